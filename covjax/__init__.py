@@ -1,0 +1,12 @@
+"""Compartmental epidemic models in JAX. The public names are listed in `__init__.pyi`."""
+
+import lazy_loader
+
+from covjax.core.settings import configure_jax
+
+__version__ = "0.1.0"
+
+configure_jax()
+
+# Names load on first use, so that `covjax --help` never imports JAX.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

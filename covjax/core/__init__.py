@@ -1,0 +1,1 @@
+"""What every other package shares: errors, limits, files, JAX settings, compilation and results."""

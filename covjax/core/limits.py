@@ -1,0 +1,11 @@
+"""Sizes past which input is refused. Each is far above real use; docs/study-file.md lists them."""
+
+STUDY_BYTES = 2_000_000
+EXPRESSION_CHARACTERS = 50_000
+EXPRESSION_DEPTH = 60
+COMPARTMENTS = 1_000
+CONTROLS = 50
+OUTPUT_TIMES = 100_000
+RUNS = 1_000_000_000
+DATA_BYTES = 2_000_000_000
+DATA_UNPACKED_BYTES = 500_000_000
