@@ -1,0 +1,3 @@
+"""The `covjax` command. `shared.py` says how a subcommand is written."""
+
+from covjax.cli.app import main as main

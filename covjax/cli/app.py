@@ -1,0 +1,115 @@
+"""The list of commands, and how every kind of failure ends: a message and a status, never a traceback."""
+
+import importlib
+import importlib.util
+import io
+import os
+import sys
+from collections.abc import Sequence
+from typing import Annotated, NoReturn
+
+import typer
+
+import covjax
+from covjax.core.errors import InputError
+from covjax.report.escaping import printable
+
+COMMANDS = (
+    "report",
+    "list",
+    "new",
+    "simulate",
+    "analyze",
+    "bifurcation",
+    "equations",
+    "control",
+    "data",
+    "fit",
+    "sweep",
+)
+
+
+def main() -> NoReturn:
+    """Run the command line, and exit with its status."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    sys.exit(run(sys.argv[1:]))
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run one command in this process. Returns 0 if done, 2 for bad input, 1 for a result not reached."""
+    try:
+        try:
+            _application()(list(arguments) or ["--help"], prog_name="covjax")
+        finally:
+            sys.stdout.flush()
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:
+        _discard_output()
+        return 1
+    except InputError as error:
+        return _fail(str(error), 2)
+    except Exception as error:
+        if os.environ.get("COVJAX_DEBUG"):
+            raise
+        return _fail(*_explained(error))
+    return 0
+
+
+def _explained(error: Exception) -> tuple[str, int]:
+    if isinstance(error, OSError):
+        place = f"{error.filename}: " if error.filename else ""
+        bad_path = PermissionError | FileNotFoundError | NotADirectoryError | IsADirectoryError
+        try:
+            sys.stdout.flush()
+        except OSError:
+            _discard_output()
+        return f"{place}{error.strerror or error}.", 2 if isinstance(error, bad_path) else 1
+    if isinstance(error, MemoryError):
+        return "out of memory. Try a smaller problem.", 1
+    return f"{type(error).__name__}: {str(error)[:1000]}\nSet COVJAX_DEBUG=1 to see where this happened.", 1
+
+
+def _discard_output() -> None:
+    """Keep Python from failing again as it flushes standard output on exit."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"covjax: error: {printable(message)}", file=sys.stderr)
+    return status
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"covjax {covjax.__version__}")
+        raise typer.Exit
+
+
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Compartmental epidemic models: state the model once, get the whole study, checked.
+
+    Start with `covjax report`, or with `covjax new my-study.toml`.
+    """
+
+
+def _application() -> typer.Typer:
+    application = typer.Typer(
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    )
+    application.callback()(_options)
+    for name in COMMANDS:
+        if importlib.util.find_spec(f"covjax.cli.{name}"):
+            application.command(name)(importlib.import_module(f"covjax.cli.{name}").command)
+    return application

@@ -1,0 +1,160 @@
+"""What commands share. Each is a function called `command` in `cli/<name>.py`, listed in `app.py`:
+
+    def command(
+        study: StudyName,
+        set_: Set = None,
+        horizon: Horizon = None,
+        fitted: Fitted = None,
+        output: Output = None,
+        json: Json = False,
+    ) -> None:
+        \"""One line for the list of commands.\"""
+        from covjax.simulation.trajectory import simulate
+
+        loaded = open_study(study, set_, horizon, fitted, output)
+        with progress("Simulating") as step:  # library functions take `progress=step`
+            result = simulate(loaded.model, horizon=loaded.horizon)
+        emit(result, "simulate", loaded, output, json)
+
+A command's module imports only typer and this one at its top, so that `--help` loads no JAX. Bad input raises
+`InputError` (status 2); `emit` exits with status 1 where the result's section is not `reached`.
+Tests call `covjax.cli.app.run([...])`, which returns the status, with pytest's `capsys`.
+"""
+
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from covjax.core.errors import InputError, located
+from covjax.report.escaping import printable
+
+if TYPE_CHECKING:
+    from covjax.core.result import Result
+    from covjax.study.loading import Study
+
+StudyName = Annotated[str, typer.Argument(metavar="STUDY", help="A study file, or a built-in study's name.")]
+Set = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="NAME=VALUE", help="Change a parameter or start value. Repeatable."),
+]
+Horizon = Annotated[
+    float | None, typer.Option("--horizon", metavar="TIME", help="The end time, in the study's time unit.")
+]
+Fitted = Annotated[
+    Path | None,
+    typer.Option("--fitted", metavar="RESULTS", help="Use the estimates in an earlier fit's JSON or folder."),
+]
+Output = Annotated[
+    Path | None,
+    typer.Option(
+        "--output", "-o", metavar="DIR", help="Write a page, results.json, tables and figures here."
+    ),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print the results as JSON, and nothing else.")]
+Data = Annotated[
+    Path | None, typer.Option("--data", metavar="FILE", help="Fit this table in place of the study's own.")
+]
+Seed = Annotated[int, typer.Option("--seed", metavar="N", min=0, max=2**32 - 1, help="Seed of random draws.")]
+
+
+def pairs(option: str, items: Sequence[str] | None, form: str = "NAME=VALUE") -> dict[str, str]:
+    """Split each `NAME=VALUE` of a repeatable option."""
+    found: dict[str, str] = {}
+    for item in items or ():
+        name, equals, value = (part.strip() for part in item.partition("="))
+        if not (name and equals and value):
+            raise InputError(f"{option} {item[:80]!r}: write it as {form}.")
+        if name in found:
+            raise InputError(f"{option}: {name!r} is given twice. Keep one.")
+        found[name] = value
+    return found
+
+
+def open_study(
+    name: str,
+    set_: Sequence[str] | None = None,
+    horizon: float | None = None,
+    fitted: Path | None = None,
+    output: Path | None = None,
+) -> "Study":
+    """Load a study and apply `--fitted`, then `--set` and `--horizon`. A bad `--output` fails now, not later."""
+    from covjax.report.output import RESULTS, check_folder
+
+    values = pairs("--set", set_)
+    if output is not None:
+        check_folder(output, [RESULTS])
+        if fitted is not None and fitted.resolve() in (output.resolve(), (output / RESULTS).resolve()):
+            raise InputError(f"this run would replace the fit in {fitted}. Choose another --output.")
+
+    from covjax.study.loading import load
+
+    study = load(name)
+    if fitted is not None:
+        from covjax.cli.fitted import read_estimates
+
+        with located(f"--fitted {fitted}"):
+            study = study.replace(read_estimates(fitted))
+    if values:
+        with located("--set"):
+            study = study.replace(values)
+    if horizon is not None:
+        with located("--horizon"):
+            study = study.replace({}, horizon=horizon)
+    return study
+
+
+@contextmanager
+def progress(first: str) -> Iterator[Callable[[str], None]]:
+    """Show what is being done on standard error: a spinner on a terminal, else a line every few seconds."""
+    if not sys.stderr.isatty():
+        last = time.monotonic()
+
+        def log(message: str) -> None:
+            nonlocal last
+            if time.monotonic() - last >= 3:
+                last = time.monotonic()
+                print(printable(message), file=sys.stderr, flush=True)
+
+        yield log
+        return
+
+    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+    from covjax.report.terminal import console
+
+    columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+    with Progress(*columns, console=console(stderr=True), transient=True, redirect_stdout=False) as display:
+        task = display.add_task(printable(first), total=None)
+        yield lambda message: display.update(task, description=printable(message))
+
+
+def emit(result: "Result", command: str, study: "Study | None", output: Path | None, json: bool) -> None:
+    """Print a result as a summary or as JSON, write it if `output` is given, and set the exit status."""
+    from covjax.report.blocks import section_of
+    from covjax.report.document import Document, context_of
+    from covjax.report.output import to_json
+    from covjax.report.terminal import console, print_section, print_warnings, say
+
+    section = section_of(result, context_of(study))
+    document = Document(command, study, {command: section}, result.to_dict())
+    screen = console(stderr=json)
+    if json:
+        sys.stdout.write(to_json(document.results()))
+        print_warnings(screen, section)
+    else:
+        print_section(screen, section)
+        if note := document.assumptions():
+            say(screen, f"\n{note}", "dim")
+    if output is not None:
+        with progress("Drawing figures"):
+            document = document.write(output)
+        say(
+            screen, f"\nWrote {output / document.page_name}, with results.json, tables and figures beside it."
+        )
+    if not document.reached:
+        raise typer.Exit(1)

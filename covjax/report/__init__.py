@@ -1,0 +1,1 @@
+"""How results look: in a terminal, a notebook and a page. Start with `blocks.py`."""

@@ -1,0 +1,195 @@
+"""One description of a result, from which the page, the terminal and the notebook are all rendered.
+
+An area describes its results in `report/sections/<area>.py`, or in `<area>_<module>.py` for the results of
+one module, where `<area>` is the package that defines the result. The file is found by that name:
+
+    @describe.register
+    def _(result: Trajectory, context: Context) -> Section:
+        return Section(
+            "Simulation",
+            findings=[f"I peaks at {number(peak)} after {context.duration(when)}."],
+            blocks=[
+                Chart("states", partial(figures.states, result, context), "Each compartment over time."),
+                Table("peaks", {"compartment": names, "peak": peaks}, "Peaks", terminal=True),
+                Details("Method", [Text("Integrated with an adaptive Runge-Kutta method.")]),
+            ],
+        )
+
+Every string is plain text: the renderers escape it. Only `Formula.latex` is markup, and names go into it
+through `escaping.latex_text`. Describing is cheap: it solves nothing, and does not import matplotlib
+(so a module in `report/figures` imports it only inside functions, or leaves that to `style.figure`).
+"""
+
+import importlib
+import pkgutil
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import singledispatch
+from typing import TYPE_CHECKING, Any
+
+from covjax.report import sections
+from covjax.report.numbers import number
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Context:
+    """What the study knows and a bare result may not. A notebook has the empty context."""
+
+    time_unit: str = ""
+    assumed: frozenset[str] = frozenset()
+
+    @property
+    def time_label(self) -> str:
+        """The label of a time axis: "Time (days)"."""
+        return f"Time ({self._units})" if self.time_unit else "Time"
+
+    @property
+    def _units(self) -> str:
+        return self.time_unit.removesuffix("s") + "s" if self.time_unit else "time units"
+
+    def duration(self, time: float) -> str:
+        """A length of time in words: "12.5 days"."""
+        return f"{number(time, 3)} {self._units[:-1] if time == 1 else self._units}"
+
+    def mark(self, name: str) -> str:
+        """The name to show beside a value: "beta (assumed)" where the study assumes it."""
+        return f"{name} (assumed)" if name in self.assumed else name
+
+
+@dataclass(frozen=True)
+class Text:
+    """A paragraph. `terminal` also prints it in the terminal's summary, here and in other blocks."""
+
+    text: str
+    terminal: bool = False
+
+
+@dataclass(frozen=True)
+class Heading:
+    """A title for the blocks that follow."""
+
+    text: str
+
+
+@dataclass(frozen=True)
+class Code:
+    """Text whose spacing matters, such as a study file."""
+
+    text: str
+    terminal: bool = False
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns by heading, also saved whole as `tables/<section>-<name>.csv`.
+
+    Give numbers as numbers: the page rounds them to `digits`, and the CSV keeps every digit. None and NaN
+    are blank. Long tables are shortened on screen; with `page=False` there is only the CSV.
+    """
+
+    name: str
+    columns: Mapping[str, Iterable[Any]]
+    caption: str = ""
+    terminal: bool = False
+    page: bool = True
+    digits: int = 4
+
+    def rows(self) -> list[tuple[Any, ...]]:
+        """The cells row by row, as Python values."""
+        columns = [c.tolist() if hasattr(c, "tolist") else list(c) for c in self.columns.values()]
+        return list(zip(*columns, strict=True))
+
+
+@dataclass(frozen=True)
+class Chart:
+    """A figure, drawn only when wanted. `result.plot(name, **options)` calls `draw(**options)`.
+
+    The first chart of a section is the result's main figure. With `page=False` only `plot` draws it:
+    each figure on the page costs about a third of a second.
+    """
+
+    name: str
+    draw: Callable[..., "Figure"]
+    caption: str = ""
+    page: bool = True
+
+
+@dataclass(frozen=True)
+class Formula:
+    """One line of LaTeX mathematics, without dollar signs. A terminal prints `text`, if there is one."""
+
+    latex: str
+    text: str = ""
+
+
+@dataclass(frozen=True)
+class Details:
+    """Methods and checks for a reviewer: folded on the page, and left out of the terminal."""
+
+    summary: str
+    blocks: Sequence["Block"]
+
+
+Block = Text | Heading | Code | Table | Chart | Formula | Details
+
+
+@dataclass(frozen=True)
+class Fact:
+    """A headline figure for the top of the page: Fact("R0", "0.86", "95% interval 0.74 to 0.98")."""
+
+    label: str
+    value: str
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class Section:
+    """A result, described.
+
+    `findings` are whole sentences for a reader who is no modeller, the most important first: the first
+    is repeated at the top of the report, so it must stand alone. `facts` are at most two headline figures.
+    `warnings` are shown wherever the result is. `reached` is false if something did not converge or could
+    not be verified: the section is then marked, and the command exits with status 1.
+    """
+
+    title: str
+    findings: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+    blocks: Sequence[Block] = ()
+    facts: Sequence[Fact] = ()
+    reached: bool = True
+
+
+def walk(blocks: Iterable[Block]) -> Iterator[Block]:
+    """Every block in reading order, those inside `Details` included."""
+    for block in blocks:
+        yield block
+        if isinstance(block, Details):
+            yield from walk(block.blocks)
+
+
+@singledispatch
+def describe(result: object, context: Context) -> Section:
+    """Where areas register their descriptions. Call `section_of`, which imports them first."""
+    raise TypeError(f"no file in covjax.report.sections describes {type(result).__name__}")
+
+
+def section_of(result: object, context: Context | None = None) -> Section:
+    """Describe any result, importing as few of its area's section files as will do."""
+    for name in _section_files(type(result)):
+        if describe.dispatch(type(result)) is not describe.dispatch(object):
+            break
+        importlib.import_module(f"{sections.__name__}.{name}")
+    return describe(result, context or Context())
+
+
+def _section_files(kind: type) -> list[str]:
+    path = kind.__module__.split(".")
+    if path[0] != "covjax":
+        return []
+    names = [module.name for module in pkgutil.iter_modules(sections.__path__)]
+    own = [name for name in names if name.startswith(path[1])]
+    return sorted(own, key=lambda name: (name != f"{path[1]}_{path[-1]}", name))

@@ -1,0 +1,26 @@
+"""Results in Python and in a notebook."""
+
+from typing import TYPE_CHECKING, Any
+
+from covjax.core.errors import InputError, unknown
+from covjax.report.blocks import Chart, section_of, walk
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def plot(result: object, name: str | None = None, **options: Any) -> "Figure":
+    """Draw a result's main figure, or the one called `name`."""
+    charts = {block.name: block for block in walk(section_of(result).blocks) if isinstance(block, Chart)}
+    if not charts:
+        raise InputError("this result has no figure. Use to_pandas() for its table.")
+    if name is not None and name not in charts:
+        raise unknown("figure", name, charts)
+    return charts[name or next(iter(charts))].draw(**options)
+
+
+def notebook_html(result: object) -> str:
+    """A result's findings, tables and figures, styled without touching the rest of the notebook."""
+    from covjax.report.page import fragment
+
+    return fragment(section_of(result))

@@ -1,0 +1,87 @@
+"""Everything one run produced, and the files it becomes."""
+
+import platform
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from importlib import metadata
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import covjax
+from covjax.report.blocks import Context, Section, Table, walk
+from covjax.report.escaping import file_name
+from covjax.report.numbers import listed
+from covjax.report.output import RESULTS, to_csv, to_json, write_folder
+
+if TYPE_CHECKING:
+    from covjax.study.loading import Study
+
+_LIBRARIES = ("jax", "jaxlib", "equinox", "diffrax", "optax", "numpy", "scipy", "sympy")
+
+
+def context_of(study: "Study | None") -> Context:
+    """What sections need to know of a study."""
+    return Context() if study is None else Context(study.time_unit or "", frozenset(study.assumed))
+
+
+def versions() -> dict[str, str]:
+    """The software that results depend on."""
+    libraries = {name: metadata.version(name) for name in _LIBRARIES}
+    return {"covjax": covjax.__version__, "python": platform.python_version(), **libraries}
+
+
+@dataclass(frozen=True)
+class Document:
+    """The sections of one run by short name, and the keys of its JSON."""
+
+    command: str
+    study: "Study | None"
+    sections: Mapping[str, Section]
+    content: Mapping[str, Any]
+    seed: int | None = None
+
+    @property
+    def page_name(self) -> str:
+        return f"{self.command}.html"
+
+    @property
+    def reached(self) -> bool:
+        return all(section.reached for section in self.sections.values())
+
+    def assumptions(self) -> str:
+        """A sentence naming the values that the study assumes, if any."""
+        names = sorted(self.study.assumed) if self.study else []
+        return f"Assumed, not taken from a source or estimated: {listed(names, 30)}." if names else ""
+
+    def results(self) -> dict[str, Any]:
+        """The JSON: the results' own keys, and their warnings."""
+        warnings = [warning for section in self.sections.values() for warning in section.warnings]
+        assumed = {"assumed": sorted(self.study.assumed)} if self.study else {}
+        return {"warnings": list(dict.fromkeys(warnings)), **assumed, **self.content}
+
+    def write(self, folder: Path) -> "Document":
+        """Write the page, JSON, tables and figures. Returns the document with any failed figure marked."""
+        from covjax.report.drawing import draw_all
+        from covjax.report.page import page
+
+        drawn = {key: draw_all(section) for key, section in self.sections.items()}
+        document = replace(self, sections={key: section for key, (section, _) in drawn.items()})
+        files: dict[str, bytes] = {}
+        for key, (section, images) in drawn.items():
+            for name, image in images.items():
+                files[_unused(files, "figures", key, name, "svg")] = image
+            for block in walk(section.blocks):
+                if isinstance(block, Table):
+                    files[_unused(files, "tables", key, block.name, "csv")] = to_csv(block)
+        files[RESULTS] = to_json({**document.results(), "versions": versions()}).encode()
+        files[self.page_name] = page(document, {key: images for key, (_, images) in drawn.items()}).encode()
+        write_folder(folder, files, command=self.command)
+        return document
+
+
+def _unused(files: Mapping[str, bytes], folder: str, key: str, name: str, suffix: str) -> str:
+    """A file name that differs from the others even where case is ignored."""
+    stem = f"{folder}/{file_name(key if name == key else f'{key}-{name}')}"
+    taken = {name.casefold() for name in files}
+    candidates = (f"{stem}{f'-{count}' if count > 1 else ''}.{suffix}" for count in range(1, len(files) + 2))
+    return next(name for name in candidates if name.casefold() not in taken)

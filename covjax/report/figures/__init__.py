@@ -1,0 +1,1 @@
+"""The figures of each area, drawn with `covjax.report.style`."""

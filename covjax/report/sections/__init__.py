@@ -1,0 +1,1 @@
+"""One `describe` for each kind of result; see `covjax.report.blocks`."""
