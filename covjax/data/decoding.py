@@ -1,0 +1,85 @@
+"""Bytes to text, however the file was saved."""
+
+import codecs
+import re
+
+from covjax.core.errors import InputError
+
+# UTF-32 comes first, as its little-endian mark begins like that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "cp949", "cp950", "gb18030"]
+_SAMPLE_BYTES = 1_000_000
+_WESTERN = "Windows-1252"
+
+
+def decode_text(raw: bytes, encoding: str | None = None) -> str:
+    """The text of a file in UTF-8, UTF-16, UTF-32 or a legacy code page, without its byte-order mark."""
+    return decode_with_guess(raw, encoding)[0]
+
+
+def decode_with_guess(raw: bytes, encoding: str | None = None) -> tuple[str, str | None]:
+    """The text, and the name of its encoding if that had to be guessed."""
+    stated = encoding or _unicode_encoding(raw)
+    if stated:
+        return _decode(raw, stated), None
+    raw = raw.removeprefix(codecs.BOM_UTF8)
+    try:
+        return raw.decode(), None
+    except UnicodeDecodeError as error:
+        sample = raw[max(error.start - _SAMPLE_BYTES // 2, 0) :][:_SAMPLE_BYTES]
+    lenient = sample.decode(errors="replace")
+    broken = lenient.count("\ufffd")
+    if len(lenient) - len(lenient.encode("ascii", "ignore")) - broken >= 3 * broken:
+        return raw.decode(errors="covjax-western"), f"UTF-8 with stray bytes of {_WESTERN}"
+    code_page = _guess_code_page(sample)
+    return raw.decode(code_page, errors="replace"), code_page
+
+
+def _unicode_encoding(raw: bytes) -> str | None:
+    for mark, name in _MARKS:
+        if raw.startswith(mark):
+            return name
+    # Without a mark, UTF-16 shows as a zero in every other byte.
+    even, odd = raw[0:2000:2], raw[1:2000:2]
+    for name, high, low in (("utf-16-le", odd, even), ("utf-16-be", even, odd)):
+        if high.count(0) > len(high) / 2 and low.count(0) < len(low) / 10:
+            return name
+    return None
+
+
+def _decode(raw: bytes, encoding: str) -> str:
+    try:
+        text = raw.decode(encoding)
+        text.encode()  # A few codecs let lone surrogates through.
+    except UnicodeError as error:
+        raise InputError(
+            f"the file is not valid {encoding} at byte {getattr(error, 'start', 0):,}. Save it again as UTF-8."
+        ) from None
+    except (LookupError, ValueError):
+        raise InputError(f"unknown encoding {encoding[:40]!r}. Examples: utf-8, cp1252, gbk.") from None
+    return text.removeprefix("\ufeff")
+
+
+def _guess_code_page(sample: bytes) -> str:
+    """Western text has its accents one or two at a time; other scripts have long runs of high bytes."""
+    runs = re.findall(rb"[\x80-\xff]+", sample)
+    if sum(len(run) for run in runs if len(run) > 2) * 2 < sum(map(len, runs)):
+        return _WESTERN
+    import charset_normalizer
+
+    words = dict.fromkeys(word for word in re.split(rb'[,;\t\r\n"]', sample) if not word.isascii())
+    best = charset_normalizer.from_bytes(b" ".join(words), cp_isolation=_CODE_PAGES).best()
+    return best.encoding if best else _WESTERN
+
+
+def _read_as_western(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode(_WESTERN, errors="replace"), error.end
+
+
+codecs.register_error("covjax-western", _read_as_western)

@@ -1,0 +1,145 @@
+"""The rules for faults in reporting. They merge or leave out reports, and never invent a value."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+# Below this many expected cases, a zero can be chance in an overdispersed count.
+_TOO_MANY_FOR_ZERO = 30
+_DUMP_RATIO = 1.5
+_NEIGHBOURS = 7
+_ZEROS_THAT_END_A_SERIES = 3
+_LONGEST_CORRECTION = 14
+
+
+class Reports(NamedTuple):
+    """Values on consecutive intervals, with NaN where an interval was not observed."""
+
+    starts: np.ndarray
+    ends: np.ndarray
+    values: np.ndarray
+
+    def select(self, index: np.ndarray | slice) -> "Reports":
+        return Reports(self.starts[index], self.ends[index], self.values[index])
+
+    def merge(self, joins_previous: np.ndarray) -> "Reports":
+        """Add each flagged report to the one before."""
+        first = np.flatnonzero(~joins_previous)
+        if len(first) == len(self.values):
+            return self
+        last = np.append(first[1:], len(self.values)) - 1
+        return Reports(self.starts[first], self.ends[last], np.add.reduceat(self.values, first))
+
+    def rate(self, first: int, stop: int) -> float:
+        """The mean count per unit of time over some reports, or NaN if none has a value."""
+        starts, ends, values = self.select(slice(max(first, 0), stop))
+        seen = ~np.isnan(values)
+        return values[seen].sum() / (ends - starts)[seen].sum() if seen.any() else np.nan
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One use of a rule, on the interval from `start` to `end`."""
+
+    rule: str
+    start: float
+    end: float
+    amount: float | None = None
+
+
+def runs(flags: np.ndarray) -> list[tuple[int, int]]:
+    """The first index and the stop of each run of true flags."""
+    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).tolist()
+    return list(zip(edges[::2], edges[1::2], strict=True))
+
+
+def flag(reports: Reports, flags: np.ndarray, rule: str) -> list[Finding]:
+    return [Finding(rule, reports.starts[first], reports.ends[stop - 1]) for first, stop in runs(flags)]
+
+
+def increments(totals: Reports, findings: list[Finding]) -> Reports:
+    """The rise of a running total between the rows that have one. A total that drops to zero is missing."""
+    dropped = (totals.values <= 0) & (np.fmax.accumulate(totals.values) > 0)
+    findings += flag(totals, dropped, "A running total that drops to zero was taken as missing")
+    known = totals.select(~dropped & ~np.isnan(totals.values))
+    return Reports(known.ends[:-1], known.ends[1:], np.diff(known.values))
+
+
+def drop_closing_zeros(reports: Reports, findings: list[Finding]) -> Reports:
+    """Leave out the zeros that end a series which was still high: its reporting has stopped."""
+    positive = np.flatnonzero(reports.values > 0)
+    if not len(positive):
+        return reports
+    stop = positive[-1] + 1
+    recent = np.nanmean(reports.values[max(stop - _NEIGHBOURS, 0) : stop])
+    still_high = reports.values[stop - 1] >= max(_TOO_MANY_FOR_ZERO, recent / 2)
+    if not still_high or np.count_nonzero(reports.values[stop:] == 0) < _ZEROS_THAT_END_A_SERIES:
+        return reports
+    rule = "The series drops abruptly to zero for good, so reporting was taken to have stopped. Left out"
+    findings.append(Finding(rule, reports.starts[stop], reports.ends[-1]))
+    return reports.select(slice(stop))
+
+
+def merge_corrections(reports: Reports, findings: list[Finding]) -> Reports:
+    """Merge each negative count with the fewest neighbours, on one side, that outweigh it."""
+    if not np.any(reports.values < 0):
+        return reports
+    rows = list(zip(*(part.tolist() for part in reports), strict=True))
+    done: list[tuple[float, float, float]] = []
+    index = 0
+    while index < len(rows):
+        start, end, value = rows[index]
+        index += 1
+        if value < 0:
+            before = _needed(value, done[: -_LONGEST_CORRECTION - 1 : -1])
+            after = _needed(value, rows[index : index + _LONGEST_CORRECTION])
+            if before is None and after is None:
+                rule = "A falling total or negative count too large for its neighbours to absorb was left out"
+                findings.append(Finding(rule, start, end, value))
+                done.append((start, end, np.nan))
+                continue
+            if before is not None and (after is None or before <= after):
+                group = [*done[-before:], (start, end, value)]
+                del done[-before:]
+            else:
+                assert after is not None
+                group = rows[index - 1 : index + after]
+                index += after
+            start, end = group[0][0], group[-1][1]
+            rule = "A falling total or negative count was merged with its neighbours into one interval"
+            findings.append(Finding(rule, start, end, value))
+            value = max(sum(row[2] for row in group), 0.0)
+        done.append((start, end, value))
+    return Reports(*np.array(done).T)
+
+
+def _needed(deficit: float, neighbours: list[tuple[float, float, float]]) -> int | None:
+    for count, (_, _, value) in enumerate(neighbours, start=1):
+        deficit += value
+        if deficit >= 0:
+            return count
+    return None
+
+
+def merge_gaps(reports: Reports, findings: list[Finding]) -> Reports:
+    """Merge a silence that cannot be chance with the dump that follows it."""
+    starts, ends, values = reports
+    joins_previous = np.zeros(len(values), dtype=bool)
+    filled = values.copy()
+    for first, dump in runs(~(values > 0)):
+        if first == 0 or dump == len(values):
+            continue
+        sides = [reports.rate(first - _NEIGHBOURS, first), reports.rate(dump + 1, dump + 1 + _NEIGHBOURS)]
+        if np.nanmin(sides) * (starts[dump] - starts[first]) < _TOO_MANY_FOR_ZERO:
+            continue
+        usual = np.nanmean(sides) * (ends[dump] - starts[dump])
+        if values[dump] >= max(_DUMP_RATIO * usual, _TOO_MANY_FOR_ZERO):
+            joins_previous[first + 1 : dump + 1] = True
+            filled[first:dump] = 0
+            rule = "A gap in reporting and the dump after it were merged into one interval"
+            findings.append(Finding(rule, starts[first], ends[dump], values[dump]))
+        elif np.any(values[first:dump] == 0):
+            rule = "Zeros among large counts, with no dump after them, were kept as reported"
+            findings.append(Finding(rule, starts[first], starts[dump]))
+    return Reports(starts, ends, filled).merge(joins_previous)
