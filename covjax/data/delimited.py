@@ -1,0 +1,150 @@
+"""Splitting CSV and TSV text into cells."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from covjax.core.errors import InputError
+from covjax.data.decoding import decode_with_guess
+from covjax.data.grid import Grid, check_shape, grid_from_rows
+from covjax.data.numbers import is_number
+from covjax.data.options import option_hint
+from covjax.data.times import looks_like_date
+from covjax.data.wording import tidy
+
+# Below this size Python's forgiving parser is quick enough; above it, Arrow's is needed.
+_LARGE_BYTES = 1_000_000
+_RAGGED_ROWS = 500
+_SEPARATORS = ("\t", ";", ",", "|", " ")
+
+
+def split_text(raw: bytes, encoding: str | None, notes: list[str]) -> Grid:
+    if encoding or not raw.isascii() or b"\0" in raw[:2000]:
+        text, guess = decode_with_guess(raw, encoding)
+        if len(re.findall(r"[\x00-\x08\x0e-\x1a]", text[:2000])) > max(len(text[:2000]) / 15, 4):
+            raise InputError("this is not a text file or an xlsx workbook. Save the table as CSV or xlsx.")
+        if guess:
+            fix = option_hint("encoding", "cp1250")
+            notes.append(f"The file is not UTF-8, and was read as {guess}. If names look wrong, use {fix}.")
+        raw = text.encode()
+        del text
+    head = raw[:_LARGE_BYTES].decode(errors="ignore")
+    separator, width = _choose_separator(head)
+    # Arrow keeps the spaces before a field, and so misses a quote that follows them.
+    if len(raw) > _LARGE_BYTES and separator != " " and f'{separator} "' not in head:
+        grid = _split_large(raw, separator, width)
+        if grid is not None:
+            return grid
+    return grid_from_rows(_rows(raw.decode(), separator), cells=len(raw), separator=separator)
+
+
+def _rows(text: str, separator: str) -> Iterator[list[str]]:
+    lines: Iterator[str] = io.StringIO(text, newline=None)
+    if separator == " ":
+        lines = (line.strip() for line in lines)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    line = 1
+    try:
+        for row in reader:
+            if reader.line_num > line and _swallows_rows(row, separator):
+                raise csv.Error
+            line = reader.line_num + 1
+            yield row
+    except csv.Error:
+        raise InputError(
+            f'line {line} opens a quote (") that is not closed, or holds a cell far too long. Correct that line.'
+        ) from None
+
+
+def _swallows_rows(row: list[str], separator: str) -> bool:
+    """Whether a cell holds whole rows of data, as it does after a stray quote."""
+    return any(
+        line.count(separator) >= max(len(row) - 1, 1) and _holds_data(line.split(separator))
+        for cell in row
+        for line in cell.split("\n")[1:3]
+    )
+
+
+def _holds_data(cells: list[str]) -> bool:
+    return any(is_number(text) or looks_like_date(text) for text in map(tidy, cells[:50]))
+
+
+def _choose_separator(head: str) -> tuple[str, int]:
+    """The separator that splits most lines alike, into numbers and dates; and the usual count of fields."""
+    lines = list(islice((line for line in io.StringIO(head, newline=None) if line.strip()), 200))
+    declared = re.fullmatch(r'"?sep=([\t;,|])"?\s*', lines[0], re.IGNORECASE) if lines else None
+    best, best_score = (",", 1), (0, 0)
+    for separator in [declared[1]] if declared else _SEPARATORS:
+        if separator == " " and best_score[0] > len(lines) / 2:
+            break
+        stripped = (line.strip(" \n") for line in lines)
+        try:
+            rows = list(csv.reader(stripped, delimiter=separator, skipinitialspace=True))
+        except csv.Error:
+            continue
+        filled = [row for row in rows if len(row) > 1 and _holds_data(row)]
+        if filled:
+            width = Counter(map(len, filled)).most_common(1)[0][0]
+            dated = sum(any(looks_like_date(tidy(cell)) for cell in row[:50]) for row in filled)
+            score = (sum(len(row) == width for row in rows), dated)
+            if sum(score) > sum(best_score) and (separator != " " or score[0] > 2 * best_score[0]):
+                best, best_score = (separator, width), score
+    return best
+
+
+def _split_large(raw: bytes, separator: str, width: int) -> Grid | None:
+    """Split with Arrow, then put back the few rows of another length. `None` if that fails."""
+    check_shape(int(np.count_nonzero(np.frombuffer(raw, np.uint8) <= ord("\r"))) // 2, width, len(raw))
+    ragged: list[tuple[int, str]] = []
+
+    def set_aside(row: pyarrow.csv.InvalidRow) -> str:
+        ragged.append((row.number, row.text))
+        return "skip" if len(ragged) <= _RAGGED_ROWS else "error"
+
+    names = [str(index) for index in range(width)]
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(raw),
+            # Rows have numbers only on one thread.
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=1 << 22),
+            pyarrow.csv.ParseOptions(
+                delimiter=separator,
+                newlines_in_values=b'"' in raw,
+                ignore_empty_lines=False,
+                invalid_row_handler=set_aside,
+            ),
+            pyarrow.csv.ConvertOptions(
+                column_types=dict.fromkeys(names, pa.string()),
+                null_values=[""],
+                strings_can_be_null=True,
+                check_utf8=False,
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    if any("\n" in text.strip() for _, text in ragged):
+        return None
+    odd = [next(_rows(text, separator), []) for _, text in ragged]
+    count = len(table) + len(odd)
+    full_width = max([width, *map(len, odd)])
+    check_shape(count, full_width, len(raw))
+    lengths = np.full(count, width)
+    lengths[[number - 1 for number, _ in ragged]] = [len(row) for row in odd]
+    columns = []
+    for index in range(full_width):
+        column = table[index] if index < width else pa.chunked_array([pa.nulls(len(table), pa.string())])
+        extra = pa.array([(row[index] or None) if index < len(row) else None for row in odd], pa.string())
+        chunks, taken = [], 0
+        for position, (number, _) in enumerate(ragged):
+            upto = number - 1 - position
+            chunks += [*column[taken:upto].chunks, extra[position : position + 1]]
+            taken = upto
+        columns.append(pa.chunked_array([*chunks, *column[taken:].chunks], pa.string()))
+    return Grid(columns, np.arange(1, count + 1), lengths, separator)

@@ -1,0 +1,135 @@
+"""`read_data`: from a file, a data frame or a download to series of numbers."""
+
+import os
+from collections.abc import Mapping, Sequence
+from functools import partial, reduce
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from covjax.core.errors import InputError, located, unknown
+from covjax.data import jhu
+from covjax.data.delimited import split_text
+from covjax.data.header import Sheet, find_header, name_columns
+from covjax.data.layouts import Request, Table, read_long, read_wide
+from covjax.data.options import ReadOptions
+from covjax.data.selection import select
+from covjax.data.sources import open_file, open_frame
+from covjax.data.table import Data
+from covjax.data.wording import find_name, listed, quoted
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def read_data(
+    source: "str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any]",
+    *,
+    where: Mapping[str, object] | None = None,
+    columns: Sequence[str] | None = None,
+    options: ReadOptions | None = None,
+    replaces: str | os.PathLike[str] | None = None,
+) -> Data:
+    """Read one series of times with its columns of numbers.
+
+    Args:
+        source: A CSV, TSV or xlsx file, a DataFrame, a mapping from names to columns, or `jhu:COUNTRY`.
+        where: The value that chosen rows have in each named column. "*" adds up all of a column's groups.
+        columns: The columns to read, which keep these names in the result. By default, all that hold numbers.
+        options: Settle what the file leaves ambiguous.
+        replaces: The source that a study names, where `source` is given in its place. The country of
+            `jhu:COUNTRY` then selects rows, and `where` on a column that the file lacks is not an error.
+
+    Raises:
+        InputError: The table cannot be read, or can be read in more than one way.
+    """
+    notes: list[str] = []
+    wanted = [columns] if isinstance(columns, str) else columns
+    country = jhu.country_of(source)
+    narrow = partial(
+        select,
+        where=where or {},
+        country=jhu.country_of(replaces),
+        lenient=replaces is not None,
+        notes=notes,
+    )
+    choose = partial(_choose_columns, wanted, notes=notes)
+    request = Request(options or ReadOptions(), narrow, choose, notes)
+    is_named = isinstance(source, str | os.PathLike)
+    with located(str(source) if is_named else "the table"):
+        if country:
+            name, table = jhu.PREFIX + country, _read_jhu(country, where or {}, wanted, notes)
+        elif isinstance(source, str | os.PathLike):
+            if "://" in str(source):
+                raise InputError("addresses are not fetched. Download the file, and give its path.")
+            grid = open_file(Path(os.path.expanduser(source)), request.options, notes)
+            name, table = Path(source).name, _read_sheet(find_header(grid, notes), request)
+        else:
+            name, table = "table", _read_sheet(name_columns(*open_frame(source), notes), request)
+    time, period, values = table
+    return Data(
+        time=time,
+        period=period,
+        columns=values,
+        notes=tuple(dict.fromkeys(notes)),
+        source=name,
+        credit=jhu.CREDIT if country else None,
+    )
+
+
+def _read_sheet(sheet: Sheet, request: Request) -> Table:
+    wide = sheet.dates_as_columns and request.options.time_column is None
+    return read_wide(sheet, request) if wide else read_long(sheet, request)
+
+
+def _choose_columns(
+    wanted: Sequence[str] | None, numeric: list[str], labels: list[str], *, notes: list[str]
+) -> dict[str, str]:
+    """Map each name in the result to a column of the table."""
+    if wanted is None:
+        if not numeric:
+            raise InputError(
+                "no column beside the time holds numbers. Give counts, in one row for each time."
+            )
+        if labels:
+            notes.append(f"Columns not read as series: {listed([quoted(name) for name in labels])}.")
+        return {name: name for name in numeric}
+    chosen = {}
+    for name in wanted:
+        found = find_name(name, numeric)
+        if found is None and len(wanted) == 1 and numeric == ["value"]:
+            found = "value"
+            notes.append(f"The table holds a single series, which was used as {quoted(name)}.")
+        if found is None and find_name(name, labels):
+            raise InputError(
+                f"column {quoted(name)} holds mostly text, not numbers. Correct it, or use another."
+            )
+        if found is None and numeric == ["value"]:
+            raise InputError(
+                f"the table holds a single series, but {listed([quoted(name) for name in wanted])} are asked "
+                "for. Observe one column, or use a file that has a column for each."
+            )
+        if found is None:
+            raise unknown("column", name, numeric)
+        chosen[name] = found
+    return chosen
+
+
+def _read_jhu(
+    country: str, where: Mapping[str, object], wanted: Sequence[str] | None, notes: list[str]
+) -> Table:
+    """Only the series that are asked for are downloaded."""
+    narrow = partial(
+        select, where={"Country/Region": country, **where}, country=None, lenient=False, notes=notes
+    )
+    request = Request(ReadOptions(date_order="month-first"), narrow, lambda *_: {"value": "value"}, notes)
+    tables = {
+        name: _read_sheet(find_header(split_text(jhu.fetch(series, notes), None, notes), notes), request)
+        for name, series in _choose_columns(wanted or None, list(jhu.SERIES), [], notes=notes).items()
+    }
+    time = reduce(np.union1d, (days for days, _, _ in tables.values()))
+    columns = {name: np.full(len(time), np.nan) for name in tables}
+    for name, (days, _, values) in tables.items():
+        columns[name][np.searchsorted(time, days)] = values["value"]
+    return time, "day", columns
