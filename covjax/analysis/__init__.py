@@ -1,0 +1,1 @@
+"""R0, sensitivity, equilibria, stability, bifurcation and formulas."""

@@ -1,0 +1,182 @@
+"""The state that the population settles in when nobody is infected."""
+
+import functools
+from collections import defaultdict
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from covjax.core.compilation import kernel
+from covjax.core.errors import unknown
+from covjax.model import dynamics
+from covjax.model.base import Model
+from covjax.model.dynamics import State
+from covjax.model.structure import Structure, reachable
+from covjax.simulation.small_matrices import invert, matmul, matvec
+
+_MOST_STEPS = 400
+_LONGEST_STEP = 1e11  # in units of the fastest time scale
+# Rates this far below the fastest count as zero, which makes their total conserved.
+_CONSERVED = 1e-11
+
+
+class DiseaseFree(NamedTuple):
+    state: State
+    converged: Bool[Array, ""]
+    steady: Bool[Array, ""]  # false if a given or unbounded compartment is still changing there
+
+
+def disease_free_state(model: Model) -> dict[str, Array]:
+    """The disease-free value of each compartment at time 0, or NaN if there is no such state."""
+    return dict(zip(dynamics.structure(model).compartments, _values(model), strict=True))
+
+
+@kernel
+def _values(model: Model) -> tuple[Array, ...]:
+    found = find_disease_free(model)
+    return tuple(jnp.where(found.converged, found.state, jnp.nan))
+
+
+def find_disease_free(model: Model) -> DiseaseFree:
+    """Follow the uninfected equations to rest, keeping any conserved total. Differentiable."""
+    structure = dynamics.structure(model)
+    structure.require_infection()
+    model = model.at(0.0)
+    given = model.disease_free()
+    for name in given:
+        if name not in structure.compartments:
+            raise unknown("compartment", name, structure.compartments)
+    guess = {**_everyone_susceptible(structure, dict(model._starts())), **given}
+    state = dynamics.stack(guess[name] for name in structure.compartments)
+    free = [slot for slot in structure.uninfected_slots if structure.compartments[slot] not in given]
+    converged = jnp.asarray(True)
+    if free:
+        state, converged = _rest(model, state, np.array(free))
+    now = dynamics.evaluate(_frozen(model), 0.0, jax.lax.stop_gradient(state))
+    traffic = jnp.sum(jnp.abs(dynamics.stack(now.values[name] for name in structure.flows)))
+    steady = jnp.all(jnp.abs(dynamics.stack(now.derivatives)) <= 1e-8 * traffic + 1e-14 * jnp.max(state))
+    return DiseaseFree(state, converged, converged & steady)
+
+
+def _everyone_susceptible(structure: Structure, state: dict[str, Array]) -> dict[str, Array]:
+    """Send the infected and recovered back where they came from, which gives the textbook R0."""
+    for name, home in _homes(structure).items():
+        state[home] = state[home] + state[name]
+        state[name] = jnp.zeros(())
+    return {**state, **dict.fromkeys(structure.infected, jnp.zeros(()))}
+
+
+def _homes(structure: Structure) -> dict[str, str]:
+    """For each compartment that infection leads to, the nearest susceptible one before it."""
+    moves = [(a.source, a.target, a.infection) for a in structure.arrows if a.source and a.target]
+    after_infection = {target for source, target, _ in moves if source in structure.infected}
+    sources = defaultdict(list)
+    for source, target, is_infection in moves:
+        if is_infection and source not in structure.infected:
+            sources[target].append(source)
+    # Recovered people who can be infected again are not the susceptible class, unless there is no other.
+    susceptible = {min(names, key=lambda name: name in after_infection) for names in sources.values()}
+    never_infected = {name for names in sources.values() for name in names} - after_infection
+    forward, backward = defaultdict(list), defaultdict(list)
+    for source, target, is_infection in moves:
+        if target not in susceptible | never_infected:
+            forward[source].append(target)
+            if is_infection or source not in susceptible:
+                backward[target].append(source)
+    homes = {}
+    for name in reachable(list(structure.infected), forward):
+        home = next((earlier for earlier in reachable([name], backward) if earlier in susceptible), None)
+        if home and name not in structure.not_people:
+            homes[name] = home
+    return homes
+
+
+def _frozen(model: Model) -> Model:
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, model)
+
+
+def _acts_on_others(model: Model, state: State) -> Bool[Array, " compartments"]:
+    """False for a mere tally, such as deaths so far, which need never come to rest."""
+    mixed = state + (1.0 + jnp.max(state)) * np.linspace(0.1, 0.2, state.size)
+    _, pull_back = jax.vjp(lambda y: dynamics.derivative(model, 0.0, y), mixed)
+    return pull_back(np.sqrt(np.arange(2.0, state.size + 2)))[0] != 0
+
+
+def _rest(model: Model, guess: State, free: np.ndarray) -> tuple[State, Array]:
+    """The root in the `free` slots that has the guess's conserved totals, differentiated implicitly."""
+    frozen, frozen_guess = _frozen(model), jax.lax.stop_gradient(guess)
+    active = _acts_on_others(frozen, frozen_guess)[free]
+
+    def residual(model: Model, guess: State, x: Array) -> Array:
+        return jnp.where(active, dynamics.derivative(model, 0.0, _with(guess, free, x))[free], 0.0)
+
+    field = functools.partial(residual, frozen, frozen_guess)
+    near, jacobian = _relax(field, frozen_guess[free])
+    fastest = _fastest(jacobian)
+    vectors, rates, _ = jnp.linalg.svd(jacobian / fastest)
+    conserved = matmul(vectors * (rates < _CONSERVED), vectors.T)
+    moving = jnp.eye(free.size) - conserved
+
+    def system(x: Array) -> Array:
+        return matvec(moving, residual(model, guess, x) / fastest) - matvec(conserved, x - guess[free])
+
+    def polish(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+        inverse = invert(matmul(moving, jacobian / fastest) - conserved)
+
+        def newton(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            step = matvec(inverse, function(carry[0]))
+            return carry[0] - step, jnp.max(jnp.abs(step))
+
+        return jax.lax.fori_loop(0, 5, newton, (x, jnp.zeros(())))
+
+    def solve_linear(linear: Callable[[Array], Array], right: Array) -> Array:
+        return matvec(invert(jax.jacfwd(linear)(jnp.zeros_like(near))), right)
+
+    root, last_step = jax.lax.custom_root(system, near, polish, solve_linear, has_aux=True)
+    x = jax.lax.stop_gradient(root)
+    small = 1e-9 * jnp.max(jnp.abs(x) + jnp.abs(frozen_guess[free]))
+    # The projection would hide a total that grows for ever, as with births and no deaths.
+    at_rest = jnp.max(jnp.abs(field(x))) <= fastest * small
+    return _with(guess, free, root), (last_step <= small) & at_rest & jnp.all(x >= -small)
+
+
+def _with(state: State, slots: np.ndarray, values: Array) -> State:
+    parts = list(jnp.unstack(state))
+    for slot, value in zip(slots, jnp.unstack(values), strict=True):
+        parts[slot] = value
+    return jnp.stack(parts)
+
+
+def _fastest(jacobian: Array) -> Array:
+    return jnp.maximum(jnp.max(jnp.abs(jacobian)), 1e-100)
+
+
+def _relax(field: Callable[[Array], Array], guess: Array) -> tuple[Array, Array]:
+    """Implicit Euler steps of growing length: they follow the dynamics at first, and end as Newton's.
+
+    Returns a point near the root, and the Jacobian one step before it.
+    """
+    identity = jnp.eye(guess.size)
+
+    def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, x, _, length, close = carry
+        rate, linear = jax.linearize(field, x)
+        jacobian = jax.vmap(linear, out_axes=1)(identity)
+        step = matvec(invert(identity * _fastest(jacobian) / length - jacobian), rate)
+        size = jnp.max(jnp.abs(x) + jnp.abs(guess))
+        # Too long a step runs against the flow, towards an unstable state such as extinction.
+        collapses = ((x + step < 0.1 * x - 1e-9 * size) & (rate > 0)) | (x + step < -1e-3 * size)
+        good = ~jnp.any(collapses) & jnp.all(jnp.isfinite(step))
+        is_close = good & (length >= _LONGEST_STEP) & (jnp.max(jnp.abs(step)) <= 1e-3 * size)
+        close = jnp.where(jnp.all(rate == 0), 3, jnp.where(is_close, close + 1, 0))
+        length = jnp.where(good, jnp.minimum(length * 10, _LONGEST_STEP), length / 4)
+        return count + 1, jnp.where(good, x + step, x), jacobian, length, close
+
+    start = (jnp.asarray(0), guess, identity, jnp.asarray(0.1), jnp.asarray(0))
+    _, x, jacobian, *_ = jax.lax.while_loop(lambda c: (c[0] < _MOST_STEPS) & (c[4] < 3), advance, start)
+    return x, jacobian

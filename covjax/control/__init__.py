@@ -1,0 +1,1 @@
+"""Optimal control by two methods, and the comparison of strategies."""

@@ -1,0 +1,129 @@
+"""Compiled kernels on disk. A missing, damaged or read-only cache only costs time."""
+
+import contextlib
+import dataclasses
+import enum
+import functools
+import hashlib
+import os
+import pickle
+import platform
+import sys
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+
+from covjax.core.files import write_atomically
+from covjax.core.settings import cache_directory
+
+_MOST_BYTES = 500_000_000
+_LIBRARIES = ("jax", "jaxlib", "equinox", "diffrax", "optax")
+_PACKAGES_WITH_KERNELS = ("core", "model", "simulation", "analysis", "control", "fitting", "sweeps")
+
+
+class _ForeignCodeError(Exception):
+    """An argument holds code that may change without our knowing."""
+
+
+def path_for(function: Callable[..., Any], arguments: Any) -> Path | None:
+    """Where the code for this call is kept, or None if it cannot be."""
+    try:
+        description = _environment() + _describe(function) + _describe(arguments)
+    except _ForeignCodeError:
+        return None
+    digest = hashlib.sha256(description.encode()).hexdigest()[:32]
+    return cache_directory() / "compiled" / f"{function.__name__.strip('_')}-{digest}.bin"
+
+
+def load(path: Path) -> Any:
+    """The stored executable, or None."""
+    try:
+        # zlib's checksum stops damaged machine code before it can run.
+        parts = pickle.loads(zlib.decompress(path.read_bytes()))
+        if b"lapack" in parts[0]:
+            _register_lapack()
+        compiled = serialize_executable.deserialize_and_load(*parts, execution_devices=jax.devices()[:1])
+    except Exception:
+        return None
+    with contextlib.suppress(OSError):
+        path.touch()
+    return compiled
+
+
+def store(path: Path, compiled: Any) -> None:
+    """Keep an executable, and drop the least recently used ones if the cache has grown too large."""
+    with contextlib.suppress(Exception):
+        write_atomically(path, zlib.compress(pickle.dumps(serialize_executable.serialize(compiled)), 1))
+        entries = [(entry.stat(), entry) for entry in path.parent.glob("*.bin")]
+        size = 0
+        for status, entry in sorted(entries, key=lambda pair: -pair[0].st_mtime):
+            size += status.st_size
+            if size > _MOST_BYTES:
+                entry.unlink()
+
+
+@functools.cache
+def _register_lapack() -> None:
+    # JAX binds its LAPACK routines when it first lowers one, which a stored executable skips.
+    jax.jit(jax.lax.linalg.lu).lower(np.eye(2))
+
+
+@functools.cache
+def _environment() -> str:
+    """All that compiled code depends on besides its arguments."""
+    from importlib import metadata
+
+    source = hashlib.sha256()
+    for package in _PACKAGES_WITH_KERNELS:
+        for file in sorted((Path(__file__).parents[1] / package).rglob("*.py")):
+            source.update(file.read_bytes())
+    processor = platform.machine()
+    with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
+        processor += next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    versions = [metadata.version(name) for name in _LIBRARIES]
+    settings = [os.environ.get("XLA_FLAGS"), jax.config.jax_enable_x64, jax.config.jax_default_prng_impl]
+    return repr(
+        [source.hexdigest(), processor, sys.version, versions, settings, jax.devices()[0].device_kind]
+    )
+
+
+def _describe(value: Any) -> str:
+    """Text that is equal for two arguments only if they compile to the same code."""
+    if isinstance(value, jax.Array | np.ndarray | np.generic | float):
+        return f"{getattr(value, 'dtype', 'float64')}{np.shape(value)}"
+    if value is None or isinstance(value, bool | int | str | enum.Enum):
+        return repr(value)
+    if isinstance(value, dict):
+        return "{" + ",".join(f"{key!r}:{_describe(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, tuple | list):
+        return f"{type(value).__name__}({','.join(map(_describe, value))})"
+    if isinstance(value, jax.tree_util.Partial):
+        return _describe((value.func, value.args, value.keywords))
+    owner = value if hasattr(value, "__qualname__") else type(value)
+    name = f"{owner.__module__}.{owner.__qualname__}"
+    if not name.startswith("covjax.") or "<" in name or hasattr(value, "__self__"):
+        raise _ForeignCodeError
+    if owner is value:
+        return name
+    if hasattr(type(value), "fingerprint"):
+        return f"{name}({value.fingerprint!r})"
+    if dataclasses.is_dataclass(value):
+        return (
+            name + "(" + ",".join(_describe_field(value, field) for field in dataclasses.fields(value)) + ")"
+        )
+    raise _ForeignCodeError
+
+
+def _describe_field(owner: Any, field: dataclasses.Field[Any]) -> str:
+    value = getattr(owner, field.name)
+    is_static = field.metadata.get("static") or jax.tree_util.all_leaves([owner])
+    if not is_static:
+        return _describe(value)
+    # A static float is compiled in, so its value counts as well as its type.
+    floats = [leaf for leaf in jax.tree.leaves(value) if isinstance(leaf, float | np.generic)]
+    return _describe(value) + repr(floats)

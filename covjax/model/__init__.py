@@ -1,0 +1,1 @@
+"""The model: its module, flows and expressions."""

@@ -1,0 +1,47 @@
+"""A parameter that varies over time."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from covjax.core.compilation import is_traced
+from covjax.core.errors import InputError
+
+
+class Knots(eqx.Module):
+    """Linear between knots, or linear in the log, and constant before the first and after the last.
+
+    Use one in place of a number: `model.replace(beta=Knots([0, 30], [0.5, 0.2]))`.
+    """
+
+    times: Float[Array, " knots"]
+    values: Float[Array, " knots"]
+    log: bool = eqx.field(static=True)
+
+    def __init__(self, times: object, values: object, *, log: bool = False) -> None:
+        self.times, self.values, self.log = as_float(times), as_float(values), log
+        if self.times.ndim != 1 or self.times.shape != self.values.shape or not self.times.size:
+            raise InputError("Knots needs two lists of equal length: the times and their values.")
+        if not is_traced(self.times) and not np.all(np.diff(np.asarray(self.times)) > 0):
+            raise InputError("the times of Knots must increase. Sort them and remove repeats.")
+        if log and not is_traced(self.values) and not np.all(np.asarray(self.values) > 0):
+            raise InputError("Knots with log=True needs positive values. Use log=False for others.")
+
+    def __call__(self, t: ArrayLike) -> Array:
+        values = jnp.log(self.values) if self.log else jnp.asarray(self.values)
+        times = jnp.asarray(self.times)
+        if times.size == 1:
+            return jnp.broadcast_to(self.values[0], jnp.shape(t))
+        # Counting beats `jnp.interp`, whose search is a loop inside the solver's loop.
+        left = jnp.sum(times[1:-1] <= jnp.asarray(t)[..., None], axis=-1)
+        share = jnp.clip((t - times[left]) / (times[left + 1] - times[left]), 0.0, 1.0)
+        value = values[left] + share * (values[left + 1] - values[left])
+        return jnp.exp(value) if self.log else value
+
+
+def as_float(value: object) -> Array:
+    """A float64 array. A Python number would be static under equinox, and compile for each value."""
+    if is_traced(value):
+        return jnp.asarray(value, dtype=float)
+    return jnp.asarray(np.asarray(value, dtype=float))

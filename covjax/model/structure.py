@@ -1,0 +1,71 @@
+"""The names in a model and how they connect, without any values."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from covjax.core.errors import InputError, unknown
+
+
+class Arrow(NamedTuple):
+    """Where a flow goes. A missing end is outside the model."""
+
+    name: str
+    source: str | None
+    target: str | None
+    infection: bool
+
+
+@dataclass(frozen=True)
+class Structure:
+    """The state is one flat array, with a slot for each compartment in this order."""
+
+    compartments: tuple[str, ...]
+    infected: tuple[str, ...]
+    not_people: tuple[str, ...]
+    arrows: tuple[Arrow, ...]
+    definitions: tuple[str, ...]
+
+    def __post_init__(self) -> None:
+        ends = [end for arrow in self.arrows for end in (arrow.source, arrow.target) if end is not None]
+        for name in (*self.infected, *self.not_people, *ends):
+            if name not in self.compartments:
+                raise unknown("compartment", name, self.compartments)
+        for arrow in self.arrows:
+            if arrow.infection and self.infected and arrow.target not in self.infected:
+                raise InputError(
+                    f"the flow {arrow.name!r} is marked as infection but leads to {arrow.target or 'nowhere'}, "
+                    "which is not listed in `infected`. List it there, or remove the mark."
+                )
+
+    @property
+    def flows(self) -> tuple[str, ...]:
+        return tuple(arrow.name for arrow in self.arrows)
+
+    @property
+    def infected_slots(self) -> list[int]:
+        return [self.compartments.index(name) for name in self.infected]
+
+    @property
+    def uninfected_slots(self) -> list[int]:
+        return [slot for slot, name in enumerate(self.compartments) if name not in self.infected]
+
+    def require_infection(self) -> None:
+        """Refuse a model that does not say what infection is."""
+        if not self.infected:
+            raise InputError(
+                "R0 needs to know the infected compartments. List them in `infected`, and mark each flow of "
+                "new infections with `infection = true` (or, with [equations], give [new_infections])."
+            )
+
+
+def reachable(starts: list[str], links: Mapping[str, list[str]]) -> list[str]:
+    """All that the links lead to from `starts`, these included, nearest first."""
+    found = list(dict.fromkeys(starts))
+    seen = set(found)
+    for name in found:
+        for neighbour in links.get(name, []):
+            if neighbour not in seen:
+                seen.add(neighbour)
+                found.append(neighbour)
+    return found

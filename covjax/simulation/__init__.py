@@ -1,0 +1,1 @@
+"""Adaptive solves with diffrax, and their trajectories."""

@@ -1,0 +1,92 @@
+"""One step of Rodas5P, a linearly implicit method of order 5 for stiff equations.
+
+It needs no Newton iteration, so it compiles in a fraction of the time of diffrax's implicit solvers
+and cannot fail to converge. Coefficients: Steinebach, BIT Numerical Mathematics 63, 27 (2023).
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from covjax.simulation.small_matrices import invert, matvec
+
+
+def _lower_triangle(*rows: list[float]) -> np.ndarray:
+    return np.array([row + [0.0] * (8 - len(row)) for row in ([], *rows)])
+
+
+_GAMMA = 0.21193756319429014
+_SIXTH = [
+    -7.502846399306121,
+    2.561846144803919,
+    -11.627539656261098,
+    -0.18268767659942256,
+    0.030198172008377946,
+]
+# fmt: off
+_A = _lower_triangle(
+    [3.0],
+    [2.849394379747939, 0.45842242204463923],
+    [-6.954028509809101, 2.489845061869568, -10.358996098473584],
+    [2.8029986275628964, 0.5072464736228206, -0.3988312541770524, -0.04721187230404641],
+    _SIXTH,
+    [*_SIXTH, 1.0],
+    [*_SIXTH, 1.0, 1.0],
+)
+_C = _lower_triangle(
+    [-14.155112264123755],
+    [-17.97296035885952, -2.859693295451294],
+    [147.12150275711716, -1.41221402718213, 71.68940251302358],
+    [165.43517024871676, -0.4592823456491126, 42.90938336958603, -5.961986721573306],
+    [24.854864614690072, -3.0009227002832186, 47.4931110020768, 5.5814197821558125, -0.6610691825249471],
+    [30.91273214028599, -3.1208243349937974, 77.79954646070892, 34.28646028294783, -19.097331116725623,
+     -28.087943162872662],
+    [37.80277123390563, -3.2571969029072276, 112.26918849496327, 66.9347231244047, -40.06618937091002,
+     -54.66780262877968, -9.48861652309627],
+)
+_B = np.array([*_SIXTH, 1.0, 1.0, 1.0])
+_TIMES = np.array([0, 0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664, 1, 1, 1])
+_D = np.array([_GAMMA, -0.42387512638858027, -0.3384627126235924, 1.8046452872882734, 2.325825639765069, 0, 0, 0])
+_H = np.array([
+    [25.948786856663858, -2.5579724845846235, 10.433815404888879, -2.3679251022685204,
+     0.524948541321073, 1.1241088310450404, 0.4272876194431874, -0.17202221070155493],
+    [-9.91568850695171, -0.9689944594115154, 3.0438037242978453, -24.495224566215796,
+     20.176138334709044, 15.98066361424651, -6.789040303419874, -6.710236069923372],
+    [11.419903575922262, 2.8879645146136994, 72.92137995996029, 80.12511834622643,
+     -52.072871366152654, -59.78993625266729, -0.15582684282751913, 4.883087185713722],
+])
+# fmt: on
+# The published dense output, y0 + s*(change + (1 - s)*(h1 + s*h2 + s^2*h3)), by powers of s.
+_POWERS = np.array([_B + _H[0], _H[1] - _H[0], _H[2] - _H[1], -_H[2]])
+
+
+def rosenbrock_step(
+    field: Callable[[Array, Array], Array], t: Array, step: Array, y: Float[Array, " n"], coupled: int
+) -> tuple[Float[Array, " n"], Float[Array, " n"], Float[Array, "4 n"]]:
+    """The next state, its error estimate, and the coefficients of s, s^2, s^3 and s^4 in between.
+
+    Only the first `coupled` entries of `y` act on the field. The rest are running totals, which stay
+    out of the matrix that is inverted.
+    """
+
+    def of_time_and_state(point: Array) -> Array:
+        return field(point[0], jnp.concatenate([point[1:], y[coupled:]]))
+
+    slopes = jax.jacfwd(of_time_and_state)(jnp.concatenate([t[None], y[:coupled]]))
+    time_slope, jacobian = slopes[:, 0], slopes[:, 1:]
+    scale = _GAMMA * step
+    inverse = invert(jnp.eye(coupled) - scale * jacobian[:coupled])
+
+    def stage(stages: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
+        index, a, c, time, d = row
+        right = field(t + time * step, y + matvec(stages.T, a))
+        right = scale * (right + matvec(stages.T, c) / step + step * d * time_slope)
+        change = matvec(inverse, right[:coupled])
+        totals = right[coupled:] + scale * matvec(jacobian[coupled:], change)
+        return jax.lax.dynamic_update_index_in_dim(stages, jnp.concatenate([change, totals]), index, 0), None
+
+    stages, _ = jax.lax.scan(stage, jnp.zeros((8, y.size)), (np.arange(8), _A, _C, _TIMES, _D))
+    return y + matvec(stages.T, _B), stages[7], jnp.sum(_POWERS[:, :, None] * stages, axis=1)

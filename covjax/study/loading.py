@@ -1,0 +1,161 @@
+"""`load`, and the `Study` that it returns."""
+
+import dataclasses
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from covjax.control.problem import Control, Problem
+from covjax.core.compilation import is_traced
+from covjax.core.errors import InputError, located, suggest, unknown
+from covjax.model import dynamics
+from covjax.model.base import Model
+from covjax.model.expression import Expression
+from covjax.model.formulation import FileModel
+from covjax.simulation.trajectory import check_horizon
+from covjax.study import schema
+from covjax.study.builtin import builtin_paths
+from covjax.study.checks import check_start
+from covjax.study.model_sections import build_model, constant
+from covjax.study.text import parse_toml, read_text
+
+if TYPE_CHECKING:
+    from covjax.study.fit_section import FitSpec
+    from covjax.study.uncertainty_section import Ranges
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Study:
+    """All that a study file says. `problem`, `fit` and `uncertainty` are None where it says nothing."""
+
+    name: str
+    title: str
+    model: Model
+    horizon: float
+    description: str = ""
+    source: str = ""
+    time_unit: str = "day"
+    problem: Problem | None = None
+    strategies: Mapping[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
+    effect: str = "infections"
+    fit: "FitSpec | None" = None
+    uncertainty: "Ranges | None" = None
+    assumed: tuple[str, ...] = ()
+    basis: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    path: Path | None = None
+    text: str = ""
+
+    def replace(self, values: Mapping[str, Any] | None = None, /, *, horizon: float | None = None) -> "Study":
+        """A copy with other parameters, start values or horizon. A value set here is no longer estimated."""
+        values = {name: _value(name, value) for name, value in (values or {}).items()}
+        model = self.model.replace(values)
+        if isinstance(model, FileModel) and not is_traced(model):
+            check_start(model)
+        horizon = self.horizon if horizon is None else check_horizon(horizon)
+        problem = self.problem and self.problem.replace(
+            model=self.problem.model.replace(values), horizon=horizon
+        )
+        fit = self.fit.fixing(values) if self.fit and values else self.fit
+        return dataclasses.replace(self, model=model, horizon=horizon, problem=problem, fit=fit)
+
+    def __repr__(self) -> str:
+        return f"Study({self.name!r}: {self.title})"
+
+
+def load(source: str | os.PathLike[str]) -> Study:
+    """Read a study file, or a built-in study by its name."""
+    path, builtin = Path(source), builtin_paths()
+    if isinstance(source, str) and source in builtin and not path.is_file():
+        path = builtin[source]
+    elif not os.path.exists(path):
+        nearby = [str(file) for file in path.parent.glob("*.toml")] if os.path.isdir(path.parent) else []
+        raise InputError(
+            f"{source} is neither a file nor a built-in study. {suggest(str(source), [*builtin, *nearby])}"
+        )
+    with located(os.fspath(source)):
+        text = read_text(path)
+        return _build(parse_toml(text), path.resolve(), text)
+
+
+def _build(document: dict[str, Any], path: Path, text: str) -> Study:
+    if document.get("format", schema.FORMAT) != schema.FORMAT:
+        raise InputError(f"format: this covjax reads format {schema.FORMAT}. Upgrade it to open this file.")
+    file = schema.validate(schema.StudyFile, document)
+    with located("horizon"):
+        horizon = check_horizon(constant(file.horizon))
+    model = build_model(file)
+    known = dynamics.known_names(model)
+    for key in ("assumed", "basis"):
+        for name in getattr(file, key):
+            if name not in known and name != "horizon":
+                with located(key):
+                    raise unknown("name", name, [*known, "horizon"])
+    fit = uncertainty = None
+    if file.fit is not None:
+        from covjax.study.fit_section import read_fit
+
+        fit = read_fit(file.fit, model=model, folder=path.parent, time_unit=file.time_unit)
+    if file.uncertainty is not None:
+        from covjax.study.uncertainty_section import read_uncertainty
+
+        uncertainty = read_uncertainty(file.uncertainty, model=model)
+    return Study(
+        name=path.stem,
+        title=file.title or path.stem,
+        description=" ".join(file.description.split()),
+        source=" ".join(file.source.split()),
+        time_unit=file.time_unit,
+        horizon=horizon,
+        model=model,
+        problem=_problem(file, model, horizon),
+        strategies=_strategies(file),
+        effect=file.objective.effect if file.objective else "infections",
+        fit=fit,
+        uncertainty=uncertainty,
+        assumed=tuple(file.assumed),
+        basis=file.basis,
+        path=path,
+        text=text,
+    )
+
+
+def _problem(file: schema.StudyFile, model: Model, horizon: float) -> Problem | None:
+    controls = {}
+    for name, table in file.controls.items():
+        with located(f"controls.{name}"):
+            controls[name] = Control(constant(table.min), constant(table.max))
+    if file.objective is None:
+        return None
+    if not controls:
+        raise InputError("objective: there is nothing to choose. Add [controls], such as u = { max = 1 }.")
+    parts = file.objective.model_dump()
+    effect = parts.pop("effect")
+    if effect != "burden":
+        with located("objective.effect"):
+            Expression(effect).check_names(dynamics.known_names(model))
+    try:
+        return Problem(model, controls=controls, horizon=horizon, **parts)
+    except InputError as error:
+        raise InputError(f"objective.{error}") from None
+
+
+def _strategies(file: schema.StudyFile) -> dict[str, tuple[str, ...]]:
+    for name, controls in file.strategies.items():
+        with located(f"strategies.{name[:80]}"):
+            if name == "none" and controls:
+                raise InputError(
+                    "`none` is the strategy with every control at its baseline. Rename this one."
+                )
+            for control in controls:
+                if control not in file.controls:
+                    raise unknown("control", control, file.controls)
+    strategies = {
+        name: tuple(dict.fromkeys(used)) for name, used in file.strategies.items() if name != "none"
+    }
+    return strategies or ({"all": tuple(file.controls)} if file.controls else {})
+
+
+def _value(name: str, value: Any) -> Any:
+    with located(name):
+        return constant(value) if isinstance(value, str) else value

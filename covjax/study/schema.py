@@ -1,0 +1,128 @@
+"""The keys of a study file and the type of each, with mistakes put into plain words."""
+
+import typing
+from collections.abc import Mapping
+from typing import Annotated, Any, TypeVar
+
+import pydantic
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StrictBool
+
+from covjax.core.errors import InputError, suggest
+
+FORMAT = 1
+
+
+def _formula(value: Any) -> str:
+    if isinstance(value, bool) or not isinstance(value, int | float | str):
+        raise ValueError('expected a number, or an expression in quotes such as "1/4"')
+    if isinstance(value, float) and not abs(value) < float("inf"):
+        raise ValueError(f"{value} is not finite. Give a finite number")
+    return str(value)
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+Formula = Annotated[str, BeforeValidator(_formula)]
+Names = Annotated[list[str], BeforeValidator(_listed)]
+
+
+class Table(BaseModel):
+    """A TOML table that refuses keys it does not know."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+
+class FlowTable(Table):
+    source: str | None = Field(None, alias="from")
+    target: str | None = Field(None, alias="to")
+    rate: Formula
+    infection: StrictBool = False
+
+
+class ControlTable(Table):
+    min: Formula = "0"
+    max: Formula = "1"
+    baseline: Formula | None = None
+
+
+class ObjectiveTable(Table):
+    burden: Formula = "0"
+    cost: Formula = "0"
+    terminal: Formula = "0"
+    limits: Names = Field(default_factory=list)
+    budgets: Names = Field(default_factory=list)
+    effect: str = "infections"
+
+
+class StudyFile(Table):
+    format: int = FORMAT
+    title: str | None = None
+    description: str = ""
+    source: str = ""
+    time_unit: str = "day"
+    horizon: Formula = "100"
+    infected: Names = Field(default_factory=list)
+    not_people: Names = Field(default_factory=list)
+    assumed: Names = Field(default_factory=list)
+    compartments: dict[str, Formula]
+    parameters: dict[str, Formula] = Field(default_factory=dict)
+    definitions: dict[str, Formula] = Field(default_factory=dict)
+    flows: dict[str, FlowTable] = Field(default_factory=dict)
+    equations: dict[str, Formula] = Field(default_factory=dict)
+    new_infections: dict[str, Formula] = Field(default_factory=dict)
+    disease_free: dict[str, Formula] = Field(default_factory=dict)
+    controls: dict[str, ControlTable] = Field(default_factory=dict)
+    objective: ObjectiveTable | None = None
+    strategies: dict[str, Names] = Field(default_factory=dict)
+    basis: dict[str, str] = Field(default_factory=dict)
+    fit: dict[str, Any] | None = None
+    uncertainty: dict[str, Any] | None = None
+
+
+T = TypeVar("T", bound=BaseModel)
+
+_EXPECTED = {
+    "dict_type": "a table, such as [name] or { key = value }",
+    "model_type": "a table, such as { key = value }",
+    "list_type": 'a list, such as ["a", "b"]',
+    "string_type": "text in quotes",
+    "bool_type": "true or false, without quotes",
+}
+
+
+def validate(table: type[T], document: Mapping[str, Any], place: str = "") -> T:
+    """The document as `table`, or an `InputError` for its first mistake. `place` is the table's own key."""
+    try:
+        return table.model_validate(document)
+    except pydantic.ValidationError as failure:
+        # A misspelt key also shows up as a missing one, and the misspelling is the better clue.
+        error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
+    keys = [str(key)[:80] for key in error["loc"]]
+    if error["type"] == "extra_forbidden":
+        cause = f"unknown key. {suggest(keys[-1], _keys_at(table, keys[:-1]))}"
+    elif error["type"] == "missing":
+        cause = "this key is required. Add it."
+    elif error["type"] in _EXPECTED:
+        cause = f"expected {_EXPECTED[error['type']]}, but found {str(error['input'])[:60]!r}."
+    else:
+        cause = error["msg"].removeprefix("Value error, ") + "."
+    if (
+        len(keys) > 1
+        and not place
+        and keys[-1] in ("title", "horizon", "infected", "time_unit", "not_people")
+    ):
+        cause += f" If this is the study's {keys[-1]}, move it above the first [table]."
+    raise InputError(f"{'.'.join([place, *keys] if place else keys)}: {cause}")
+
+
+def _keys_at(annotation: Any, path: list[str]) -> list[str]:
+    """The keys allowed in the table that `path` leads to."""
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        fields = {field.alias or name: field.annotation for name, field in annotation.model_fields.items()}
+        return _keys_at(fields.get(path[0]), path[1:]) if path else list(fields)
+    options = typing.get_args(annotation)
+    if typing.get_origin(annotation) is dict:
+        return _keys_at(options[1], path[1:])
+    return [key for option in options for key in _keys_at(option, path)]
