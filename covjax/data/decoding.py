@@ -57,9 +57,8 @@ def _decode(raw: bytes, encoding: str) -> str:
         text = raw.decode(encoding)
         text.encode()  # A few codecs let lone surrogates through.
     except UnicodeError as error:
-        raise InputError(
-            f"the file is not valid {encoding} at byte {getattr(error, 'start', 0):,}. Save it again as UTF-8."
-        ) from None
+        byte = getattr(error, "start", 0)
+        raise InputError(f"the file is not valid {encoding} at byte {byte:,}. Save it as UTF-8.") from None
     except (LookupError, ValueError):
         raise InputError(f"unknown encoding {encoding[:40]!r}. Examples: utf-8, cp1252, gbk.") from None
     return text.removeprefix("\ufeff")

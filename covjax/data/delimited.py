@@ -5,10 +5,11 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 
 from covjax.core.errors import InputError
@@ -19,9 +20,11 @@ from covjax.data.options import option_hint
 from covjax.data.times import looks_like_date
 from covjax.data.wording import tidy
 
+GUESSED_ENCODING = "The file is not UTF-8, and was read as"
 # Below this size Python's forgiving parser is quick enough; above it, Arrow's is needed.
 _LARGE_BYTES = 1_000_000
 _RAGGED_ROWS = 500
+_MAX_UNTIDY_CELLS = 10_000_000
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 
 
@@ -32,17 +35,31 @@ def split_text(raw: bytes, encoding: str | None, notes: list[str]) -> Grid:
             raise InputError("this is not a text file or an xlsx workbook. Save the table as CSV or xlsx.")
         if guess:
             fix = option_hint("encoding", "cp1250")
-            notes.append(f"The file is not UTF-8, and was read as {guess}. If names look wrong, use {fix}.")
+            notes.append(f"{GUESSED_ENCODING} {guess}. If names look wrong, use {fix}.")
         raw = text.encode()
         del text
     head = raw[:_LARGE_BYTES].decode(errors="ignore")
     separator, width = _choose_separator(head)
+    lines = _count(raw, "\n" if "\n" in head else "\r") + 1
+    check_shape(lines, 1, len(raw))
     # Arrow keeps the spaces before a field, and so misses a quote that follows them.
     if len(raw) > _LARGE_BYTES and separator != " " and f'{separator} "' not in head:
-        grid = _split_large(raw, separator, width)
+        grid = _split_large(raw, separator, width, lines)
         if grid is not None:
             return grid
-    return grid_from_rows(_rows(raw.decode(), separator), cells=len(raw), separator=separator)
+    cells = _count(raw, separator) + lines
+    if cells > _MAX_UNTIDY_CELLS:
+        raise InputError(
+            f"the file is past the limit of {_MAX_UNTIDY_CELLS:,} cells for one with uneven rows or loose "
+            "quotes. Save it again as plain CSV."
+        )
+    return grid_from_rows(_rows(raw.decode(), separator), cells=cells, separator=separator)
+
+
+def _count(raw: bytes, character: str) -> int:
+    """As `bytes.count`, but several times faster."""
+    blocks = np.array_split(np.frombuffer(raw, np.uint8), len(raw) // _LARGE_BYTES + 1)
+    return sum(np.count_nonzero(block == ord(character)) for block in blocks)
 
 
 def _rows(text: str, separator: str) -> Iterator[list[str]]:
@@ -53,22 +70,20 @@ def _rows(text: str, separator: str) -> Iterator[list[str]]:
     line = 1
     try:
         for row in reader:
-            if reader.line_num > line and _swallows_rows(row, separator):
+            if reader.line_num > line and any(_swallows_rows(cell, separator) for cell in row):
                 raise csv.Error
             line = reader.line_num + 1
             yield row
     except csv.Error:
-        raise InputError(
-            f'line {line} opens a quote (") that is not closed, or holds a cell far too long. Correct that line.'
-        ) from None
+        cause = 'opens a quote (") that is not closed, or holds a cell that is far too long'
+        raise InputError(f"line {line} {cause}. Correct that line.") from None
 
 
-def _swallows_rows(row: list[str], separator: str) -> bool:
+def _swallows_rows(cell: str, separator: str) -> bool:
     """Whether a cell holds whole rows of data, as it does after a stray quote."""
+    rows = ([tidy(text) for text in line.split(separator, 50)] for line in cell.splitlines()[1:4])
     return any(
-        line.count(separator) >= max(len(row) - 1, 1) and _holds_data(line.split(separator))
-        for cell in row
-        for line in cell.split("\n")[1:3]
+        len(row) > 1 and (any(map(looks_like_date, row)) or sum(map(is_number, row)) > 1) for row in rows
     )
 
 
@@ -99,9 +114,9 @@ def _choose_separator(head: str) -> tuple[str, int]:
     return best
 
 
-def _split_large(raw: bytes, separator: str, width: int) -> Grid | None:
+def _split_large(raw: bytes, separator: str, width: int, lines: int) -> Grid | None:
     """Split with Arrow, then put back the few rows of another length. `None` if that fails."""
-    check_shape(int(np.count_nonzero(np.frombuffer(raw, np.uint8) <= ord("\r"))) // 2, width, len(raw))
+    check_shape(lines, width, len(raw))
     ragged: list[tuple[int, str]] = []
 
     def set_aside(row: pyarrow.csv.InvalidRow) -> str:
@@ -129,12 +144,19 @@ def _split_large(raw: bytes, separator: str, width: int) -> Grid | None:
         )
     except pa.ArrowInvalid:
         return None
-    if any("\n" in text.strip() for _, text in ragged):
-        return None
+    if len(table) + len(ragged) < lines - 1:  # Some cells hold line breaks.
+        broken = [cells.filter(pc.match_substring(cells, "\n"))[:1000].to_pylist() for cells in table.columns]
+        if any(_swallows_rows(text, separator) for text in chain(*broken, (text for _, text in ragged))):
+            return None
+    return _with_ragged_rows(table, ragged, separator, len(raw))
+
+
+def _with_ragged_rows(table: pa.Table, ragged: list[tuple[int, str]], separator: str, size: int) -> Grid:
+    width = table.num_columns
     odd = [next(_rows(text, separator), []) for _, text in ragged]
     count = len(table) + len(odd)
     full_width = max([width, *map(len, odd)])
-    check_shape(count, full_width, len(raw))
+    check_shape(count, full_width, size)
     lengths = np.full(count, width)
     lengths[[number - 1 for number, _ in ragged]] = [len(row) for row in odd]
     columns = []

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from covjax.core.errors import InputError
 from covjax.data.wording import tidy
 
+MAX_ROWS = 20_000_000
 MAX_COLUMNS = 20_000
 # Short rows are padded to the longest, so a small file can stand for a vast table.
 MAX_EMPTY_CELLS = 20_000_000
@@ -57,8 +58,12 @@ def grid_from_rows(rows: Iterable[Sequence[str]], *, cells: int, separator: str 
 
 
 def check_shape(rows: int, columns: int, cells: int) -> None:
+    if rows > MAX_ROWS:
+        raise InputError(
+            f"the table has {rows:,} rows, past the limit of {MAX_ROWS:,}. Keep only those needed."
+        )
     if columns > MAX_COLUMNS:
-        raise InputError(f"the table has {columns:,} columns, past the limit of {MAX_COLUMNS:,}.")
+        raise InputError(f"the table has {columns:,} columns, past the limit of {MAX_COLUMNS:,}. Keep fewer.")
     if rows * columns - cells > MAX_EMPTY_CELLS:
         raise InputError(
             f"the table spans {rows:,} rows and {columns:,} columns, nearly all empty, past the limit of "

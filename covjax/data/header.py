@@ -36,14 +36,17 @@ class Sheet:
 
 
 def find_header(grid: Grid, notes: list[str]) -> Sheet:
-    rows = [(index, row) for index, row in enumerate(grid.head(_SEARCHED_ROWS)) if any(row)]
-    kinds = [[_kind(cell) for cell in row[:_SEARCHED_COLUMNS]] for _, row in rows]
-    if not any(kind in ("number", "date") for row in kinds for kind in row):
-        raise InputError("there are no rows of data. A table needs a time column and a column of numbers.")
+    rows, kinds = _opening_rows(grid)
     scores = [_score(row, kinds[i], kinds[i + 1 : i + 1 + _ROWS_BELOW]) for i, (_, row) in enumerate(rows)]
-    best = max(range(len(rows)), key=lambda i: (scores[i], i))
-    first_full = next((i for i, row in enumerate(kinds) if _is_data(row)), len(rows))
-    if scores[best][0] < 1 or (scores[best][0] == 1 and best > first_full and not scores[best][1]):
+    # Once two rows of data have come, anything like a heading is a repeat or a note.
+    data = [_is_data(row) for row in kinds]
+    begun = next((i for i in range(len(rows)) if all(data[i : i + 2])), len(rows))
+    best = max(range(min(begun + 1, len(rows))), key=lambda i: (scores[i], i))
+    if not scores[best][0]:
+        if len(rows) < 2 or not any(data):
+            raise InputError(
+                "there are no rows of data. A table needs a time column and a column of numbers."
+            )
         notes.append("The table has no headings, so its columns are named by number.")
         return name_columns([""] * len(grid.columns), grid, notes)
     index, headings = rows[best]
@@ -60,6 +63,14 @@ def find_header(grid: Grid, notes: list[str]) -> Sheet:
         headings, width = ["", *headings[:-1]], width + 1
     _check_lengths(body, width, notes)
     return name_columns(headings, body, notes)
+
+
+def _opening_rows(grid: Grid) -> tuple[list[tuple[int, list[str]]], list[list[str]]]:
+    """The first rows that are not blank, with their indices, and the kind of each of their cells."""
+    rows = [(index, row) for index, row in enumerate(grid.head(_SEARCHED_ROWS)) if any(row)]
+    if not rows:
+        raise InputError("the file is empty. Export or download it again.")
+    return rows, [[_kind(cell) for cell in row[:_SEARCHED_COLUMNS]] for _, row in rows]
 
 
 def name_columns(headings: list[str], body: Grid, notes: list[str]) -> Sheet:
@@ -150,7 +161,7 @@ def _check_lengths(body: Grid, width: int, notes: list[str]) -> None:
         row = body.row(index)
         if any(row[width:]) and _is_data([_kind(cell) for cell in row]):
             raise InputError(
-                f"row {body.numbers[index]} has {body.lengths[index]} fields, but there are {width} headings. "
+                f"row {body.numbers[index]} has {body.lengths[index]} fields under {width} headings. "
                 f"Put quotes around any value that holds the separator {body.separator!r}."
             )
     short = np.flatnonzero(body.lengths < width)

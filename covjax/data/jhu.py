@@ -47,8 +47,8 @@ def fetch(series: str, notes: list[str]) -> bytes:
         raw = _download(url)
     except OSError as error:
         raise InputError(
-            f"the download failed ({getattr(error, 'reason', None) or error}). Get the file {name} from {url} "
-            f"and pass it with --data FILE, or save it as {path}."
+            f"the download failed ({getattr(error, 'reason', None) or error}). Get the file {name} "
+            f"from {url} and pass it with --data FILE, or save it as {path}."
         ) from None
     try:
         write_atomically(path, raw)

@@ -13,9 +13,9 @@ from covjax.data.numbers import NumberReader, is_missing, is_number, mostly_numb
 from covjax.data.options import ReadOptions, where_hint
 from covjax.data.selection import ADD_UP, TOTALS, Selection, add_up_provinces, several_series
 from covjax.data.table import Period
-from covjax.data.time_columns import RowTimes, find_times
+from covjax.data.time_columns import RowTimes, find_times, names_time
 from covjax.data.times import parse_dates
-from covjax.data.wording import counted, fold_value, listed, quoted
+from covjax.data.wording import counted, fold_name, fold_value, listed, quoted
 
 Table = tuple[np.ndarray, Period | None, dict[str, np.ndarray]]
 _INSPECTED_ROWS = 1000
@@ -75,7 +75,8 @@ def read_wide(sheet: Sheet, request: Request) -> Table:
     time, slots = np.unique(days, return_inverse=True)
     if len(time) < len(days):
         raise InputError(f"two columns stand for {time[np.argmax(np.bincount(slots))]}. Keep one of them.")
-    labels = [name for name in sheet.names if name not in set(headings)]
+    dated = set(headings)
+    labels = [name for name in sheet.names if name not in dated]
     selection = Selection(sheet, _rows_with_values(sheet, labels, notes))
     request.narrow(selection)
     add_up_provinces(selection, notes)
@@ -93,7 +94,8 @@ def read_wide(sheet: Sheet, request: Request) -> Table:
         lambda i: f"{sheet.place(rows[i % len(rows)])} under {headings[i // len(rows)]}",
     )
     total = _by_time("value", values, np.repeat(slots, len(rows)), _parts_added(selection, notes), notes)
-    return time, period, dict.fromkeys(request.choose(["value"], labels), total)
+    unused = [name for name in labels if name not in selection.used]
+    return time, period, dict.fromkeys(request.choose(["value"], unused), total)
 
 
 def _number_reader(sheet: Sheet, request: Request, names: list[str]) -> NumberReader:
@@ -121,12 +123,19 @@ def _rows_with_time(sheet: Sheet, times: RowTimes, notes: list[str]) -> np.ndarr
         row = sheet.grid.row(index)
         text = row[column]
         mistyped = first < index < last and any(map(str.isdigit, text)) and not text.startswith("#")
+        if first < index < last and names_time(text) and _has_other_headings(row, sheet):
+            raise InputError(f"{sheet.place(index)} starts a second table. Keep one table in the file.")
         if mistyped and any(map(is_number, row)) and "total" not in text.lower():
             raise InputError(
                 f"{sheet.place(index)}: {quoted(text)} is not a time like the others. Correct it."
             )
     _note_skipped(sheet, untimed, "time", notes)
     return np.flatnonzero(timed)
+
+
+def _has_other_headings(row: list[str], sheet: Sheet) -> bool:
+    same = all(fold_name(name).endswith(fold_name(cell)) for cell, name in zip(row, sheet.names, strict=True))
+    return not same and sum(map(bool, row)) > 1 and not any(map(is_number, row))
 
 
 def _rows_with_values(sheet: Sheet, labels: list[str], notes: list[str]) -> np.ndarray:
@@ -223,8 +232,9 @@ def _without_copies(
             row = differs[0]
             code = min(numeric, key=lambda name: abs(len(selection.groups(name)[0]) - len(cells) / len(kept)))
             raise InputError(
-                f"rows {numbers[kept[cells[row]]]} and {numbers[row]} are both for {time_of(row)}, with different "
-                f"values. Keep one row for each time, or choose a series, as in {where_hint(code, 'VALUE')}."
+                f"rows {numbers[kept[cells[row]]]} and {numbers[row]} are both for {time_of(row)}, with "
+                "different values. Keep one row for each time, or choose a series, as in "
+                f"{where_hint(code, 'VALUE')}."
             )
     copies = np.delete(numbers, kept).tolist()
     notes.append(f"Skipped {counted(len(copies), 'repeated row')}: {listed(copies)}.")

@@ -31,6 +31,7 @@ _WRITTEN = {
     for mark, group in (".,", ",.")
 }
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
+_ACCOUNTING = re.compile(r"\([\d., ]+\)|[\d., ]+-")
 _SIGNS = str.maketrans("−–’٫٬", "--'.,")
 
 
@@ -67,7 +68,8 @@ def _plain(text: str) -> str:
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text.rstrip("†‡⁰¹²³⁴⁵⁶⁷⁸⁹")).translate(_SIGNS)
         text = "".join(str(unicodedata.decimal(letter, letter)) for letter in text)
-    return text.lstrip("'=").strip('"').rstrip("*% ")
+    text = text.lstrip("'=").strip('"').rstrip("*% ")
+    return "-" + text.strip("()-") if _ACCOUNTING.fullmatch(text) else text
 
 
 def _proven_marks(cells: Iterable[str]) -> set[str]:
@@ -135,6 +137,8 @@ class NumberReader:
             name, labels, lambda i: place(int(np.argmax(codes == i)))
         )
         parsed = np.array([to_number(text, decimal) for text in labels])
+        if example := next(filter(_ACCOUNTING.fullmatch, labels), None):
+            self.notes.append(f"{name}: cells like {quoted(example)} were read as negative numbers.")
         unread = [i for i in np.flatnonzero(np.isnan(parsed)) if not is_missing(labels[i])]
         rows = np.flatnonzero(np.isin(codes, unread))
         if len(rows):

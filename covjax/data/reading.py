@@ -10,7 +10,7 @@ import numpy as np
 
 from covjax.core.errors import InputError, located, unknown
 from covjax.data import jhu
-from covjax.data.delimited import split_text
+from covjax.data.delimited import GUESSED_ENCODING, split_text
 from covjax.data.header import Sheet, find_header, name_columns
 from covjax.data.layouts import Request, Table, read_long, read_wide
 from covjax.data.options import ReadOptions
@@ -61,10 +61,7 @@ def read_data(
         if country:
             name, table = jhu.PREFIX + country, _read_jhu(country, where or {}, wanted, notes)
         elif isinstance(source, str | os.PathLike):
-            if "://" in str(source):
-                raise InputError("addresses are not fetched. Download the file, and give its path.")
-            grid = open_file(Path(os.path.expanduser(source)), request.options, notes)
-            name, table = Path(source).name, _read_sheet(find_header(grid, notes), request)
+            name, table = Path(source).name, _read_file(os.fspath(source), request)
         else:
             name, table = "table", _read_sheet(name_columns(*open_frame(source), notes), request)
     time, period, values = table
@@ -78,8 +75,20 @@ def read_data(
     )
 
 
+def _read_file(path: str, request: Request) -> Table:
+    if "://" in path:
+        raise InputError("addresses are not fetched. Download the file, and give its path.")
+    grid = open_file(Path(os.path.expanduser(path)), request.options, request.notes)
+    try:
+        return _read_sheet(find_header(grid, request.notes), request)
+    except InputError as error:
+        # A wrong guess garbles names, and so may be the real cause.
+        guesses = [note for note in request.notes if note.startswith(GUESSED_ENCODING)]
+        raise InputError(" ".join([str(error), *guesses])) from None
+
+
 def _read_sheet(sheet: Sheet, request: Request) -> Table:
-    wide = sheet.dates_as_columns and request.options.time_column is None
+    wide = sheet.dates_as_columns and not find_name(request.options.time_column or "", sheet.names)
     return read_wide(sheet, request) if wide else read_long(sheet, request)
 
 

@@ -8,8 +8,9 @@ import numpy as np
 # Below this many expected cases, a zero can be chance in an overdispersed count.
 _TOO_MANY_FOR_ZERO = 30
 _DUMP_RATIO = 1.5
+_DUMP_RATIO_AFTER_BLANKS = 1.75
 _NEIGHBOURS = 7
-_ZEROS_THAT_END_A_SERIES = 3
+_LONG_SILENCE = 3
 _LONGEST_CORRECTION = 14
 
 
@@ -66,6 +67,11 @@ def increments(totals: Reports, findings: list[Finding]) -> Reports:
     return Reports(known.ends[:-1], known.ends[1:], np.diff(known.values))
 
 
+def repair(counts: Reports, findings: list[Finding]) -> Reports:
+    """Apply every rule for counts. Corrections go first, so that none is mistaken for a gap."""
+    return merge_gaps(drop_closing_zeros(merge_corrections(counts, findings), findings), findings)
+
+
 def drop_closing_zeros(reports: Reports, findings: list[Finding]) -> Reports:
     """Leave out the zeros that end a series which was still high: its reporting has stopped."""
     positive = np.flatnonzero(reports.values > 0)
@@ -74,9 +80,9 @@ def drop_closing_zeros(reports: Reports, findings: list[Finding]) -> Reports:
     stop = positive[-1] + 1
     recent = np.nanmean(reports.values[max(stop - _NEIGHBOURS, 0) : stop])
     still_high = reports.values[stop - 1] >= max(_TOO_MANY_FOR_ZERO, recent / 2)
-    if not still_high or np.count_nonzero(reports.values[stop:] == 0) < _ZEROS_THAT_END_A_SERIES:
+    if not still_high or np.count_nonzero(reports.values[stop:] == 0) < _LONG_SILENCE:
         return reports
-    rule = "The series drops abruptly to zero for good, so reporting was taken to have stopped. Left out"
+    rule = "The reports drop abruptly to zero for good, as when reporting stops, and were left out"
     findings.append(Finding(rule, reports.starts[stop], reports.ends[-1]))
     return reports.select(slice(stop))
 
@@ -131,10 +137,15 @@ def merge_gaps(reports: Reports, findings: list[Finding]) -> Reports:
         if first == 0 or dump == len(values):
             continue
         sides = [reports.rate(first - _NEIGHBOURS, first), reports.rate(dump + 1, dump + 1 + _NEIGHBOURS)]
-        if np.nanmin(sides) * (starts[dump] - starts[first]) < _TOO_MANY_FOR_ZERO:
+        too_many = _TOO_MANY_FOR_ZERO / (2 if dump - first >= _LONG_SILENCE else 1)
+        if np.nanmin(sides) * (starts[dump] - starts[first]) < too_many:
             continue
-        usual = np.nanmean(sides) * (ends[dump] - starts[dump])
-        if values[dump] >= max(_DUMP_RATIO * usual, _TOO_MANY_FOR_ZERO):
+        length = ends[dump] - starts[dump]
+        least = _DUMP_RATIO * np.nanmean(sides) * length
+        if np.isnan(values[first:dump]).any():
+            # Blanks may hide counts that never came, so the value must be nearer the whole gap's than its own.
+            least = max(_DUMP_RATIO_AFTER_BLANKS, np.sqrt(dump - first + 1)) * np.nanmax(sides) * length
+        if values[dump] >= max(least, too_many):
             joins_previous[first + 1 : dump + 1] = True
             filled[first:dump] = 0
             rule = "A gap in reporting and the dump after it were merged into one interval"

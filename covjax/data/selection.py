@@ -104,7 +104,7 @@ def add_up_provinces(selection: Selection, notes: list[str]) -> None:
         if len(labels) > 1:
             selection.keep(province, ADD_UP)
             if "" in labels:
-                notes.append(f"For the row that names no province alone, add {where_hint(province, '')}.")
+                notes.append(f"Territories are included. To leave them out, add {where_hint(province, '')}.")
 
 
 def several_series(name: str, labels: list[str]) -> InputError:

@@ -74,6 +74,18 @@ def make_series(
     )
 
 
+def faults_in_totals(data: Data, column: str) -> tuple[str, ...]:
+    """What a fit would repair in a column that seems to be a running total. Nothing for any other column."""
+    steps = np.diff(data[column][data[column] > 0])
+    rises = np.count_nonzero(steps > 0)
+    if rises < 10 or np.count_nonzero(steps < 0) > rises / 20:
+        return ()
+    line = make_timeline(data, start=None, end=None, every=None, time_unit="day")
+    findings: list[Finding] = []
+    repairs.repair(repairs.increments(Reports(line.starts, line.ends, data[column]), findings), findings)
+    return _notes(f"{column}, if fitted as a running total", findings, line)
+
+
 def _levels(rows: Reports, line: Timeline, findings: list[Finding]) -> Reports:
     findings += repairs.flag(rows, rows.values < 0, "A negative level was left out")
     rows = repairs.drop_closing_zeros(rows, findings)
@@ -100,9 +112,7 @@ def _counts(rows: Reports, kind: Kind, line: Timeline, findings: list[Finding]) 
         base = np.flatnonzero(~np.isnan(rows.values))[:1]
         rule = "The first running total has no row before it, and serves only as the base"
         findings += [Finding(rule, rows.starts[i], rows.ends[i], rows.values[i]) for i in base]
-    reports = repairs.merge_corrections(reports, findings)
-    reports = repairs.drop_closing_zeros(reports, findings)
-    reports = repairs.merge_gaps(reports, findings)
+    reports = repairs.repair(reports, findings)
     reports = reports.select(~np.isnan(reports.values) & line.overlaps(reports.starts, reports.ends))
     inside = (reports.starts >= line.lower - line.slack) & (reports.ends <= line.upper + line.slack)
     findings += repairs.flag(reports, ~inside, "A report that reaches outside the fitted period was left out")
@@ -140,7 +150,9 @@ def _notes(column: str, findings: list[Finding], line: Timeline) -> tuple[str, .
         if line.overlaps(finding.start, finding.end) or before_time_zero:
             amount = "" if finding.amount is None else f" ({finding.amount:,.10g})"
             places.setdefault(finding.rule, []).append(line.describe(finding.start, finding.end) + amount)
-    return tuple(f"{column}: {rule}: {listed(spans, separator='; ')}." for rule, spans in places.items())
+    return tuple(
+        f"{column}: {rule}: {listed(spans, most=30, separator='; ')}." for rule, spans in places.items()
+    )
 
 
 def _nothing_left(column: str, rows: Reports, line: Timeline) -> str:

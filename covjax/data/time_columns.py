@@ -51,18 +51,16 @@ def find_times(sheet: "Sheet", options: ReadOptions, numbers: NumberReader, note
             raise unknown("time column", options.time_column, sheet.names)
         candidates = [chosen]
     samples = {name: [t for t in sample(sheet.column(name)) if not is_missing(t)] for name in candidates}
-    dated = {
-        name: labels
-        for name, seen in samples.items()
-        if (labels := _as_dates(name, seen)) and 2 * sum(map(looks_like_date, labels)) >= len(seen)
-    }
-    if dated:
-        return _from_dates(sheet, list(dated), options, notes)
+    # Numbers stand for dates only where no column spells its dates out.
+    for spell in (lambda name, seen: seen, _as_dates):
+        dated = [name for name, seen in samples.items() if _mostly_dates(spell(name, seen))]
+        if dated:
+            return _from_dates(sheet, dated, options, notes)
     if options.time_column is None and (composed := _from_parts(sheet, notes)):
         return composed
     numeric = [name for name, seen in samples.items() if seen and mostly_numbers(seen)]
     named = numeric if options.time_column else [name for name in numeric if _is_model_time(name)]
-    if not named and numeric and not any(not _DATE.isdisjoint(words(name)) for name in candidates):
+    if not named and numeric and all(name in numeric or not names_time(name) for name in candidates):
         named = [name for name in numeric[:1] if _evenly_spaced(sheet, name, numbers) and len(numeric) > 1]
         notes += [f"No heading names a time, so {quoted(name)} was taken as model time." for name in named]
     if len(named) != 1:
@@ -70,6 +68,10 @@ def find_times(sheet: "Sheet", options: ReadOptions, numbers: NumberReader, note
     return RowTimes(
         replace(numbers, notes=[]).read(named[0], sheet.column(named[0]), sheet.place), None, (*named,)
     )
+
+
+def _mostly_dates(labels: list[str]) -> bool:
+    return bool(labels) and 2 * sum(map(looks_like_date, labels)) >= len(labels)
 
 
 def _no_time(named: list[str], samples: dict[str, list[str]]) -> InputError:
@@ -81,8 +83,9 @@ def _no_time(named: list[str], samples: dict[str, list[str]]) -> InputError:
     for name, seen in samples.items():
         if seen and (names_time(name) or len(samples) == 1) and not mostly_numbers(seen):
             return InputError(
-                f"column {quoted(name)} holds {quoted(seen[0])}, which is not a whole date, a week or a number. "
-                f"Write dates like 2020-03-13, or name another column with {option_hint('time_column', 'NAME')}."
+                f"column {quoted(name)} holds {quoted(seen[0])}, which is not a whole date, a week or a "
+                "number. Write dates like 2020-03-13, or name another column with "
+                f"{option_hint('time_column', 'NAME')}."
             )
     return InputError(
         f"no column of dates, weeks or model time was found among {listed([quoted(n) for n in samples])}. "
@@ -105,7 +108,8 @@ def _evenly_spaced(sheet: "Sheet", name: str, numbers: NumberReader) -> bool:
 def _as_dates(name: str, labels: list[str]) -> list[str]:
     """Spell out the numbers that stand for dates under a heading that says so."""
     parts = set(words(name))
-    if parts.isdisjoint(_TIME) or not (parts & _DATE - {"data"} or _is_model_time(name) or parts == {"data"}):
+    dated = parts & (_DATE - {"data"}) and "to" not in parts  # but not "cases to date"
+    if not (dated or _is_model_time(name)):
         return labels
     serials = not parts.isdisjoint(_DATE | _DAY | _WEEK) and "since" not in parts
     return [_spell_out(text, serials, not parts.isdisjoint(_WEEK | _MONTH)) for text in labels]

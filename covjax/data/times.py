@@ -37,7 +37,8 @@ _MONTHS = {
     if name[:length] != "jui"
 }
 _CLOCK = re.compile(
-    r"(?:t|,? (?:at )?)(\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?)(?: ?[ap]m)? ?(?:z|[a-z]{3,4})? ?(?:[-+]\d\d(?::?\d\d)?)?$"
+    r"(?:t|,? (?:at )?)(\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?)(?: ?[ap]m)?"
+    r" ?(?:z|[a-z]{3,4})? ?([-+]\d\d(?::?\d\d)?)?$"
 )
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _WEEK_WORD = r"(?:w|wk|kw|week|se)"
@@ -59,7 +60,7 @@ def looks_like_date(text: str) -> bool:
 
 def has_clock_time(text: str) -> bool:
     clock = _CLOCK.search(text.casefold()) if len(text) <= 60 else None
-    return clock is not None and bool(clock[1].strip("0:.,"))
+    return clock is not None and bool((clock[1] + (clock[2] or "")).strip("0:.,+"))
 
 
 def month_number(name: str) -> int | None:

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Sequence
 
 _INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x08\x0e-\x1f\x7f-\x9f\u200b\u200e\u200f\u202a-\u202e\ufeff]")
 _PUNCTUATION = str.maketrans("_’‘`–—", " '''--")
-_LISTED = 5
 
 
 def tidy(text: str) -> str:
@@ -52,9 +51,9 @@ def quoted(text: str) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
-def listed(items: Sequence[object], total: int | None = None, *, separator: str = ", ") -> str:
+def listed(items: Sequence[object], total: int | None = None, *, most: int = 5, separator: str = ", ") -> str:
     """The first few items, and how many more there are."""
-    shown = items[:_LISTED]
+    shown = items[:most]
     more = (total or len(items)) - len(shown)
     return separator.join(map(str, shown)) + (f" and {more:,} more" if more else "")
 

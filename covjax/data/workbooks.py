@@ -31,7 +31,7 @@ def read_workbook(members: dict[str, bytes], sheet: str | None, notes: list[str]
     try:
         book = CalamineWorkbook.from_filelike(packed)
         name = _choose_sheet(book, sheet)
-        rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+        rows = _rows_of(book.get_sheet_by_name(name))
     except InputError:
         raise
     except BaseException as error:
@@ -42,6 +42,20 @@ def read_workbook(members: dict[str, bytes], sheet: str | None, notes: list[str]
     if len(book.sheet_names) > 1:
         notes.append(f"Read the sheet {quoted(name)}, one of {len(book.sheet_names)}.")
     return grid_from_rows(([cell_text(cell) for cell in row] for row in rows), cells=sum(map(len, rows)))
+
+
+def _rows_of(sheet: Any) -> list[list[Any]]:
+    """A label merged over several rows belongs to each of them. Row 1 stays first, for messages."""
+    rows = sheet.to_python(skip_empty_area=False)
+    filled = set()
+    for (top, column), (bottom, _) in getattr(sheet, "merged_cell_ranges", None) or ():
+        if top < len(rows) and column < len(rows[top]) and isinstance(rows[top][column], str | dt.date):
+            for row in range(top + 1, min(bottom + 1, len(rows))):
+                if (row, column) in filled:
+                    break
+                filled.add((row, column))
+                rows[row][column] = rows[top][column]
+    return rows
 
 
 def cell_text(value: Any) -> str:
