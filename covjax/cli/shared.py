@@ -82,7 +82,7 @@ def open_study(
     fitted: Path | None = None,
     output: Path | None = None,
 ) -> "Study":
-    """Load a study and apply `--fitted`, then `--set` and `--horizon`. A bad `--output` fails now, not later."""
+    """Load a study and apply `--fitted`, `--set` and `--horizon`. A bad `--output` fails now, not later."""
     from covjax.report.output import RESULTS, check_folder
 
     values = pairs("--set", set_)
@@ -91,6 +91,7 @@ def open_study(
         if fitted is not None and fitted.resolve() in (output.resolve(), (output / RESULTS).resolve()):
             raise InputError(f"this run would replace the fit in {fitted}. Choose another --output.")
 
+    from covjax.report.document import with_basis
     from covjax.study.loading import load
 
     study = load(name)
@@ -98,13 +99,17 @@ def open_study(
         from covjax.cli.fitted import read_estimates
 
         with located(f"--fitted {fitted}"):
-            study = study.replace(read_estimates(fitted))
+            estimates, converged = read_estimates(fitted)
+            basis = "Estimated by an earlier fit" + ("." if converged else ", which did not converge.")
+            study = with_basis(study.replace(estimates), estimates, basis)
+        if not converged:
+            print("Warning: the fit that --fitted names did not converge.", file=sys.stderr)
     if values:
         with located("--set"):
-            study = study.replace(values)
+            study = with_basis(study.replace(values), values, "Set for this run.")
     if horizon is not None:
         with located("--horizon"):
-            study = study.replace({}, horizon=horizon)
+            study = with_basis(study.replace(horizon=horizon), ["horizon"], "Set for this run.")
     return study
 
 

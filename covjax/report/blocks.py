@@ -40,6 +40,7 @@ class Context:
 
     time_unit: str = ""
     assumed: frozenset[str] = frozenset()
+    infected: tuple[str, ...] = ()  # those compartments that hold infected people
 
     @property
     def time_label(self) -> str:

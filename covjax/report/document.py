@@ -1,7 +1,7 @@
 """Everything one run produced, and the files it becomes."""
 
 import platform
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from importlib import metadata
 from pathlib import Path
@@ -21,7 +21,17 @@ _LIBRARIES = ("jax", "jaxlib", "equinox", "diffrax", "optax", "numpy", "scipy", 
 
 def context_of(study: "Study | None") -> Context:
     """What sections need to know of a study."""
-    return Context() if study is None else Context(study.time_unit or "", frozenset(study.assumed))
+    if study is None:
+        return Context()
+    infected = tuple(name for name in study.model.infected if name not in study.model.not_people)
+    return Context(study.time_unit, frozenset(study.assumed), infected)
+
+
+def with_basis(study: "Study", names: Iterable[str], basis: str) -> "Study":
+    """Record where changed values came from. They are no longer the study's assumptions."""
+    changed = dict.fromkeys(names, basis)
+    assumed = tuple(name for name in study.assumed if name not in changed)
+    return replace(study, assumed=assumed, basis={**study.basis, **changed})
 
 
 def versions() -> dict[str, str]:
@@ -48,16 +58,19 @@ class Document:
     def reached(self) -> bool:
         return all(section.reached for section in self.sections.values())
 
+    @property
+    def warnings(self) -> list[str]:
+        return list(dict.fromkeys(text for section in self.sections.values() for text in section.warnings))
+
     def assumptions(self) -> str:
         """A sentence naming the values that the study assumes, if any."""
-        names = sorted(self.study.assumed) if self.study else []
-        return f"Assumed, not taken from a source or estimated: {listed(names, 30)}." if names else ""
+        names = self.study.assumed if self.study else ()
+        return f"These values are assumed, not measured: {listed(names, 30)}." if names else ""
 
     def results(self) -> dict[str, Any]:
         """The JSON: the results' own keys, and their warnings."""
-        warnings = [warning for section in self.sections.values() for warning in section.warnings]
-        assumed = {"assumed": sorted(self.study.assumed)} if self.study else {}
-        return {"warnings": list(dict.fromkeys(warnings)), **assumed, **self.content}
+        assumed = {"assumed": list(self.study.assumed)} if self.study else {}
+        return {"warnings": self.warnings, **assumed, **self.content}
 
     def write(self, folder: Path) -> "Document":
         """Write the page, JSON, tables and figures. Returns the document with any failed figure marked."""

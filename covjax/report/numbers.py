@@ -22,6 +22,19 @@ def number(value: Any, digits: int = 4) -> str:
     return _trimmed(f"{value:,.{decimals}f}")
 
 
+def people(count: Any) -> str:
+    """A modelled number of people for a sentence, with no false precision: 0.59, 412, 13,800, 4.2 million."""
+    if count is None or not math.isfinite(count := float(count)):
+        return number(count)
+    if abs(count) < 1e-4:
+        return "almost 0" if count else "0"
+    rounded = float(f"{count:.3g}")
+    for size, word in ((1e9, "billion"), (1e6, "million")):
+        if size <= abs(rounded) < 1e12:
+            return f"{number(rounded / size, 3)} {word}"
+    return number(rounded, 3 if abs(count) >= 100 else 2)
+
+
 def percent(fraction: Any, digits: int = 3) -> str:
     """0.256 as 25.6%. What is short of the whole is never rounded to 100%."""
     text = number(None if fraction is None else 100 * fraction, digits)

@@ -14,28 +14,47 @@ from covjax.report.document import Document, versions
 from covjax.report.drawing import draw_all
 from covjax.report.escaping import printable
 from covjax.report.numbers import cell, is_number
+from covjax.report.record import record_of
 from covjax.report.typesetting import typeset
 
 _MOST_ROWS = 60
+_MOST_FACTS = 4
+_HEADLINE_ORDER = ("fit", "analysis", "simulation", "control", "decision")
 
 
 def page(document: Document, images: Mapping[str, Mapping[str, bytes]]) -> str:
     """The whole page. `images` holds each section's drawn figures."""
-    return (
-        _templates()
-        .get_template("page.html")
-        .render(document=document, images=images, versions=versions(), today=datetime.date.today())
+    sections = document.sections
+    ordered = [key for key in _HEADLINE_ORDER if key in sections] or list(sections)
+    # A part with no headline of its own still says on the first screen that it failed.
+    ordered += [key for key, section in sections.items() if key not in ordered and not section.reached]
+    facts = [
+        (sections[key], sections[key].facts[rank])
+        for rank in range(2)
+        for key in ordered
+        if rank < len(sections[key].facts)
+    ]
+    return _template("page.html").render(
+        document=document,
+        title=document.study.title if document.study else next(iter(sections.values())).title,
+        sections=sections,
+        headlines={key: sections[key] for key in ordered},
+        facts=facts[:_MOST_FACTS],
+        warnings=document.warnings,
+        record=record_of(document, versions()),
+        images=images,
+        today=datetime.date.today(),
     )
 
 
 def fragment(section: Section) -> str:
     """One section with its own styles."""
     section, images = draw_all(section)
-    return _templates().get_template("fragment.html").render(section=section, images=images)
+    return _template("fragment.html").render(section=section, images=images)
 
 
 @cache
-def _templates() -> jinja2.Environment:
+def _template(name: str) -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("covjax.report"),
         autoescape=True,
@@ -50,7 +69,7 @@ def _templates() -> jinja2.Environment:
         typeset=lambda latex: Markup(typeset(latex)),
         embedded=lambda svg: f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}",
     )
-    return environment
+    return environment.get_template(name)
 
 
 def _laid_out(table: Table) -> dict[str, Any]:

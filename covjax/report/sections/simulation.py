@@ -1,0 +1,71 @@
+"""A trajectory, described."""
+
+from functools import partial
+
+import numpy as np
+
+from covjax.core.errors import InputError
+from covjax.report.blocks import Chart, Context, Details, Fact, Section, Table, Text, describe
+from covjax.report.figures import simulation as figures
+from covjax.report.numbers import people
+from covjax.simulation.trajectory import Trajectory
+
+_METHOD = (
+    "The equations are integrated with adaptive steps, by an explicit method where they are not stiff and an "
+    "implicit one where they are. Each flow's total is integrated with them. Controls stay at their "
+    "baselines. The highest values are those at the output times, so a briefer peak can be higher."
+)
+
+
+@describe.register
+def _(result: Trajectory, context: Context) -> Section:
+    if np.ndim(result.converged):
+        raise InputError("this trajectory holds a batch of runs. Pick one with jax.tree.map, and show that.")
+    time = np.asarray(result.time)
+    states = {name: np.asarray(values) for name, values in result.states.items()}
+    totals = {name: np.asarray(values) for name, values in result.totals.items()}
+    series = {"t": time, **states, **{f"total:{name}": values for name, values in totals.items()}}
+    blocks: list = [
+        Chart("states", partial(figures.compartments, time, states, context), "Each compartment over time."),
+        Chart("together", partial(figures.together, time, states, context), page=False),
+        Chart("totals", partial(figures.together, time, totals, context, unit="Running total"), page=False),
+        Table("trajectory", series, page=False),
+    ]
+    if not result.converged:
+        finding = "The simulation did not reach the end of the horizon."
+        return Section("Simulation", [finding], [str(result.message)], blocks, reached=False)
+    levels = {
+        "Compartment": [context.mark(name).replace("(assumed)", "(start assumed)") for name in states],
+        "Start": [values[0] for values in states.values()],
+        "Highest": [values.max() for values in states.values()],
+        "At time": [time[values.argmax()] for values in states.values()],
+        "End": [values[-1] for values in states.values()],
+    }
+    flows = {"Flow": list(totals), "Total": [values[-1] for values in totals.values()]}
+    blocks += [
+        Table("compartments", levels, "Compartments", terminal=True),
+        Details("Totals of the flows, and the method", [Table("totals", flows), Text(_METHOD)]),
+    ]
+    span, infections = context.duration(time[-1]), totals["infections"][-1]
+    if not infections > 0:
+        return Section("Simulation", [f"The model ran for {span}."], blocks=blocks)
+    finding = f"With no further action, the model gives {people(infections)} new infections in {span}."
+    return Section(
+        "Simulation",
+        [f"{finding} {_course(time, states, context)}".strip()],
+        blocks=blocks,
+        facts=[Fact("New infections", people(infections), f"in {span}, with no further action")],
+    )
+
+
+def _course(time: np.ndarray, states: dict[str, np.ndarray], context: Context) -> str:
+    """How the number of infected people moves, where the study says who they are."""
+    if not context.infected:
+        return ""
+    infected = np.sum([states[name] for name in context.infected], axis=0)
+    top, start, end = int(infected.argmax()), people(infected[0]), people(infected[-1])
+    if infected[-1] >= infected[top] * (1 - 1e-6):
+        return f"The number infected goes from {start} to {end}, and is highest at the end."
+    if top == 0:
+        return f"The number infected falls from {start} to {end}."
+    return f"The number infected peaks at {people(infected[top])} after {context.duration(time[top])}."
