@@ -7,6 +7,7 @@ from typing import Any
 
 from matplotlib import rcParams, ticker
 from matplotlib.axis import Axis
+from matplotlib.category import StrCategoryFormatter
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
@@ -14,6 +15,7 @@ from covjax.report.escaping import printable
 
 _LONGEST_LINE = 90
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_NAMED_TICKS = (ticker.FuncFormatter, ticker.FixedFormatter, StrCategoryFormatter)
 _DEFAULT_LOG = (ticker.LogFormatterSciNotation,)
 
 
@@ -88,7 +90,7 @@ def _plain_ticks(axis: Axis) -> None:
     # Ticks take their text from the formatter as they are drawn, so make them all now.
     locations = axis.get_majorticklocs()
     axis.get_major_ticks(len(locations))
-    if isinstance(major, ticker.FuncFormatter | ticker.FixedFormatter) and not hasattr(major, "plain"):
+    if isinstance(major, _NAMED_TICKS) and not hasattr(major, "plain"):
         cleaned = ticker.FuncFormatter(lambda x, pos: _shortened(printable(str(major(x, pos))), 40))
         cleaned.plain = True  # type: ignore[attr-defined]
         axis.set_major_formatter(cleaned)
