@@ -29,16 +29,11 @@ _SEPARATORS = ("\t", ";", ",", "|", " ")
 
 
 def split_text(raw: bytes, encoding: str | None, notes: list[str]) -> Grid:
-    if encoding or not raw.isascii() or b"\0" in raw[:2000]:
-        text, guess = decode_with_guess(raw, encoding)
-        if len(re.findall(r"[\x00-\x08\x0e-\x1a]", text[:2000])) > max(len(text[:2000]) / 15, 4):
-            raise InputError("this is not a text file or an xlsx workbook. Save the table as CSV or xlsx.")
-        if guess:
-            fix = option_hint("encoding", "cp1250")
-            notes.append(f"{GUESSED_ENCODING} {guess}. If names look wrong, use {fix}.")
-        raw = text.encode()
-        del text
-    head = raw[:_LARGE_BYTES].decode(errors="ignore")
+    if encoding or b"\0" in raw[:2000] or not _is_utf8(raw):
+        raw = _to_utf8(raw, encoding, notes)
+    if len(re.findall(rb"[\x00-\x08\x0e-\x1a]", raw[:2000])) > max(len(raw[:2000]) / 25, 8):
+        raise InputError("this is not a text file or an xlsx workbook. Save the table as CSV or xlsx.")
+    head = raw[: _LARGE_BYTES // 4].decode("utf-8-sig", errors="ignore")
     separator, width = _choose_separator(head)
     lines = _count(raw, "\n" if "\n" in head else "\r") + 1
     check_shape(lines, 1, len(raw))
@@ -53,7 +48,26 @@ def split_text(raw: bytes, encoding: str | None, notes: list[str]) -> Grid:
             f"the file is past the limit of {_MAX_UNTIDY_CELLS:,} cells for one with uneven rows or loose "
             "quotes. Save it again as plain CSV."
         )
-    return grid_from_rows(_rows(raw.decode(), separator), cells=cells, separator=separator)
+    return grid_from_rows(_rows(raw.decode("utf-8-sig"), separator), cells=cells, separator=separator)
+
+
+def _is_utf8(raw: bytes) -> bool:
+    """Checked in place, since decoding a large file takes as long as splitting it."""
+    offsets = pa.py_buffer(np.array([0, len(raw)], np.int64))
+    try:
+        pa.LargeStringArray.from_buffers(1, offsets, pa.py_buffer(raw)).validate(full=True)
+    except pa.ArrowInvalid:
+        return False
+    return True
+
+
+def _to_utf8(raw: bytes, encoding: str | None, notes: list[str]) -> bytes:
+    text, guess = decode_with_guess(raw, encoding)
+    if guess:
+        notes.append(
+            f"{GUESSED_ENCODING} {guess}. If names look wrong, use {option_hint('encoding', 'NAME')}."
+        )
+    return text.encode()
 
 
 def _count(raw: bytes, character: str) -> int:
@@ -93,7 +107,7 @@ def _holds_data(cells: list[str]) -> bool:
 
 def _choose_separator(head: str) -> tuple[str, int]:
     """The separator that splits most lines alike, into numbers and dates; and the usual count of fields."""
-    lines = list(islice((line for line in io.StringIO(head, newline=None) if line.strip()), 200))
+    lines = list(islice((line for line in io.StringIO(head, newline=None) if line.strip()), 100))
     declared = re.fullmatch(r'"?sep=([\t;,|])"?\s*', lines[0], re.IGNORECASE) if lines else None
     best, best_score = (",", 1), (0, 0)
     for separator in [declared[1]] if declared else _SEPARATORS:

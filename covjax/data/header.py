@@ -37,11 +37,14 @@ class Sheet:
 
 def find_header(grid: Grid, notes: list[str]) -> Sheet:
     rows, kinds = _opening_rows(grid)
-    scores = [_score(row, kinds[i], kinds[i + 1 : i + 1 + _ROWS_BELOW]) for i, (_, row) in enumerate(rows)]
     # Once two rows of data have come, anything like a heading is a repeat or a note.
     data = [_is_data(row) for row in kinds]
     begun = next((i for i in range(len(rows)) if all(data[i : i + 2])), len(rows))
-    best = max(range(min(begun + 1, len(rows))), key=lambda i: (scores[i], i))
+    scores = [
+        _score(row, kinds[i], kinds[i + 1 : i + 1 + _ROWS_BELOW])
+        for i, (_, row) in enumerate(rows[: begun + 1])
+    ]
+    best = max(range(len(scores)), key=lambda i: (scores[i], i))
     if not scores[best][0]:
         if len(rows) < 2 or not any(data):
             raise InputError(
@@ -49,14 +52,15 @@ def find_header(grid: Grid, notes: list[str]) -> Sheet:
             )
         notes.append("The table has no headings, so its columns are named by number.")
         return name_columns([""] * len(grid.columns), grid, notes)
+    best = [row for _, row in rows].index(rows[best][1])
     index, headings = rows[best]
+    body = grid.after(index + 1)
     above = [row for _, row in rows[:best]]
     if above and rows[best - 1][0] == index - 1:
-        headings = _with_groups(headings, above[-1])
+        headings = _with_groups(headings, above[-1], body)
     if above:
         skipped = [quoted(" ".join(filter(None, row))) for row in above]
         notes.append(f"Skipped above the headings: {listed(skipped)}.")
-    body = grid.after(index + 1)
     width = int(grid.lengths[index])
     if grid.separator and len(body) and np.all(body.lengths == width + 1) and _counts_rows(body):
         # R's write.table gives its row numbers no heading.
@@ -67,7 +71,13 @@ def find_header(grid: Grid, notes: list[str]) -> Sheet:
 
 def _opening_rows(grid: Grid) -> tuple[list[tuple[int, list[str]]], list[list[str]]]:
     """The first rows that are not blank, with their indices, and the kind of each of their cells."""
-    rows = [(index, row) for index, row in enumerate(grid.head(_SEARCHED_ROWS)) if any(row)]
+    rows = [
+        (index, row)
+        for index, row in enumerate(
+            grid.head(_SEARCHED_ROWS if len(grid.columns) < _SEARCHED_COLUMNS else 30)
+        )
+        if any(row)
+    ]
     if not rows:
         raise InputError("the file is empty. Export or download it again.")
     return rows, [[_kind(cell) for cell in row[:_SEARCHED_COLUMNS]] for _, row in rows]
@@ -134,13 +144,14 @@ def _score(row: list[str], kinds: list[str], below: list[list[str]]) -> tuple[in
     return headed, timed, len(names)
 
 
-def _with_groups(headings: list[str], upper: list[str]) -> list[str]:
+def _with_groups(headings: list[str], upper: list[str], body: Grid) -> list[str]:
     """Complete the headings that are blank or repeated from the row of group names above them."""
     if sum(map(bool, upper)) < 2:
         return headings
     counts = Counter(map(fold_name, headings))
     joined, group = [], ""
-    for heading, over in zip(headings, upper, strict=True):
+    for heading, over, cells in zip(headings, upper, body.columns, strict=True):
+        over = over if cells.null_count < len(cells) else ""
         group = over or group
         repeated = heading and counts[fold_name(heading)] > 1 and not looks_like_date(heading)
         joined.append(f"{group} {heading}" if repeated else heading or over)

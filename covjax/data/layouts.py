@@ -41,9 +41,9 @@ def read_long(sheet: Sheet, request: Request) -> Table:
     numeric = [name for name in others if _is_numeric(selection, name)]
     numeric = [name for name in numeric if not (name == "column 1" and _numbers_rows(sheet, notes))]
     labels = [name for name in others if name not in numeric and name != "column 1"]
-    time, slots = np.unique(times.values[selection.rows], return_inverse=True)
+    time, slots = _sorted_times(times.values[selection.rows])
     cells = _cells(selection, slots)
-    repeated = np.bincount(cells).max() > 1
+    repeated = cells.max() + 1 < len(cells)
     if repeated:
         _refuse_several(selection, labels, cells)
     rows = selection.rows
@@ -98,6 +98,13 @@ def read_wide(sheet: Sheet, request: Request) -> Table:
     return time, period, dict.fromkeys(request.choose(["value"], unused), total)
 
 
+def _sorted_times(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct times in order, and each row's place among them."""
+    if np.all(times[1:] > times[:-1]):
+        return times, np.arange(len(times))
+    return np.unique(times, return_inverse=True)
+
+
 def _number_reader(sheet: Sheet, request: Request, names: list[str]) -> NumberReader:
     def other_cells() -> list[str]:
         samples = (sample(sheet.column(name)) for name in names[:200])
@@ -110,7 +117,7 @@ def _rows_with_time(sheet: Sheet, times: RowTimes, notes: list[str]) -> np.ndarr
     timed = ~np.isnan(times.values)
     if not timed.any():
         raise InputError(f"no row has a time in {quoted(times.columns[0])}.")
-    first, last = np.flatnonzero(timed)[[0, -1]]
+    first, last = int(np.argmax(timed)), len(timed) - 1 - int(np.argmax(timed[::-1]))
     if (
         times.period is None
         and _is_total(sheet, last)
@@ -252,12 +259,16 @@ def _parts_added(selection: Selection, notes: list[str]) -> int:
                 f"Use {where_hint(name, totals[0])}."
             )
         notes.append(f"Added up the rows for each {quoted(name)}: {listed([quoted(x) for x in labels])}.")
+    if not selection.added:
+        return 1
     return int(_cells(selection, np.zeros(len(selection.rows), dtype=int)).max()) + 1
 
 
 def _by_time(name: str, values: np.ndarray, slots: np.ndarray, parts: int, notes: list[str]) -> np.ndarray:
     """Put values in order of time. A sum that lacks a part is missing, not too low."""
     if parts == 1:
+        if np.all(slots[1:] > slots[:-1]):
+            return values
         ordered = np.empty(len(values))
         ordered[slots] = values
         return ordered

@@ -22,6 +22,7 @@ _MISSING = re.compile(
     re.IGNORECASE,
 )
 _SENTINELS = (-999, -9999, -99999)
+_SIMPLE = re.compile(r"-?[0-9]{1,20}([.,][0-9]{1,20})?")
 _EXPONENT = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)[eE][-+]?\d+", re.ASCII)
 _WRITTEN = {
     mark: re.compile(
@@ -40,7 +41,7 @@ def is_missing(text: str) -> bool:
 
 
 def is_number(text: str) -> bool:
-    return len(text) < 100 and any(not math.isnan(to_number(text, mark)) for mark in ".,")
+    return bool(_SIMPLE.fullmatch(text)) or any(not math.isnan(to_number(text, mark)) for mark in ".,")
 
 
 def mostly_numbers(cells: Iterable[str]) -> bool:
@@ -83,6 +84,14 @@ def _proven_marks(cells: Iterable[str]) -> set[str]:
     return marks
 
 
+def _may_hold_point(chunk: pa.Array) -> bool:
+    """Looks at the chunk's bytes at once, which is much faster than cell by cell."""
+    characters = chunk.buffers()[2]
+    if characters is None or ord(".") not in np.frombuffer(characters, np.uint8):
+        return False
+    return bool(pc.any(pc.match_substring(chunk, ".")).as_py())
+
+
 @dataclass
 class NumberReader:
     """Reads the columns of one table, which share their way of writing numbers."""
@@ -116,18 +125,20 @@ class NumberReader:
         decimal = self.decimal or (proven.pop() if len(proven) == 1 else None)
         if not all(re.fullmatch(r"[-+\d.,eE]+", text) for text in seen if text not in marks):
             return None
-        if decimal != "." and pc.any(pc.match_substring(cells, ".")).as_py():
+        if decimal != "." and any(map(_may_hold_point, cells.chunks)):
             return None
         if marks:
             cells = pc.if_else(pc.is_in(cells, pa.array(marks)), None, cells)
         if decimal == ",":
             cells = pc.replace_substring(cells, ",", ".")
+        values, done = np.empty(len(cells)), 0
         try:
             # Chunk by chunk, as Arrow is slow to give up on a column.
-            parts = [pc.cast(chunk, pa.float64()) for chunk in cells.chunks]
+            for chunk in cells.chunks:
+                values[done : done + len(chunk)] = chunk.cast(pa.float64()).to_numpy(zero_copy_only=False)
+                done += len(chunk)
         except pa.ArrowInvalid:
             return None
-        values = np.array(pa.chunked_array(parts, pa.float64()).to_numpy())
         return None if np.isinf(values).any() else values
 
     def _read_each(self, name: str, cells: pa.ChunkedArray, place: Callable[[int], str]) -> np.ndarray:

@@ -12,6 +12,8 @@ _DUMP_RATIO_AFTER_BLANKS = 1.75
 _NEIGHBOURS = 7
 _LONG_SILENCE = 3
 _LONGEST_CORRECTION = 14
+# Unlike a blank, a report that was left out must never be merged over.
+_LEFT_OUT = -np.inf
 
 
 class Reports(NamedTuple):
@@ -35,7 +37,7 @@ class Reports(NamedTuple):
     def rate(self, first: int, stop: int) -> float:
         """The mean count per unit of time over some reports, or NaN if none has a value."""
         starts, ends, values = self.select(slice(max(first, 0), stop))
-        seen = ~np.isnan(values)
+        seen = np.isfinite(values)
         return values[seen].sum() / (ends - starts)[seen].sum() if seen.any() else np.nan
 
 
@@ -69,7 +71,10 @@ def increments(totals: Reports, findings: list[Finding]) -> Reports:
 
 def repair(counts: Reports, findings: list[Finding]) -> Reports:
     """Apply every rule for counts. Corrections go first, so that none is mistaken for a gap."""
-    return merge_gaps(drop_closing_zeros(merge_corrections(counts, findings), findings), findings)
+    starts, ends, values = merge_gaps(
+        drop_closing_zeros(merge_corrections(counts, findings), findings), findings
+    )
+    return Reports(starts, ends, np.where(values == _LEFT_OUT, np.nan, values))
 
 
 def drop_closing_zeros(reports: Reports, findings: list[Finding]) -> Reports:
@@ -78,8 +83,8 @@ def drop_closing_zeros(reports: Reports, findings: list[Finding]) -> Reports:
     if not len(positive):
         return reports
     stop = positive[-1] + 1
-    recent = np.nanmean(reports.values[max(stop - _NEIGHBOURS, 0) : stop])
-    still_high = reports.values[stop - 1] >= max(_TOO_MANY_FOR_ZERO, recent / 2)
+    recent = reports.values[max(stop - _NEIGHBOURS, 0) : stop]
+    still_high = reports.values[stop - 1] >= max(_TOO_MANY_FOR_ZERO, recent[recent >= 0].mean() / 2)
     if not still_high or np.count_nonzero(reports.values[stop:] == 0) < _LONG_SILENCE:
         return reports
     rule = "The reports drop abruptly to zero for good, as when reporting stops, and were left out"
@@ -103,7 +108,7 @@ def merge_corrections(reports: Reports, findings: list[Finding]) -> Reports:
             if before is None and after is None:
                 rule = "A falling total or negative count too large for its neighbours to absorb was left out"
                 findings.append(Finding(rule, start, end, value))
-                done.append((start, end, np.nan))
+                done.append((start, end, _LEFT_OUT))
                 continue
             if before is not None and (after is None or before <= after):
                 group = [*done[-before:], (start, end, value)]
@@ -134,7 +139,7 @@ def merge_gaps(reports: Reports, findings: list[Finding]) -> Reports:
     joins_previous = np.zeros(len(values), dtype=bool)
     filled = values.copy()
     for first, dump in runs(~(values > 0)):
-        if first == 0 or dump == len(values):
+        if first == 0 or dump == len(values) or _LEFT_OUT in values[first:dump]:
             continue
         sides = [reports.rate(first - _NEIGHBOURS, first), reports.rate(dump + 1, dump + 1 + _NEIGHBOURS)]
         too_many = _TOO_MANY_FOR_ZERO / (2 if dump - first >= _LONG_SILENCE else 1)
@@ -143,7 +148,7 @@ def merge_gaps(reports: Reports, findings: list[Finding]) -> Reports:
         length = ends[dump] - starts[dump]
         least = _DUMP_RATIO * np.nanmean(sides) * length
         if np.isnan(values[first:dump]).any():
-            # Blanks may hide counts that never came, so the value must be nearer the whole gap's than its own.
+            # Blanks may hide counts that never came: the value must be nearer the gap's than its own.
             least = max(_DUMP_RATIO_AFTER_BLANKS, np.sqrt(dump - first + 1)) * np.nanmax(sides) * length
         if values[dump] >= max(least, too_many):
             joins_previous[first + 1 : dump + 1] = True

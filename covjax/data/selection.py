@@ -90,6 +90,7 @@ def select(
             notes.append(f"The file holds {quoted(labels[0])}, not {quoted(country)}.")
         elif len(labels) > 1 and (_matching(country, labels) or not selection.used):
             selection.keep(country_column, country)
+            notes.append(f"Chose the rows of {quoted(country)}, the country that the study names.")
     if country_column and country_column not in selection.used:
         labels, _ = selection.groups(country_column)
         if len([label for label in labels if label]) > 1:

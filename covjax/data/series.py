@@ -113,7 +113,10 @@ def _counts(rows: Reports, kind: Kind, line: Timeline, findings: list[Finding]) 
         rule = "The first running total has no row before it, and serves only as the base"
         findings += [Finding(rule, rows.starts[i], rows.ends[i], rows.values[i]) for i in base]
     reports = repairs.repair(reports, findings)
-    reports = reports.select(~np.isnan(reports.values) & line.overlaps(reports.starts, reports.ends))
+    reports = reports.select(~np.isnan(reports.values))
+    if line.origin is None and line.lower == 0:
+        findings += repairs.flag(reports, reports.ends <= 0, "A count from before time 0 was left out")
+    reports = reports.select(line.overlaps(reports.starts, reports.ends))
     inside = (reports.starts >= line.lower - line.slack) & (reports.ends <= line.upper + line.slack)
     findings += repairs.flag(reports, ~inside, "A report that reaches outside the fitted period was left out")
     reports = reports.select(inside)
