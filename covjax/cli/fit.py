@@ -1,0 +1,73 @@
+"""`covjax fit`."""
+
+from typing import Annotated
+
+import typer
+
+from covjax.cli import data as reading
+from covjax.cli.shared import Data, Horizon, Json, Output, Seed, Set, StudyName, emit, open_study, progress
+
+
+def command(
+    study: StudyName,
+    data: Data = None,
+    where: reading.Where = None,
+    profile: Annotated[
+        bool, typer.Option("--profile", help="Find intervals from the profile likelihood.")
+    ] = False,
+    samples: Annotated[
+        int,
+        typer.Option(
+            "--samples", metavar="N", min=0, help="Sample the posterior by NUTS: N in each of 4 chains."
+        ),
+    ] = 0,
+    project: Annotated[
+        float, typer.Option("--project", metavar="TIME", min=0, help="Project this much time past the data.")
+    ] = 0,
+    backtest: Annotated[
+        int,
+        typer.Option("--backtest", metavar="WEEKS", min=0, help="Score forecasts of this many last weeks."),
+    ] = 0,
+    starts: Annotated[
+        int | None, typer.Option("--starts", metavar="N", min=1, help="Search from this many starts.")
+    ] = None,
+    time_column: reading.TimeColumn = None,
+    date_order: reading.DateOrder = None,
+    decimal: reading.Decimal = None,
+    encoding: reading.Encoding = None,
+    sheet: reading.Sheet = None,
+    set_: Set = None,
+    horizon: Horizon = None,
+    seed: Seed = 0,
+    device: Annotated[
+        str | None, typer.Option("--device", metavar="DEVICE", help="cpu, gpu or gpu:N.")
+    ] = None,
+    output: Output = None,
+    json: Json = False,
+) -> None:
+    """Estimate parameters from data, with intervals."""
+    from covjax.fitting.estimation import fit
+    from covjax.study.fitted import apply_fit
+
+    rows = reading.where_pairs(where)
+    loaded = open_study(study, set_, horizon, None, output)
+    with progress("Reading the data") as step:
+        result = fit(
+            loaded,
+            data,
+            where=rows,
+            profile=profile,
+            samples=samples,
+            project=project,
+            backtest=backtest,
+            starts=starts,
+            time_column=time_column,
+            date_order=date_order,
+            decimal=decimal,
+            encoding=encoding,
+            sheet=sheet,
+            seed=seed,
+            device=device,
+            progress=step,
+        )
+    emit(result, "fit", apply_fit(loaded, result), output, json)

@@ -1,0 +1,1 @@
+"""Estimating parameters from surveillance data, with their uncertainty."""

@@ -1,0 +1,75 @@
+"""Reasons to doubt a fit, in words."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from covjax.data.wording import listed
+from covjax.fitting.coordinates import Box, spans
+from covjax.fitting.optimisation import Best
+from covjax.fitting.results import Comparison, Estimate
+from covjax.fitting.specification import FitSpec
+from covjax.model import dynamics
+
+
+def doubts(
+    spec: FitSpec,
+    best: Best,
+    box: Box,
+    estimates: Mapping[str, Estimate],
+    fitted: Mapping[str, Comparison],
+    groups: Sequence[tuple[str, ...]],
+) -> Iterator[str]:
+    if not best.optimum.converged:
+        yield (
+            "The search did not converge, so the estimates may not be an optimum. "
+            "Start nearer, narrow the bounds, or estimate fewer values."
+        )
+    if open_ := [name for name, estimate in estimates.items() if not estimate.determined]:
+        yield _undetermined(open_, groups, others=len(open_) < len(estimates))
+    x = best.optimum.point.x
+    for axis, span in spans(best.task.axes):
+        for key, bound in (("min", box.lower[span]), ("max", box.upper[span])):
+            if axis.name not in open_ and np.any(np.abs(x[span] - bound) < 1e-9):
+                yield (
+                    f"{axis.name} ended at its {key} of {axis.value(bound[0]):g}, so the data may favour a value "
+                    "beyond it, and the intervals are rough. Widen the bound if that is plausible."
+                )
+    compartments = dynamics.structure(best.task.model).compartments
+    for column, observed in spec.observe.items():
+        if observed.kind != "level" and str(observed.quantity).strip() in compartments:
+            yield (
+                f"{column} is compared with the integral of the compartment {observed.quantity} over time. "
+                f"Unless that is meant, name a flow, or use `level`."
+            )
+        yield from _misfit(column, fitted[column], spec.likelihood)
+
+
+def _undetermined(names: list[str], groups: Sequence[tuple[str, ...]], *, others: bool) -> str:
+    sentences = [
+        f"The data cannot determine {listed(names, most=30)}: very different values fit about as well."
+    ]
+    sentences += [
+        f"These trade off: {listed(list(group), most=30)}." for group in groups if set(group) & set(names)
+    ]
+    if others:
+        sentences.append("The other intervals may be too narrow.")
+    return " ".join([*sentences, "Fix some values from other sources, or observe more."])
+
+
+def _misfit(column: str, fitted: Comparison, likelihood: str) -> Iterator[str]:
+    residual, count = fitted.residual, fitted.residual.size
+    if count < 8 or fitted.relative_error < 1e-3:
+        return
+    scatter = np.mean(residual**2)
+    if likelihood == "poisson" and scatter > max(1.5, 1 + 3 * np.sqrt(2 / count)):
+        yield (
+            f"{column} varies {scatter:.3g} times as much as Poisson counts would, so the intervals are too "
+            'narrow. Use likelihood = "negative-binomial".'
+        )
+    correlation = np.sum(residual[1:] * residual[:-1]) / max(np.sum(residual**2), 1e-300)
+    if correlation > max(0.3, 2.6 / np.sqrt(count)):
+        yield (
+            f"The errors in {column} come in runs (correlation {correlation:.2f} from one row to the next): the "
+            "model misses part of the pattern, and the intervals are too narrow."
+        )

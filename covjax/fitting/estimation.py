@@ -1,0 +1,224 @@
+"""`fit`: from a model and data to estimates with their uncertainty."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from covjax.core.devices import on_device
+from covjax.core.errors import InputError
+from covjax.fitting import forecasts, intervals
+from covjax.fitting.approximation import Approximation, approximate, band
+from covjax.fitting.arguments import resolve
+from covjax.fitting.coordinates import Box, apply, lay_out, spans
+from covjax.fitting.diagnostics import doubts
+from covjax.fitting.distribution import gaussian
+from covjax.fitting.loss import Loss
+from covjax.fitting.observations import read_observations
+from covjax.fitting.optimisation import Best, given_roughness, optimise
+from covjax.fitting.paths import reproduction_numbers
+from covjax.fitting.results import Comparison, Estimate, Fit
+from covjax.fitting.search import Task
+from covjax.fitting.specification import FitSpec
+from covjax.model.base import Model
+
+if TYPE_CHECKING:
+    from covjax.study.loading import Study
+
+
+def fit(
+    subject: "Study | Model",
+    data: Any = None,
+    *,
+    observe: Mapping[str, Any] | None = None,
+    estimate: Mapping[str, Any] | Iterable[str] | None = None,
+    likelihood: str | None = None,
+    profile: bool = False,
+    samples: int = 0,
+    project: float = 0,
+    backtest: int = 0,
+    seed: int = 0,
+    device: str | None = None,
+    progress: Callable[[str], None] | None = None,
+    **keys: Any,
+) -> Fit:
+    """Estimate parameters and start values, from several starts and within bounds.
+
+    Args:
+        subject: A study with a `[fit]` table, or a model. The search starts from its values.
+        data: A file, a DataFrame or a mapping of columns, in place of the study's own.
+        observe: As `[fit.observe]`: `{"cases": {"new": "infection"}}`. A quantity may also be a function
+            of the model's named values.
+        estimate: As `[fit.estimate]`: `{"beta": {"min": 0.1, "max": 5}}`, `{"beta": (0.1, 5)}` or `["beta"]`.
+        likelihood: "negative-binomial" (the default), "poisson" or "least-squares".
+        profile: Find intervals from the profile likelihood, rather than from its curvature.
+        samples: Draw this many from the posterior by NUTS, in each of four chains. Needs `[bayes]`.
+        project: Project this much model time past the data.
+        backtest: Forecast each of this many last weeks from the data before it, and score the forecasts.
+        seed: For the starts and all draws.
+        device: "cpu", "gpu" or "gpu:1". By default, a GPU if there is one.
+        keys: Other keys of `[fit]`, such as `where`, `start`, `end`, `every`, `starts` and `time_unit`.
+
+    >>> import covjax
+    >>> result = covjax.fit(covjax.load("ethiopia"))
+    >>> result["beta"].lower < result["beta"].value < result["beta"].upper
+    True
+    """
+    model, spec = resolve(
+        subject, {"observe": observe, "estimate": estimate, "likelihood": likelihood, **keys}
+    )
+    if not spec.estimate:
+        cause = (
+            "every value in [fit.estimate] has been set"
+            if spec.fixed
+            else "[fit.estimate] (estimate=) is empty"
+        )
+        raise InputError(f"there is nothing to estimate: {cause}. Leave at least one value free.")
+    if samples:
+        from covjax.fitting import posterior as sampling
+
+        sampling.check(samples)
+    say = progress or (lambda _: None)
+    with on_device(device):
+        observations, source = read_observations(spec, data)
+        future = forecasts.future_rows(spec, observations, project)
+        weeks = forecasts.held_out(spec, observations, backtest)
+        axes, box = lay_out(model, spec.estimate, observations.times[-1])
+        task = Task(model, axes, observations, np.zeros((box.start.size,) * 2))
+
+        say(f"Fitting from {spec.starts} starts")
+        best = optimise(task, box, given_roughness(spec, axes), starts=spec.starts, seed=seed)
+        point = best.optimum.point
+        if not np.isfinite(point.objective):
+            raise _unsolvable(best, box)
+        approximation = approximate(best.task, point)
+        found, failed = intervals.wald(best, box, approximation), []
+        groups = intervals.trade_offs(axes, approximation, found)
+        if profile:
+            say("Profiling the likelihood")
+            found, failed = intervals.profile(best, box, approximation, found)
+        estimates = _estimates(
+            spec, best, box, found, profiled=set(spec.estimate) - set(failed) if profile else set()
+        )
+        fitted = _comparisons(spec, best, approximation)
+        warnings = list(doubts(spec, best, box, estimates, fitted, groups))
+        warnings += [
+            f"The profile of {name} could not be followed, so its interval is Wald's." for name in failed
+        ]
+
+        distribution, posterior = gaussian(point.x, approximation, box), None
+        if samples:
+            say("Sampling the posterior")
+            distribution, posterior = sampling.sample(spec, best, distribution, approximation, samples, seed)
+            warnings += sampling.doubts(posterior)
+
+        say("Finding the reproduction numbers")
+        determined = bool(found.determined.all())
+        method = "posterior" if samples else "wald" if determined else "draws"
+        times, numbers, end_state = reproduction_numbers(
+            model, axes, observations, distribution, seed=None if method == "wald" else seed
+        )
+        value, lower, upper = (part[1:] for part in numbers)
+        effective = Estimate(value=value, lower=lower, upper=upper, time=times, method=method)
+
+        noises = {"poisson": 0, "least-squares": 1, "negative-binomial": len(spec.observe)}[spec.likelihood]
+        count = approximation.effective_parameters + noises
+        dispersion = zip(spec.observe, np.exp(point.log_dispersion).tolist(), strict=True)
+        result = Fit(
+            model=apply(model, axes, point.x),
+            estimates=estimates,
+            fitted=fitted,
+            converged=bool(best.optimum.converged),
+            likelihood=spec.likelihood,
+            loss=float(point.loss),
+            loss_function=Loss(observations, tuple(spec.observe)),
+            aic=float(2 * point.objective - point.x @ best.task.penalty @ point.x + 2 * count),
+            effective_parameters=count,
+            dispersion=dict(dispersion) if spec.likelihood == "negative-binomial" else {},
+            r0=float(numbers.value[0]),
+            r0_interval=(float(numbers.lower[0]), float(numbers.upper[0])),
+            effective_r=effective if np.isfinite(value).any() else None,
+            trade_offs=tuple(groups),
+            start_losses=tuple(
+                float(e.point.loss) if np.isfinite(e.point.loss) else np.nan for e in best.ends
+            ),
+            seed=seed,
+            source=source.name,
+            credit=source.credit,
+            origin=source.series[0].origin,
+            days_per_unit=source.series[0].days_per_unit,
+            notes=source.notes,
+            warnings=tuple(warnings),
+            posterior=posterior,
+            end_time=float(observations.times[-1]),
+            _axes=axes,
+            _distribution=distribution,
+            _fixed=spec.fixed,
+            _end_state=end_state,
+        )
+        if future is not None:
+            say("Projecting")
+            projection = forecasts.project(spec, best, distribution, approximation.noise, future, seed)
+            result = dataclasses.replace(result, projection=projection)
+        if weeks is not None:
+            result = dataclasses.replace(
+                result, backtest=forecasts.backtest(spec, task, box, weeks, seed, say)
+            )
+    return result
+
+
+def _estimates(
+    spec: FitSpec, best: Best, box: Box, found: intervals.Intervals, *, profiled: set[str]
+) -> dict[str, Estimate]:
+    estimates = {}
+    for axis, span in spans(best.task.axes):
+        value, lower, upper = (
+            axis.value(part[span]) for part in (best.optimum.point.x, found.lower, found.upper)
+        )
+        # The search's own limits stand in for bounds that were not given.
+        bounds = spec.estimate[axis.name]
+        lower = np.where(found.lower[span] <= box.lower[span], bounds.min or 0.0, lower)
+        upper = np.where(found.upper[span] >= box.upper[span], bounds.max, upper)
+        value = np.clip(value, lower, upper)
+        details: dict[str, Any] = {"determined": bool(found.determined[span].all())}
+        if axis.knots is None:
+            value, lower, upper = value.item(), lower.item(), upper.item()
+            details["method"] = "profile" if axis.name in profiled else "wald"
+        else:
+            roughness = best.roughness[axis.name] * (1.0 if axis.log else float(axis.unit))
+            details.update(time=axis.knots, log=axis.log, roughness=roughness)
+        estimates[axis.name] = Estimate(value=value, lower=lower, upper=upper, **details)
+    return estimates
+
+
+def _comparisons(spec: FitSpec, best: Best, approximation: Approximation) -> dict[str, Comparison]:
+    seen, point = best.task.observations, best.optimum.point
+    noise = approximation.noise.variance(seen.column, point.mean)
+    lower, upper = band(
+        approximation, point.mean, point.jacobian, noise, counts=spec.likelihood != "least-squares"
+    )
+    rows = {
+        "start": seen.starts,
+        "time": seen.ends,
+        "observed": seen.values,
+        "mean": point.mean,
+        "lower": lower,
+        "upper": upper,
+        "residual": (seen.values - point.mean) / np.sqrt(noise),
+    }
+    return {
+        name: Comparison(
+            kind=observed.kind, **{key: part[seen.column == index] for key, part in rows.items()}
+        )
+        for index, (name, observed) in enumerate(spec.observe.items())
+    }
+
+
+def _unsolvable(best: Best, box: Box) -> InputError:
+    from covjax.simulation.trajectory import simulate
+
+    task = best.task
+    run = simulate(apply(task.model, task.axes, box.start), times=task.observations.times[-1:])
+    cause = run.message or "An observed quantity, or its slope, is not finite: look for a division by zero."
+    return InputError(f"the model cannot be compared with the data from any start. {cause}")

@@ -1,0 +1,130 @@
+"""The observations as flat arrays, and what a model expects each to be."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from covjax.core import limits
+from covjax.core.errors import InputError
+from covjax.fitting.specification import FitSpec
+from covjax.model import dynamics
+from covjax.model.base import Model, Values
+from covjax.simulation.solve import Solution, solve
+
+if TYPE_CHECKING:
+    from covjax.data.series import Series
+
+TOLERANCE = 1e-8
+# A hopeless start must not hold up the others for long.
+_MOST_STEPS = 20_000
+
+
+class Observations(eqx.Module):
+    """Row `i` is of column `column[i]`, over `times[first[i]]` to `times[last[i]]`. Only `used` rows count."""
+
+    times: np.ndarray
+    first: np.ndarray
+    last: np.ndarray
+    column: np.ndarray
+    values: np.ndarray
+    used: np.ndarray
+    quantities: tuple[Callable[[Values], Any], ...] = eqx.field(static=True)
+    is_level: tuple[bool, ...] = eqx.field(static=True)
+    likelihood: str = eqx.field(static=True)
+
+    @property
+    def starts(self) -> np.ndarray:
+        return self.times[self.first]
+
+    @property
+    def ends(self) -> np.ndarray:
+        return self.times[self.last]
+
+    def membership(self) -> Float[Array, "columns rows"]:
+        """1 where a used row belongs to a column."""
+        return ((np.arange(len(self.quantities))[:, None] == self.column) & self.used).astype(float)  # type: ignore[return-value]
+
+
+class Source(NamedTuple):
+    """Where the observations came from, and all that was done to them."""
+
+    name: str
+    credit: str | None
+    notes: tuple[str, ...]
+    series: "tuple[Series, ...]"
+
+
+def read_observations(spec: FitSpec, data: Any = None) -> tuple[Observations, Source]:
+    """Read `data`, or else the table that `spec` names."""
+    from covjax.data.reading import read_data
+    from covjax.data.series import make_series
+    from covjax.data.table import Data
+
+    if data is None and spec.data is None:
+        raise InputError('there are no data. Add data = "cases.csv" to [fit], or give --data FILE (data=).')
+    table = data
+    if not isinstance(data, Data):
+        table = read_data(
+            spec.data if data is None else data,
+            where=spec.where,
+            columns=list(spec.observe),
+            options=spec.options,
+            replaces=None if data is None else spec.data,
+        )
+    period: dict[str, Any] = {key: getattr(spec, key) for key in ("start", "end", "every", "time_unit")}
+    series = tuple(make_series(table, name, seen.kind, **period) for name, seen in spec.observe.items())
+    notes = (*table.notes, *(note for one in series for note in one.notes))
+    credit = table.credit or (spec.credit if data is None else None)
+    rows = [(one.starts, one.ends, one.values) for one in series]
+    return arrange(spec, rows), Source(table.source, credit, notes, series)
+
+
+def arrange(spec: FitSpec, rows: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> Observations:
+    """From the starts, ends and values of each observed column."""
+    starts, ends, values = (np.concatenate(part).astype(float) for part in zip(*rows, strict=True))
+    times = np.unique(np.concatenate([[0.0], starts, ends]))
+    if times.size < 2:
+        raise InputError("every observation is at time 0, so there is nothing to fit. Give later rows.")
+    if times.size > limits.OUTPUT_TIMES:
+        raise InputError(
+            f"{times.size:,} times are over the limit of {limits.OUTPUT_TIMES:,}. Add reports up with `every`."
+        )
+    return Observations(
+        times,
+        np.searchsorted(times, starts),
+        np.searchsorted(times, ends),
+        np.repeat(np.arange(len(rows)), [len(part[0]) for part in rows]),
+        values,
+        np.ones(values.size, dtype=bool),
+        tuple(seen.quantity for seen in spec.observe.values()),
+        tuple(seen.kind == "level" for seen in spec.observe.values()),
+        spec.likelihood,
+    )
+
+
+def expect(
+    model: Model, observations: Observations, **options: Any
+) -> tuple[Float[Array, " rows"], Solution]:
+    """The model's value for each row, NaN if the solver gave up. The options are those of `solve`."""
+    pairs = list(zip(observations.quantities, observations.is_level, strict=True))
+    times = jnp.asarray(observations.times)
+
+    def counted(values: Values) -> list[Any]:
+        return [quantity(values) for quantity, is_level in pairs if not is_level]
+
+    def levels(t: Array, state: Array) -> list[Array]:
+        values = dynamics.quantities(model, t, state)
+        return [jnp.asarray(quantity(values), dtype=float) for quantity, is_level in pairs if is_level]
+
+    options = {"tolerance": TOLERANCE, "most_steps": _MOST_STEPS + 10 * times.size, **options}
+    solution = solve(model, times, counted, **options)
+    sources = {False: iter(solution.totals.T), True: iter(jax.vmap(levels)(times, solution.states))}
+    table = jnp.stack([next(sources[is_level]) for is_level in observations.is_level])
+    column = observations.column
+    before = jnp.where(jnp.array(observations.is_level)[column], 0.0, table[column, observations.first])
+    return table[column, observations.last] - before, solution

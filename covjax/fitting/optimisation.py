@@ -1,0 +1,92 @@
+"""The best of several starts, and how smooth each value that varies over time should be."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+
+from covjax.fitting.coordinates import Axes, Box, differences, spans
+from covjax.fitting.search import MOST_ITERATIONS, Optimum, Task, search_all
+from covjax.fitting.specification import FitSpec
+
+_FIRST_ROUGHNESS = 0.3
+_ROUGHNESS_RANGE = (1e-3, 10.0)
+_SCREENING_ITERATIONS = 60
+_WIDEST_SPREAD = 7.0  # of random starts about the given one, in coordinates
+
+
+class Best(NamedTuple):
+    """`task` has the final penalty. `ends` are where all the starts ended, the best first."""
+
+    task: Task
+    optimum: Optimum
+    roughness: dict[str, float]
+    ends: list[Optimum]
+
+
+def given_roughness(spec: FitSpec, axes: Axes) -> dict[str, float]:
+    """Each roughness that is not to be chosen from the data, in coordinates."""
+    pairs = ((axis, spec.estimate[axis.name].roughness) for axis in axes)
+    return {axis.name: value / (1.0 if axis.log else float(axis.unit)) for axis, value in pairs if value}
+
+
+def optimise(task: Task, box: Box, given: Mapping[str, float], *, starts: int, seed: int) -> Best:
+    roughness = {name: given.get(name, _FIRST_ROUGHNESS) for name in differences(task.axes)}
+    task = penalised(task, roughness)
+    boxes = [box._replace(start=start) for start in _starts(task, box, starts, seed)]
+    # Most searches end well within the limit. Of those that crawl, only the best deserves more.
+    ends = search_all(task, boxes, most_iterations=_SCREENING_ITERATIONS)
+    ends.sort(key=lambda end: float(end.point.objective) - 1e-6 * bool(end.converged))
+    if ends[0].iterations == _SCREENING_ITERATIONS:
+        ends[0] = resume(task, box, ends[0].point.x)
+    return smooth(Best(task, ends[0], roughness, ends), box, given)
+
+
+def resume(task: Task, box: Box, x: np.ndarray) -> Optimum:
+    start = np.clip(x, box.lower, box.upper)
+    return search_all(task, [box._replace(start=start)], most_iterations=MOST_ITERATIONS)[0]
+
+
+def penalised(task: Task, roughness: Mapping[str, float]) -> Task:
+    """The penalty of a random walk whose steps from knot to knot have these standard deviations."""
+    penalty = np.zeros_like(task.penalty)
+    for name, steps in differences(task.axes).items():
+        penalty += steps.T @ steps / roughness[name] ** 2
+    return eqx.tree_at(lambda task: task.penalty, task, penalty)
+
+
+def smooth(best: Best, box: Box, given: Mapping[str, float]) -> Best:
+    """Raise the Laplace approximation of the marginal likelihood, by its fixed-point iteration."""
+    for _ in range(30):
+        point = best.optimum.point
+        if not best.roughness or not np.isfinite(point.objective):
+            break
+        covariance = np.linalg.inv(point.information + best.task.penalty + 1e-6 * np.eye(point.x.size))
+        roughness = dict(best.roughness)
+        for name, steps in differences(best.task.axes).items():
+            if name not in given:
+                informed = len(steps) - np.trace(steps @ covariance @ steps.T) / roughness[name] ** 2
+                variance = np.sum((steps @ point.x) ** 2) / max(informed, 1e-9)
+                roughness[name] = float(np.clip(np.sqrt(variance), *_ROUGHNESS_RANGE))
+        if all(abs(np.log(roughness[name] / best.roughness[name])) < 0.02 for name in roughness):
+            break
+        task = penalised(best.task, roughness)
+        best = Best(task, resume(task, box, point.x), roughness, best.ends)
+    return best
+
+
+def _starts(task: Task, box: Box, count: int, seed: int) -> list[np.ndarray]:
+    """The given start, then a Latin hypercube: half over the bounds, half drawn in towards the given one."""
+    random = np.random.default_rng(seed)
+    starts = np.tile(box.start, (count, 1))
+    reach = np.where(np.arange(count - 1) % 2, 0.3, 1.0)[:, None]
+    for axis, span in spans(task.axes):
+        share = ((random.permutation(count - 1) + random.random(count - 1)) / max(count - 1, 1))[:, None]
+        spread = _WIDEST_SPREAD if axis.log else 100.0
+        if box.upper[span][0] - box.start[span][0] > (18 if axis.log else 1e7):
+            spread = 3.0  # no bound was given, so there is no range to cover
+        lower = np.maximum(box.lower[span], box.start[span] - spread)
+        upper = np.minimum(box.upper[span], box.start[span] + spread)
+        starts[1:, span] += reach * (lower + share * (upper - lower) - box.start[span])
+    return list(starts)

@@ -1,0 +1,185 @@
+"""A bounded Levenberg-Marquardt search in one kernel, with Jacobians by forward mode through the solver.
+
+Its curvature is the Fisher information, so it is Gauss-Newton for least squares and Fisher scoring for
+counts. Starts, bounds, penalties and masks are all arrays: one compilation serves the fit, the choice of
+smoothness, profiles and backtests.
+"""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from covjax.core.compilation import kernel
+from covjax.core.devices import core_count
+from covjax.fitting.coordinates import Axes, Box, apply
+from covjax.fitting.likelihoods import score
+from covjax.fitting.observations import Observations, expect
+from covjax.model.base import Model
+from covjax.simulation.small_matrices import invert, matmul, matvec
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+MOST_ITERATIONS = 300
+# In log-likelihood still to gain: the search stops at the first, and has converged below the second.
+_SETTLED, _CONVERGED = 1e-9, 1e-3
+_RIDGE = 1e-2  # a direction that flat cannot keep the search going
+_LONGEST_STEP = 2.0
+
+
+class Task(eqx.Module):
+    """Minimise the negative log-likelihood plus `x @ penalty @ x / 2`."""
+
+    model: Model
+    axes: Axes
+    observations: Observations
+    penalty: np.ndarray
+
+
+class Point(NamedTuple):
+    """All that is known at `x`. The objective and the gradient include the penalty; `information` does not."""
+
+    x: Any
+    objective: Any
+    loss: Any
+    gradient: Any
+    information: Any
+    mean: Any
+    jacobian: Any
+    log_dispersion: Any
+
+
+class Optimum(NamedTuple):
+    point: Point
+    converged: Any
+    iterations: Any
+
+
+class _State(NamedTuple):
+    point: Point
+    trial: Array
+    damping: Array
+    remaining: Array  # the gain that a full step promises
+    iterations: Array
+    done: Array
+
+
+def search_all(task: Task, boxes: Sequence[Box], *, most_iterations: int = MOST_ITERATIONS) -> list[Optimum]:
+    """Search from each start: as one batch on an accelerator, and a start to a core on a CPU."""
+    most = np.asarray(most_iterations)
+    if len(boxes) > 1 and not _on_cpu():
+        found = jax.device_get(search_batch(task, jax.tree.map(lambda *parts: np.stack(parts), *boxes), most))
+        return [jax.tree.map(lambda leaf, row=row: leaf[row], found) for row in range(len(boxes))]
+    return on_all_cores(lambda box: jax.tree.map(np.asarray, search(task, box, most)), boxes)
+
+
+def on_all_cores(work: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """The first item runs alone, so that the others find its code compiled."""
+    results = [work(item) for item in items[:1]]
+    device = jax.config.jax_default_device
+
+    def on_device(item: T) -> R:
+        with jax.default_device(device):
+            return work(item)
+
+    if len(items) > 1:
+        pool = ThreadPoolExecutor(core_count())
+        try:
+            results += pool.map(on_device, items[1:])
+        finally:
+            pool.shutdown(cancel_futures=True)
+    return results
+
+
+def _on_cpu() -> bool:
+    device = jax.config.jax_default_device
+    return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
+
+
+@kernel
+def search(task: Task, box: Box, most_iterations: Any) -> Optimum:
+    return _search(task, box, most_iterations)
+
+
+@kernel
+def search_batch(task: Task, boxes: Box, most_iterations: Any) -> Optimum:
+    return jax.vmap(lambda box: _search(task, box, most_iterations))(boxes)
+
+
+def _search(task: Task, box: Box, most_iterations: Array) -> Optimum:
+    is_log = np.concatenate([np.full(axis.size, axis.log) for axis in task.axes])
+
+    def advance(state: _State) -> _State:
+        old, new = state.point, _evaluate(task, state.trial, state.point.log_dispersion)
+        step = new.x - old.x
+        promised = -jnp.sum(step * (old.gradient + matvec(old.information + task.penalty, step) / 2))
+        gained = old.objective - new.objective
+        # So near the optimum the solver's error hides a gain, but the gradient is still good.
+        better = (gained > 0) | ((state.remaining < 1e-5) & (gained > -1e-6))
+        point = jax.tree.map(lambda a, b: jnp.where(better, a, b), new, old)
+        size = jnp.where(is_log, 1.0, jnp.maximum(jnp.abs(point.x), 1.0))
+        free = ~(
+            (point.x <= box.lower) & (point.gradient >= 0) | (point.x >= box.upper) & (point.gradient <= 0)
+        )
+        gradient = free * size * point.gradient
+        hessian = jnp.outer(free * size, free * size) * (point.information + task.penalty)
+        factor = jnp.where(gained > 0.75 * promised, 0.1, jnp.where(gained > 0.25 * promised, 0.7, 3.0))
+        # Damping far below the curvature along the step would take many failures to have any effect.
+        along = 0.3 * jnp.abs(promised) / (jnp.sum((step / size) ** 2) + 1e-300)
+        damping = jnp.where(better, factor * state.damping, jnp.maximum(4 * state.damping, along))
+        damping = jnp.where(state.iterations == 0, 0.5 * jnp.max(jnp.abs(gradient)), damping)
+        damping = jnp.maximum(damping, 1e-4)
+        full, damped = jax.vmap(lambda shift: _descent(hessian, gradient, shift))(
+            jnp.stack([_RIDGE, damping])
+        )
+        remaining = -jnp.sum(gradient * full) / 2
+        damped = damped * jnp.minimum(1.0, _LONGEST_STEP / jnp.max(jnp.abs(damped)))
+        tiny = jnp.max(jnp.abs(full)) < 1e-7
+        remaining = jnp.where(tiny, 0.0, remaining)
+        stalled = ~better & ((jnp.max(jnp.abs(damped)) < 1e-9) | (remaining < 1e-6))
+        done = (remaining < _SETTLED) | stalled | ~jnp.isfinite(point.objective)
+        trial = jnp.clip(point.x + size * damped, box.lower, box.upper)
+        return _State(point, trial, damping, remaining, state.iterations + 1, done)
+
+    count, rows, columns = is_log.size, task.observations.values.size, len(task.observations.quantities)
+    infinity, zeros = jnp.asarray(np.inf), jnp.zeros
+    nowhere = Point(
+        box.start,
+        infinity,
+        infinity,
+        zeros(count),
+        zeros((count, count)),
+        zeros(rows),
+        zeros((rows, count)),
+        jnp.full(columns, 2.0),
+    )
+    start = _State(nowhere, jnp.asarray(box.start), zeros(()), infinity, zeros((), int), jnp.asarray(False))
+    end = jax.lax.while_loop(lambda state: ~state.done & (state.iterations < most_iterations), advance, start)
+    return Optimum(
+        end.point, (end.remaining < _CONVERGED) & jnp.isfinite(end.point.objective), end.iterations
+    )
+
+
+def _descent(hessian: Array, gradient: Array, shift: Array) -> Array:
+    return -matvec(invert(hessian + jnp.diag(shift + 1e-14 * jnp.diag(hessian))), gradient)
+
+
+def _evaluate(task: Task, x: Array, log_dispersion: Array) -> Point:
+    def twice(x: Array) -> tuple[Array, Array]:
+        mean, _ = expect(apply(task.model, task.axes, x), task.observations, differentiation="forward")
+        return mean, mean
+
+    jacobian, mean = jax.jacfwd(twice, has_aux=True)(x)
+    fit = score(task.observations, mean, log_dispersion)
+    pull = matvec(jnp.asarray(task.penalty), x)
+    information = matmul(jacobian.T * fit.curvature, jacobian)
+    objective = fit.objective + jnp.sum(x * pull) / 2
+    objective = jnp.where(jnp.isfinite(objective + jnp.sum(information)), objective, jnp.inf)
+    gradient = matvec(jacobian.T, fit.slope) + pull
+    return Point(x, objective, fit.loss, gradient, information, mean, jacobian, fit.log_dispersion)

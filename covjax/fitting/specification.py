@@ -1,0 +1,168 @@
+"""What to fit to what: the `[fit]` table of a study, or the same keys given in Python."""
+
+import dataclasses
+import datetime as dt
+import math
+import numbers
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from covjax.core.errors import InputError, located, unknown
+from covjax.data.options import ReadOptions
+from covjax.fitting.priors import Prior
+from covjax.model import dynamics
+from covjax.model.base import Model, Values
+from covjax.model.expression import Expression
+from covjax.model.knots import Knots
+
+Kind = Literal["new", "cumulative", "level"]
+KINDS = ("new", "cumulative", "level")
+LIKELIHOODS = ("negative-binomial", "poisson", "least-squares")
+MOST_STARTS = 1000
+_UNKNOWN_KEYS = ("min", "max", "knots_every", "roughness", "prior")
+
+
+@dataclass(frozen=True)
+class Observed:
+    """What a column holds: the integral of `quantity` over each row's interval, or its level."""
+
+    kind: Kind
+    quantity: Callable[[Values], Any]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Unknown:
+    """A value to estimate. With no `min` it is positive."""
+
+    min: float | None = None
+    max: float = math.inf
+    knots_every: float | None = None
+    roughness: float | None = None
+    prior: Prior | None = None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class FitSpec:
+    """The keys of `[fit]`, checked against a model. `fixed` names what was set after the file was read."""
+
+    observe: Mapping[str, Observed] = field(default_factory=dict)
+    estimate: Mapping[str, Unknown] = field(default_factory=dict)
+    data: str | None = None
+    where: Mapping[str, Any] = field(default_factory=dict)
+    options: ReadOptions = field(default_factory=ReadOptions)
+    start: dt.date | str | float | None = None
+    end: dt.date | str | float | None = None
+    every: str | float | None = None
+    likelihood: str = "negative-binomial"
+    starts: int = 8
+    control_from: str = "start"
+    credit: str | None = None
+    time_unit: str = "day"
+    fixed: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        with located("likelihood"):
+            if self.likelihood not in LIKELIHOODS:
+                raise unknown("likelihood", str(self.likelihood), LIKELIHOODS)
+        if self.control_from not in ("start", "end"):
+            raise InputError('control_from: give "start" or "end" (of the data).')
+        if not isinstance(self.starts, numbers.Integral) or not 1 <= self.starts <= MOST_STARTS:
+            raise InputError(f"starts: give a whole number from 1 to {MOST_STARTS}, not {self.starts!r}.")
+
+    def fixing(self, names: Iterable[str]) -> "FitSpec":
+        """A copy that no longer estimates `names`."""
+        fixed = tuple(dict.fromkeys([*self.fixed, *names]))
+        estimate = {name: value for name, value in self.estimate.items() if name not in fixed}
+        return dataclasses.replace(self, estimate=estimate, fixed=fixed)
+
+
+def read_observed(table: Mapping[str, Any], model: Model) -> dict[str, Observed]:
+    """From `{"cases": {"new": "infection"}}`."""
+    if not isinstance(table, Mapping) or not table:
+        raise InputError('observe: say what a column holds, such as cases = { new = "infections" }.')
+    observed = {}
+    for column, entry in table.items():
+        with located(f"observe.{str(column)[:80]}"):
+            if not isinstance(entry, Mapping) or len(entry) != 1:
+                raise InputError('give one of `new`, `cumulative` and `level`, such as { level = "I" }.')
+            ((kind, quantity),) = entry.items()
+            if kind not in KINDS:
+                raise unknown("key", str(kind), KINDS)
+            if isinstance(quantity, str):
+                quantity = Expression(quantity).check_names(dynamics.known_names(model))
+            elif not callable(quantity):
+                raise InputError(f'expected an expression in quotes, such as {{ {kind} = "I" }}.')
+            observed[column] = Observed(kind, quantity)
+    return observed
+
+
+def read_unknowns(table: Mapping[str, Any] | Iterable[str], model: Model) -> dict[str, Unknown]:
+    """From `{"beta": {"min": 0.1, "max": 5}}`, `{"beta": (0.1, 5)}` or `["beta"]`."""
+    if not isinstance(table, Mapping):
+        table = {name: {} for name in ([table] if isinstance(table, str) else table)}
+    unknowns = {}
+    for name, entry in table.items():
+        with located(f"estimate.{str(name)[:80]}"):
+            unknowns[name] = _unknown(entry)
+            _check_target(model, name, unknowns[name])
+    return unknowns
+
+
+def _unknown(entry: Any) -> Unknown:
+    if isinstance(entry, tuple | list) and len(entry) == 2:
+        entry = {"min": entry[0], "max": entry[1]}
+    if not isinstance(entry, Mapping):
+        raise InputError(
+            "give its bounds, such as { min = 0.01, max = 5 }. The search starts from its value."
+        )
+    for key in entry:
+        if key not in _UNKNOWN_KEYS:
+            raise unknown("key", str(key), _UNKNOWN_KEYS)
+    given: dict[str, Any] = {key: _number(key, value) for key, value in entry.items() if key != "prior"}
+    lower, upper = given.get("min", 0.0), given.get("max", math.inf)
+    if lower >= upper:
+        fix = "Swap them." if lower > upper else "To fix the value, do not estimate it."
+        raise InputError(
+            f"min ({lower:g}) must be below max ({upper:g}). {fix if 'min' in given else 'Add min.'}"
+        )
+    for key in ("knots_every", "roughness"):
+        if given.get(key, 1) <= 0:
+            raise InputError(f"{key} is {given[key]:g}. Give a positive number.")
+    if "roughness" in given and "knots_every" not in given:
+        raise InputError("roughness applies to a value that varies over time. Add knots_every.")
+    if "prior" in entry:
+        with located("prior"):
+            given["prior"] = Prior.read(entry["prior"], lower, upper)
+    return Unknown(**given)
+
+
+def _number(key: str, value: Any) -> float:
+    if isinstance(value, str):
+        with located(key):
+            expression = Expression(value)
+        value = value if expression.names else float(expression({}, np))
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"{key}: expected a number, but found {str(value)[:60]!r}.")
+    if not math.isfinite(value) and (key, value) != ("max", math.inf):
+        raise InputError(f"{key}: {value} is not finite. Give a finite number.")
+    return float(value)
+
+
+def _check_target(model: Model, name: str, wanted: Unknown) -> None:
+    inputs, names = dynamics.inputs(model), dynamics.structure(model)
+    if name in (*names.definitions, *names.flows):
+        raise InputError(f"{name!r} is computed from other values. Estimate a parameter that it uses.")
+    if name in names.compartments:
+        if wanted.knots_every:
+            raise InputError("a start value cannot vary over time. Remove knots_every.")
+        if (wanted.min or 0) < 0:
+            raise InputError("a start value cannot be negative. Give a min of 0 or more.")
+    elif name not in inputs:
+        raise unknown("parameter or compartment", str(name), [*inputs, *names.compartments])
+    elif not isinstance(inputs[name], Knots) and getattr(inputs[name], "shape", None) != ():
+        raise InputError(
+            "only single numbers are estimated. Train an array or a network with optax, on `loss_function`."
+        )

@@ -1,0 +1,132 @@
+"""A fit beside its data, its residuals, and what it says about transmission over time."""
+
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from covjax.fitting.results import Comparison, Estimate, Fit
+from covjax.report import style
+from covjax.report.blocks import Context
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_POINTS: dict[str, Any] = {"color": style.INK, "linestyle": "none", "marker": "o", "markersize": 3}
+
+
+def fit(result: Fit, context: Context, *, log: bool = False) -> "Figure":
+    """A panel for each column. Counts over uneven intervals are scaled to the usual one."""
+    fig, panels = _panels(result, context, len(result.fitted))
+    for axes, (name, column) in zip(panels, result.fitted.items(), strict=True):
+        usual, scale = _usual_length(column)
+        time = _times(result, column.start, column.time)
+        axes.plot(time, column.observed * scale, label="Observed", zorder=3, **_POINTS)
+        axes.plot(time, column.mean * scale, label="Fitted", **style.line(0))
+        axes.fill_between(
+            time, column.lower * scale, column.upper * scale, label="95% band", color=style.BLUE, **style.BAND
+        )
+        if ahead := (result.projection or {}).get(name):
+            time = np.append(time[-1:], _times(result, ahead.start, ahead.time))
+            pairs = ((column.mean, ahead.median), (column.lower, ahead.lower), (column.upper, ahead.upper))
+            median, lower, upper = (np.append(past[-1] * scale[-1], future) for past, future in pairs)
+            axes.plot(time, median, label="Projected", **style.line(1))
+            axes.fill_between(time, lower, upper, color=style.VERMILION, **style.BAND)
+        _label(axes, _per(name, usual, context))
+        highest = max(np.max(column.upper * scale), np.max(column.observed * scale))
+        if not style.scale(axes, column.observed, log=log):
+            axes.set_ylim(0, min(axes.get_ylim()[1], 3 * highest) or 1)
+    style.legend(panels[0])
+    return fig
+
+
+def residuals(result: Fit, context: Context) -> "Figure":
+    fig, panels = _panels(result, context, len(result.fitted), height=2.2)
+    for axes, (name, column) in zip(panels, result.fitted.items(), strict=True):
+        axes.axhspan(-1.96, 1.96, color=style.GREY, alpha=0.1, linewidth=0)
+        axes.axhline(0, **style.GUIDE)
+        axes.plot(_times(result, column.start, column.time), column.residual, **_POINTS)
+        _label(axes, f"Residual of {name}")
+    return fig
+
+
+def reproduction(result: Fit, context: Context) -> "Figure":
+    assert result.effective_r
+    fig, (axes,) = _panels(result, context, 1, height=2.6)
+    axes.axhline(1, **style.GUIDE)
+    _curve(axes, result, result.effective_r)
+    _label(axes, "Effective reproduction number")
+    axes.set_ylim(bottom=0)
+    return fig
+
+
+def knots(result: Fit, context: Context) -> "Figure":
+    varying = {name: one for name, one in result.estimates.items() if one.time is not None}
+    fig, panels = _panels(result, context, len(varying), height=2.6)
+    for axes, (name, estimate) in zip(panels, varying.items(), strict=True):
+        _curve(axes, result, estimate, marker="o", markersize=3)
+        _label(axes, name)
+    return fig
+
+
+def backtest(result: Fit, context: Context, *, log: bool | None = None) -> "Figure":
+    assert result.backtest
+    fig, panels = _panels(result, context, len(result.backtest))
+    for axes, (name, test) in zip(panels, result.backtest.items(), strict=True):
+        length = test.period * (result.fitted[name].kind != "level")
+        time = _times(result, test.time - length, test.time)
+        axes.plot(time, test.observed, label="Observed", zorder=3, **_POINTS)
+        axes.vlines(time, test.lower, test.upper, color=style.BLUE, alpha=0.3, linewidth=3)
+        axes.plot(time, test.mean, "_", color=style.BLUE, markersize=7, markeredgewidth=2, label="Forecast")
+        axes.plot(time, test.naive, "x", color=style.VERMILION, markersize=4, label="Last value repeated")
+        _label(axes, _per(name, length, context))
+        wide = test.observed.min() > 0 and test.observed.max() > 30 * test.observed.min()
+        style.scale(axes, test.observed, log=bool(wide) if log is None else log)
+    style.legend(panels[0])
+    return fig
+
+
+def _panels(
+    result: Fit, context: Context, count: int, height: float | None = None
+) -> tuple["Figure", list["Axes"]]:
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+    fig, panels = style.figure(count, columns=1, height=height, sharex=True)
+    if result.origin is None:
+        panels[-1].set_xlabel(context.time_label)
+    else:
+        locator = AutoDateLocator(minticks=4, maxticks=9)
+        panels[-1].xaxis.set_major_locator(locator)
+        panels[-1].xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    return fig, panels
+
+
+def _times(result: Fit, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """A row stands at its end in model time, and by date in the middle of its days."""
+    if result.origin is None or result.days_per_unit is None:
+        return end
+    days = (start + end) / 2 * result.days_per_unit - 0.5 * (end > start)
+    return np.datetime64(result.origin) + np.round(days * 24 * 60).astype("timedelta64[m]")
+
+
+def _curve(axes: "Axes", result: Fit, estimate: Estimate, **look: Any) -> None:
+    assert estimate.time is not None
+    time = _times(result, estimate.time, estimate.time)
+    axes.plot(time, estimate.value, **style.line(0), **look)
+    axes.fill_between(time, estimate.lower, estimate.upper, color=style.BLUE, **style.BAND)
+
+
+def _usual_length(column: Comparison) -> tuple[float, np.ndarray]:
+    lengths = column.time - column.start
+    usual = float(np.sort(lengths)[(lengths.size - 1) // 2])
+    return usual, usual / lengths if usual else np.ones_like(lengths)
+
+
+def _per(name: str, length: float, context: Context) -> str:
+    period = context.duration(length).removeprefix("1 ")
+    return style.label(name, f"per {'week' if period == '7 days' else period}" if length else "")
+
+
+def _label(axes: "Axes", text: str) -> None:
+    axes.set_ylabel(textwrap.fill(text, 32, max_lines=2))

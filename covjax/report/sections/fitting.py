@@ -1,0 +1,212 @@
+"""A fit: its estimates, how well it follows the data, and what to doubt."""
+
+import datetime as dt
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from covjax.fitting.results import Backtest, Fit, columns_of
+from covjax.report.blocks import Block, Chart, Context, Details, Fact, Section, Table, Text, describe
+from covjax.report.figures import fitting as figures
+from covjax.report.numbers import interval, listed, number, percent
+
+_LIKELIHOODS = {
+    "negative-binomial": "maximum likelihood, with negative binomial counts",
+    "poisson": "maximum likelihood, with Poisson counts",
+    "least-squares": "least squares",
+}
+_METHODS = {
+    "wald": "Wald intervals, from the Fisher information",
+    "profile": "profile-likelihood intervals",
+    "draws": "draws from the Gaussian approximation",
+    "posterior": "the posterior",
+}
+
+
+@describe.register
+def _(result: Fit, context: Context) -> Section:
+    sampled = result.posterior is None or result.posterior.converged
+    return Section(
+        "Fit to the data",
+        findings=list(_findings(result, context)),
+        warnings=result.warnings,
+        blocks=[*_main(result, context), *_forecasts(result, context), _method(result, context)],
+        facts=_facts(result, context),
+        reached=result.converged and sampled,
+    )
+
+
+def _when(result: Fit, context: Context, time: float, *, morning: bool = False) -> str:
+    if result.origin is None or result.days_per_unit is None:
+        return f"time {number(time)}"
+    day = result.origin + dt.timedelta(days=round(time * result.days_per_unit) - (not morning))
+    return f"{day.day} {day:%B %Y}"
+
+
+def _determined(result: Fit) -> bool:
+    return all(estimate.determined for estimate in result.estimates.values())
+
+
+def _findings(result: Fit, context: Context) -> Iterator[str]:
+    rows = sum(column.time.size for column in result.fitted.values())
+    first = min(column.start[0] for column in result.fitted.values())
+    period = f"{_when(result, context, first, morning=True)} to {_when(result, context, result.end_time)}"
+    fitted = f"The model was fitted to {rows:,} observations of {listed(result.fitted)}, from {period}."
+    if not result.converged:
+        yield f"{fitted} The fit did not converge, so do not rely on it."
+    elif not _determined(result):
+        yield f"{fitted} These data cannot determine all that was estimated."
+    else:
+        yield " ".join([fitted, *_trend(result)])
+    for name, column in result.fitted.items():
+        errors = f"errors add up to {percent(column.relative_error)} of the total, and " * bool(
+            column.observed.any()
+        )
+        inside = round(column.coverage * column.time.size)
+        yield f"For {name}, {errors}the 95% band holds {inside:,} of {column.time.size:,} observations."
+    if np.isfinite(result.r0):
+        varies = any(estimate.time is not None for estimate in result.estimates.values())
+        at = f" with the values of {_when(result, context, 0, morning=True)}" * varies
+        yield f"R0{at} is {number(result.r0, 3)} (95% interval {interval(*result.r0_interval)})."
+    for name, ahead in (result.projection or {}).items():
+        length = ahead.time[-1] - ahead.start[-1]
+        span = f"In the {context.duration(length)} to" if length else "At"
+        yield (
+            f"{span} {_when(result, context, ahead.time[-1])}, {name} is projected at "
+            f"{number(ahead.median[-1], 3)} (95% band {interval(ahead.lower[-1], ahead.upper[-1])})."
+        )
+    for name, test in (result.backtest or {}).items():
+        yield _verdict(name, test, context)
+
+
+def _trend(result: Fit) -> Iterator[str]:
+    effective = result.effective_r
+    if effective is None or not np.isfinite(effective.lower[-1]):
+        return
+    value, lower, upper = effective.value[-1], effective.lower[-1], effective.upper[-1]
+    trend = "shrinking" if value < 1 else "growing"
+    verdict = f"the outbreak was {trend}"
+    if lower <= 1 <= upper:
+        other = "growth" if value < 1 else "decline"
+        verdict = f"the best estimate is that {verdict}, but the data do not rule out {other}"
+    yield (
+        f"By the end, each infected person infected {number(value, 2)} others "
+        f"(95% interval {interval(lower, upper)}): {verdict}."
+    )
+
+
+def _verdict(name: str, test: Backtest, context: Context) -> str:
+    outcome = "better than" if test.error < test.naive_error else "no better than"
+    return (
+        f"Forecasts of {name} {context.duration(test.period)} ahead did {outcome} repeating the last value: "
+        f"mean absolute errors of {number(test.error, 3)} and {number(test.naive_error, 3)} over "
+        f"{test.time.size} held-out periods. The 95% band held {percent(test.coverage)} of them."
+        + " Some of these fits did not converge."
+        * (not test.converged)
+    )
+
+
+def _facts(result: Fit, context: Context) -> list[Fact]:
+    effective = result.effective_r
+    if effective is None or not result.converged or not _determined(result):
+        return []
+    label = f"Effective R, {_when(result, context, result.end_time)}"
+    note = f"95% interval {interval(effective.lower[-1], effective.upper[-1])}"
+    return [Fact(label, number(effective.value[-1], 3), note)]
+
+
+def _main(result: Fit, context: Context) -> Iterator[Block]:
+    def chart(name: str, caption: str, page: bool = True) -> Chart:
+        return Chart(name, partial(getattr(figures, name), result, context), caption, page)
+
+    yield chart("fit", "The data, the fitted model, and the band expected to hold 95% of new observations.")
+    constants = {name: one for name, one in result.estimates.items() if one.time is None}
+    varying = {name: one for name, one in result.estimates.items() if one.time is not None}
+    if constants:
+        yield Table("estimates", columns_of(constants), "Estimates, with 95% intervals", terminal=True)
+    for name, one in varying.items():
+        assert one.time is not None
+        yield Text(
+            f"{name} varies between {number(one.value.min())} and {number(one.value.max())} over "
+            f"{one.time.size} knots, and ends at {number(one.value[-1])} "
+            f"(95% interval {interval(one.lower[-1], one.upper[-1])}).",
+            terminal=True,
+        )
+    if varying:
+        yield chart("knots", "What varies over time, with 95% intervals.", result.effective_r is None)
+        yield Table("knots", columns_of(varying), page=False)
+    if effective := result.effective_r:
+        moves = bool(varying) or np.ptp(effective.value) > 0.05 * np.max(effective.value)
+        yield chart("reproduction", "The effective reproduction number, with its 95% interval.", bool(moves))
+        yield Table("effective-r", _columns(effective, "time", "value", "lower", "upper"), page=False)
+    if posterior := result.posterior:
+        table = columns_of(posterior.estimates)
+        table = {
+            "median" if key == "value" else key: part for key, part in table.items() if key != "determined"
+        }
+        table["R-hat"] = [posterior.r_hat[name] for name in table["name"]]
+        table["effective samples"] = [round(posterior.ess[name]) for name in table["name"]]
+        caption = f"The posterior, from {posterior.chains} chains of {posterior.samples:,} samples"
+        yield Table("posterior", table, caption, terminal=True)
+    for group in result.trade_offs:
+        if all(result[name].determined for name in group):
+            yield Text(f"The estimates of {listed(group)} are strongly correlated.", terminal=True)
+    yield from (Text(f"Note: {note}", terminal=True) for note in result.notes)
+    yield Text(f"Data: {result.source}. {result.credit or ''}".strip(), terminal=bool(result.credit))
+    for name, column in result.fitted.items():
+        keys = ("start", "time", "observed", "mean", "lower", "upper", "residual")
+        yield Table(f"fitted-{name}", _columns(column, *keys), page=False)
+
+
+def _forecasts(result: Fit, context: Context) -> Iterator[Block]:
+    for name, ahead in (result.projection or {}).items():
+        yield Table(
+            f"projection-{name}", _columns(ahead, "start", "time", "median", "lower", "upper"), page=False
+        )
+    if result.backtest:
+        caption = "Each held-out period, forecast from the data before it, with 95% bands."
+        yield Chart("backtest", partial(figures.backtest, result, context), caption)
+        for name, test in result.backtest.items():
+            keys = ("time", "observed", "mean", "lower", "upper", "naive")
+            yield Table(f"backtest-{name}", _columns(test, *keys), page=False)
+
+
+def _method(result: Fit, context: Context) -> Details:
+    losses = np.array(result.start_losses)
+    agreeing = int(np.sum(np.abs(losses - losses[0]) <= 1e-3 + 1e-6 * abs(losses[0])))
+    methods = listed(dict.fromkeys(_METHODS[one.method] for one in result.estimates.values()))
+    sentences = [
+        f"Estimated by {_LIKELIHOODS[result.likelihood]}. {agreeing} of {losses.size} starts (seed {result.seed}) "
+        "ended at the best optimum found, which need not be the best there is.",
+        f"The estimates have {methods}. They take the model and every fixed value as right.",
+    ]
+    if result.effective_r:
+        sentences.append(
+            f"The reproduction numbers' intervals are from {_METHODS[result.effective_r.method]}."
+        )
+    sentences += [
+        f"{name} is smoothed as a random walk with steps of {number(one.roughness, 2)}{' in its log' * bool(one.log)}."
+        for name, one in result.estimates.items()
+        if one.roughness
+    ]
+    figures_ = {
+        "sum of squares" if result.likelihood == "least-squares" else "negative log-likelihood": result.loss,
+        "AIC": result.aic,
+        "effective parameters": result.effective_parameters,
+        **{f"dispersion of {name}": value for name, value in result.dispersion.items()},
+    }
+    caption = "Observed less fitted, in standard deviations. Runs of one sign show what the model misses."
+    return Details(
+        "Method and checks",
+        [
+            Text(" ".join(sentences)),
+            Table("summary", {"measure": list(figures_), "value": list(figures_.values())}, digits=6),
+            Chart("residuals", partial(figures.residuals, result, context), caption),
+        ],
+    )
+
+
+def _columns(record: object, *keys: str) -> dict[str, Any]:
+    return {key: getattr(record, key) for key in keys}

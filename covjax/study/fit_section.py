@@ -1,0 +1,62 @@
+"""The `[fit]` table of a study file. Reading it opens no data."""
+
+import datetime as dt
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field, StrictInt
+
+from covjax.core.errors import InputError, located
+from covjax.data.options import ReadOptions
+from covjax.fitting.specification import FitSpec, read_observed, read_unknowns
+from covjax.model.base import Model
+from covjax.study.schema import Table, validate
+
+__all__ = ["FitSpec", "read_fit"]
+
+
+def _moment(value: Any) -> Any:
+    if isinstance(value, bool) or not isinstance(value, dt.date | str | int | float):
+        raise ValueError("expected a date such as 2020-03-13, or a model time")
+    return value.date() if isinstance(value, dt.datetime) else value
+
+
+def _period(value: Any) -> Any:
+    is_length = type(value) in (int, float) and 0 < value < float("inf")
+    if not is_length and str(value).lower() not in ("day", "week"):
+        raise ValueError('expected "day", "week" or a positive length of model time')
+    return value
+
+
+class FitTable(Table):
+    data: str | None = None
+    credit: str | None = None
+    where: dict[str, Any] = Field(default_factory=dict)
+    time_column: str | None = None
+    date_order: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    start: Annotated[Any, BeforeValidator(_moment)] = None
+    end: Annotated[Any, BeforeValidator(_moment)] = None
+    every: Annotated[Any, BeforeValidator(_period)] = None
+    likelihood: str = FitSpec.likelihood
+    starts: StrictInt = FitSpec.starts
+    control_from: str = FitSpec.control_from
+    observe: dict[str, Any]
+    estimate: dict[str, Any]
+
+
+def read_fit(table: dict[str, Any], *, model: Model, folder: Path, time_unit: str) -> FitSpec:
+    keys = dict(validate(FitTable, table, "fit"))
+    with located("fit"):
+        options = ReadOptions(**{key: keys.pop(key) for key in ReadOptions.__dataclass_fields__})
+    data = keys["data"]
+    if data is not None and not data.lower().startswith("jhu:") and "://" not in data:
+        keys["data"] = str(folder / Path(data).expanduser())
+    try:
+        keys["observe"] = read_observed(keys["observe"], model)
+        keys["estimate"] = read_unknowns(keys["estimate"], model)
+        return FitSpec(**keys, options=options, time_unit=time_unit)
+    except InputError as error:
+        raise InputError(f"fit.{error}") from None

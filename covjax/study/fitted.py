@@ -1,0 +1,66 @@
+"""A study at the values of a fit: one just made, or one read from the JSON of `fit` or `report`."""
+
+import dataclasses
+import json
+import os
+from pathlib import Path
+
+from covjax.core.errors import InputError
+from covjax.fitting.calibration import Calibration, restore
+from covjax.study.loading import Study
+
+_HOW = "Give the results.json that `covjax fit STUDY --output DIR` or `covjax report` wrote."
+
+
+def apply_fit(
+    study: Study, fit: Calibration | str | os.PathLike[str], *, control_from: str | None = None
+) -> Study:
+    """The study with the estimates in its model and its control problem.
+
+    `fit` is a result of `covjax.fit`, or the path of its JSON or of the folder that holds it.
+    `control_from` overrides that key of `[fit]`: with "end", the problem starts from the fitted state at the
+    end of the data, with whatever varies over time held at its last value. The model still starts at time 0.
+    """
+    if not isinstance(fit, Calibration):
+        fit = read_calibration(fit, study)
+    control_from = control_from or (study.fit.control_from if study.fit else "start")
+    if control_from not in ("start", "end"):
+        raise InputError('control_from: give "start" or "end" (of the data).')
+    estimated = [axis.name for axis in fit._axes]
+    values = {name: fit.model[name] for name in (*fit._fixed, *estimated)}
+    fitted = study.replace(values)
+    problem = fitted.problem
+    if problem is not None and control_from == "end":
+        end = fit.at_end()
+        model = problem.model.replace({name: end[name] for name in (*estimated, *fit.end_state)})
+        problem = problem.replace(model=model, start_time=fit.end_time)
+    basis = "Estimated by the fit" + ("." if fit.converged else ", which did not converge.")
+    return dataclasses.replace(
+        fitted,
+        problem=problem,
+        fit=study.fit,
+        assumed=tuple(name for name in study.assumed if name not in estimated),
+        basis={
+            **study.basis,
+            **{name: basis for name in estimated if name not in study.basis or name in study.assumed},
+        },
+    )
+
+
+def read_calibration(path: str | os.PathLike[str], study: Study) -> Calibration:
+    """An earlier fit of this study, from its JSON or the folder that holds it. It can `draws` again."""
+    path = Path(path)
+    try:
+        results = json.loads((path / "results.json" if path.is_dir() else path).read_bytes())
+    except OSError as error:
+        raise InputError(f"{error.strerror}. {_HOW}") from None
+    except (ValueError, RecursionError):
+        raise InputError(f"this is not JSON. {_HOW}") from None
+    try:
+        if results.get("format", 1) != 1:
+            raise InputError("this covjax reads format 1. Upgrade it to read this file.")
+        return restore(study.model, results.get("fit") or results)
+    except InputError:
+        raise
+    except (AttributeError, KeyError, TypeError, ValueError):
+        raise InputError(f"it holds no whole fit. {_HOW}") from None
