@@ -73,7 +73,7 @@ def _to_utf8(raw: bytes, encoding: str | None, notes: list[str]) -> bytes:
 def _count(raw: bytes, character: str) -> int:
     """As `bytes.count`, but several times faster."""
     blocks = np.array_split(np.frombuffer(raw, np.uint8), len(raw) // _LARGE_BYTES + 1)
-    return sum(np.count_nonzero(block == ord(character)) for block in blocks)
+    return sum(int(np.count_nonzero(block == ord(character))) for block in blocks)
 
 
 def _rows(text: str, separator: str) -> Iterator[list[str]]:

@@ -79,6 +79,7 @@ def _download(url: str) -> bytes:
 
 def _receive(url: str) -> bytes | OSError:
     import http.client
+    import urllib.error
     import urllib.request
 
     try:
@@ -86,6 +87,9 @@ def _receive(url: str) -> bytes | OSError:
             raw = response.read(_MAX_BYTES + 1)
             cut_short = response.length and len(raw) <= _MAX_BYTES
             return OSError("the connection was lost") if cut_short else raw
+    except urllib.error.HTTPError as error:
+        error.close()
+        return error
     except (http.client.HTTPException, ValueError) as error:
         return OSError(str(error))
     except OSError as error:

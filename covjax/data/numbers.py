@@ -45,8 +45,8 @@ def is_number(text: str) -> bool:
 
 
 def mostly_numbers(cells: Iterable[str]) -> bool:
-    """Also true where every cell is missing."""
-    verdicts = [is_number(text) for text in cells if not is_missing(text)]
+    """Also true where every cell is missing, or withheld as in "<5"."""
+    verdicts = [is_number(text.lstrip("<>≤≥ ")) for text in cells if not is_missing(text)]
     return 2 * sum(verdicts) >= len(verdicts)
 
 

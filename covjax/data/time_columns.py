@@ -27,6 +27,7 @@ _MONTH = {"month", "months", "yearmonth", "mois", "mes", "monat"}
 _YEAR = {"year", "years", "epiyear", "isoyear", "annee", "ano", "jahr"}
 _TIME = _DATE | _DAY | _WEEK | _MONTH | _YEAR | {"t", "time", "hour", "hours"}
 _BEGINNING = {"start", "starting", "beginning", "begin", "commencing", "from", "of"}
+_COUNTED = r"(?i)^ *(day|week|month|wk|w) *"  # as in "Day 3"
 _QUALIFIERS = _BEGINNING | {"iso", "epi", "number", "no", "nr", "index", "model", "calendar", "in", "d", "h"}
 
 
@@ -58,16 +59,39 @@ def find_times(sheet: "Sheet", options: ReadOptions, numbers: NumberReader, note
             return _from_dates(sheet, dated, options, notes)
     if options.time_column is None and (composed := _from_parts(sheet, notes)):
         return composed
-    numeric = [name for name, seen in samples.items() if seen and mostly_numbers(seen)]
+    return _from_numbers(sheet, samples, options, replace(numbers, notes=[]), notes)
+
+
+def _from_numbers(
+    sheet: "Sheet",
+    samples: dict[str, list[str]],
+    options: ReadOptions,
+    numbers: NumberReader,
+    notes: list[str],
+) -> RowTimes:
+    """Model time: from the column whose heading says so, or else from a first column in even steps."""
+
+    def read(name: str) -> np.ndarray:
+        cells = sheet.column(name)
+        if any(re.match(_COUNTED, text) for text in samples[name]):
+            cells = pc.replace_substring_regex(cells, _COUNTED, "")
+        return numbers.read(name, cells, sheet.place)
+
+    numeric = [
+        name
+        for name, seen in samples.items()
+        if seen and mostly_numbers(re.sub(_COUNTED, "", t) for t in seen)
+    ]
     named = numeric if options.time_column else [name for name in numeric if _is_model_time(name)]
-    if not named and numeric and all(name in numeric or not names_time(name) for name in candidates):
-        named = [name for name in numeric[:1] if _evenly_spaced(sheet, name, numbers) and len(numeric) > 1]
+    if not named and len(numeric) > 1 and all(name in numeric or not names_time(name) for name in samples):
+        named = [name for name in numeric[:1] if _evenly_spaced(read(name))]
         notes += [f"No heading names a time, so {quoted(name)} was taken as model time." for name in named]
     if len(named) != 1:
         raise _no_time(named, samples)
-    return RowTimes(
-        replace(numbers, notes=[]).read(named[0], sheet.column(named[0]), sheet.place), None, (*named,)
-    )
+    (name,) = named
+    if not (_WEEK | _MONTH | _YEAR).isdisjoint(words(name)):
+        notes.append(f"{quoted(name)} holds plain numbers, which are model time, in the study's time unit.")
+    return RowTimes(read(name), None, (name,))
 
 
 def _mostly_dates(labels: list[str]) -> bool:
@@ -99,8 +123,7 @@ def _is_model_time(name: str) -> bool:
     return counts_from or (names_time(name) and set(parts) <= _TIME | _QUALIFIERS and parts != ["data"])
 
 
-def _evenly_spaced(sheet: "Sheet", name: str, numbers: NumberReader) -> bool:
-    values = replace(numbers, notes=[]).read(name, sheet.column(name), sheet.place)
+def _evenly_spaced(values: np.ndarray) -> bool:
     steps = np.diff(np.unique(values[~np.isnan(values)]))
     return len(steps) > 1 and bool(np.allclose(steps, steps[0]))
 

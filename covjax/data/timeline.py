@@ -76,6 +76,10 @@ def make_timeline(
         upper = math.inf if end is None else _model_time("end", end)
     if start is not None and upper <= lower:
         raise InputError(f"`end` ({end}) must come after `start` ({start}).")
+    if dated and lower < _day_number("start", dt.date.min):
+        raise InputError(
+            f"the dates run from {data.time[0]} to {data.time[-1]}. Correct them, or set `start`."
+        )
     if not regular and first < lower < ends[0]:
         first = lower
     zero = lower if dated else 0.0

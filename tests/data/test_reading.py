@@ -115,6 +115,17 @@ def test_weeks_end_on_sunday(read, text):
     assert (data.to_dict()["time"], data.period) == (["2020-12-27", "2021-01-03", "2021-01-10"], "week")
 
 
+def test_numbered_days_and_weeks_are_model_time(read):
+    assert read(table(["Day 1", "Day 2", "day 3"], heading="day")).time.tolist() == [1, 2, 3]
+    weeks = read(table([1, 2, 3], heading="week"))
+    assert (weeks.time.tolist(), weeks.period) == ([1, 2, 3], None)
+    assert "time unit" in weeks.notes[0]
+
+
+def test_withheld_counts_do_not_make_a_column_text(read):
+    assert read(table(DATES, ["<5", "<5", 7])).to_dict()["columns"] == {"cases": [None, None, 7]}
+
+
 def test_months_end_on_their_last_day(read):
     data = read(table(["Jan 2020", "Feb 2020", "Mar 2020"]))
     assert (data.to_dict()["time"], data.period) == (["2020-01-31", "2020-02-29", "2020-03-31"], "month")
@@ -231,6 +242,8 @@ def test_other_clues_to_the_order_of_a_date(read, text):
         (CLEAN + "date,deaths\n2021-01-14,1\n", "row 5 starts a second table"),
         (table(DATES, ["0.5", "0,5", "1"]), "mixes decimal points and commas"),
         ("cases,deaths\n5,1\n9,0\n4,2\n", "--time-column"),
+        ("zone,13/01/2021,14/O1/2021,15/01/2021\nA,1,2,3\n", "'14/O1/2021' is not a date"),
+        ("t,id,cases\n1,7,10\n1,8,0\n2,7,2\n2,8,3\n", "--where id=VALUE"),
         ("<!DOCTYPE html><html>", "a web page"),
         (bytes(range(256)) * 4, "not a text file"),
         (b"\xd0\xcf\x11\xe0" + bytes(100), "an xls workbook"),
