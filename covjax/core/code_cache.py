@@ -40,6 +40,14 @@ def path_for(function: Callable[..., Any], arguments: Any) -> Path | None:
     return cache_directory() / "compiled" / f"{function.__name__.strip('_')}-{digest}.bin"
 
 
+def description(value: Any) -> str | None:
+    """Text for all of `value` but its arrays' contents, or None if it holds a user's own code."""
+    try:
+        return _describe(value)
+    except _ForeignCodeError:
+        return None
+
+
 def load(path: Path) -> Any:
     """The stored executable, or None."""
     try:

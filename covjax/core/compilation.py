@@ -85,11 +85,11 @@ def _split(tree: Any) -> tuple[list[Any], _Skeleton]:
 class Kernel(Generic[P, R]):
     """See `kernel`."""
 
-    def __init__(self, function: Callable[P, R]) -> None:
+    def __init__(self, function: Callable[P, R], compiler_options: dict[str, Any] | None = None) -> None:
         functools.update_wrapper(self, function)
         self._function = function
         self._loaded: dict[Any, Any] = {}
-        self._lock = threading.Lock()
+        self._locks: dict[Any, threading.Lock] = {}
 
         def flat(arrays: list[Any], skeleton: _Skeleton) -> tuple[list[Any], _Static]:
             args, kwargs = skeleton.fill(arrays)
@@ -98,7 +98,7 @@ class Kernel(Generic[P, R]):
             return outputs, _Static(output_skeleton)
 
         flat.__name__ = function.__name__
-        self._jitted = jax.jit(flat, static_argnums=1)
+        self._jitted = jax.jit(flat, static_argnums=1, compiler_options=compiler_options)
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
         arrays, skeleton = _split((args, kwargs))
@@ -121,7 +121,7 @@ class Kernel(Generic[P, R]):
         shapes = tuple((array.shape, array.dtype) for array in arrays)
         key = (skeleton, shapes)
         if key not in self._loaded:
-            with self._lock:
+            with self._locks.setdefault(key, threading.Lock()):
                 if key not in self._loaded:
                     self._loaded[key] = self._load_or_compile(arrays, skeleton, arguments)
         return self._loaded[key]
@@ -156,3 +156,11 @@ def kernel(function: Callable[P, R]) -> Kernel[P, R]:
     Code is stored on disk unless an argument holds code from outside covjax, such as a Python model.
     """
     return Kernel(function)
+
+
+def wide_kernel(function: Callable[P, R]) -> Kernel[P, R]:
+    """A `kernel` that uses a CPU's widest vectors, where XLA would stop at 256 bits.
+
+    JAX takes compiler options only at the top level, so it cannot be called under `jit`.
+    """
+    return Kernel(function, {"xla_cpu_prefer_vector_width": 512})

@@ -1,0 +1,97 @@
+"""A sweep, described."""
+
+import math
+from functools import partial
+
+from covjax.report.blocks import Block, Chart, Context, Details, Section, Table, Text, describe
+from covjax.report.figures import sweeps as figures
+from covjax.report.numbers import interval, listed, number, percent
+from covjax.sweeps.results import Sweep
+from covjax.sweeps.sensitivity import Index
+from covjax.sweeps.status import MEANINGS
+
+_DESIGNS = {
+    "grid": "on a grid",
+    "lhs": "in a Latin hypercube",
+    "sobol": "in a Sobol sequence",
+    "saltelli": "in Saltelli's design",
+    "draws": "as in the table of draws",
+}
+_METHOD = (
+    "Each run has its own steps and error test, so no result depends on another run. Trajectories are "
+    "integrated by DOP853, or by Rodas5P where they prove stiff, to a relative error of {} in each step. A "
+    "peak is integrated to, not read off a grid of times."
+)
+_PRCC = (
+    "Partial rank correlations (PRCC), with 95% intervals. Near 1 or -1, the measure rises or falls steadily "
+    "with that name. An effect that turns round within the range can show as 0."
+)
+_SOBOL = (
+    "Sobol indices, with 95% intervals: the share of the variance that each name causes alone (first order), "
+    "and with its interactions (total)."
+)
+
+
+@describe.register
+def _(result: Sweep, context: Context) -> Section:
+    findings = [f"{result.runs:,} runs varied {listed(result.varied)} {_DESIGNS[result.design]}."]
+    if result.reused:
+        findings.append(f"{result.reused:,} of them had been written by an earlier attempt.")
+    low, mean, high = zip(*result.summary.values(), strict=True)
+    extents = {"measure": result.measures, "least": low, "mean": mean, "greatest": high}
+    blocks: list[Block] = [Table("measures", extents, "Each measure over the runs", terminal=True)]
+    if result.design == "grid":
+        blocks.append(Chart("grid", partial(figures.grid, result, context), figures.grid_caption(result)))
+    else:
+        blocks += _sensitivity(result, findings)
+        caption = "Each measure against each varied name, in a sample of the runs."
+        blocks.append(Chart("scatter", partial(figures.scatter, result), caption, page=False))
+    if result.file:
+        blocks.append(Text(f"Every run is in {result.file}.", terminal=True))
+    blocks.append(Details("Method", [Text(_METHOD.format(number(result._plan.tolerance)))]))
+    warnings = [
+        f"{count:,} of {result.runs:,} runs have the status {status}: {MEANINGS[status]}."
+        for status, count in result.statuses.items()
+        if status != "ok"
+    ]
+    if warnings:
+        warnings.append("The values that those runs lack are left out of every summary and index.")
+    return Section("Sweep", findings, warnings, blocks, reached=not result.failed)
+
+
+def _sensitivity(result: Sweep, findings: list[str]) -> list[Block]:
+    is_sobol = result.design == "saltelli"
+    found = {
+        measure: result.sobol_indices(measure) if is_sobol else {"PRCC": result.prcc(measure)}
+        for measure in result.measures
+    }
+    columns: dict[str, list[object]] = {"measure": [], "varied": []}
+    for measure, kinds in found.items():
+        columns["measure"] += [measure] * len(result.varied)
+        columns["varied"] += result.varied
+        for kind, indices in kinds.items():
+            for position, heading in enumerate((kind, f"{kind} lower", f"{kind} upper")):
+                columns.setdefault(heading, []).extend(index[position] for index in indices.values())
+        if len(result.varied) > 1:
+            findings += _strongest(measure, kinds["total" if is_sobol else "PRCC"], is_sobol)
+    name, caption = ("sobol", _SOBOL) if is_sobol else ("prcc", _PRCC)
+    return [
+        Chart(name, partial(figures.indices, found), caption),
+        Table(name, columns, caption.partition(",")[0], terminal=True, digits=3),
+    ]
+
+
+def _strongest(measure: str, indices: dict[str, Index], is_sobol: bool) -> list[str]:
+    known = {name: index for name, index in indices.items() if not math.isnan(index.value)}
+    if not known:
+        return []
+    name, index = max(known.items(), key=lambda pair: abs(pair[1].value))
+    if is_sobol:
+        share = percent(min(index.value, 1))
+        return [f"{measure} depends most on {name}, which has a part in {share} of its variance."]
+    if index.lower <= 0 <= index.upper:
+        return [f"{measure} shows no steady rise or fall with any of the names."]
+    return [
+        f"{measure} {'rises' if index.value > 0 else 'falls'} most steadily with {name} "
+        f"(PRCC {number(index.value, 3)}, 95% interval {interval(index.lower, index.upper)})."
+    ]

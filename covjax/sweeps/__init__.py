@@ -1,0 +1,1 @@
+"""Many runs of one model: designs, batches, storage, clusters, global sensitivity and decisions."""

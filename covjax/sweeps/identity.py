@@ -1,0 +1,88 @@
+"""Fingerprints of all that decides a sweep's results, so that two sweeps are never mixed."""
+
+import hashlib
+import re
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+import covjax
+from covjax.core import code_cache
+from covjax.model import dynamics
+from covjax.model.base import Model
+from covjax.model.formulation import FileModel
+from covjax.sweeps.designs import Design
+from covjax.sweeps.evaluation import Plan
+
+
+def identify(plan: Plan, design: Design) -> dict[str, str]:
+    """By the name that a message gives each part. Comments in a study file and the device are in none."""
+    measures = [repr(plan.measures.columns), repr(plan.measures.along)]
+    for measure in plan.measures.computed:
+        measures.append(_function(measure.function, measure.model))
+    return {
+        "version": covjax.__version__,
+        "model": _model(plan.model),
+        "design": _digest(design.identity()),
+        "measures": _digest(*measures),
+        "horizon": repr(plan.horizon),
+        "tolerance": repr(plan.tolerance),
+    }
+
+
+def short_name(identity: dict[str, str]) -> str:
+    return _digest(repr(identity))[:8]
+
+
+def _model(model: Model) -> str:
+    if isinstance(model, FileModel):
+        return _digest(code_cache.description(model), *jax.tree.leaves(model))
+
+    def behaviour(model: Model) -> Any:
+        now = dynamics.evaluate(model, jax.numpy.zeros(()), dynamics.initial_state(model))
+        return now.derivatives, dict(now.values), dict(model.at(0.0).disease_free()), model.jump_times()
+
+    return _digest(repr(dynamics.structure(model)), _traced(behaviour, model))
+
+
+def _function(function: Callable[[Model], Any], model: Model) -> str:
+    known = code_cache.description(function)
+    return (
+        _digest(known, *jax.tree.leaves(eqx.filter(function, eqx.is_array)))
+        if known
+        else _traced(function, model)
+    )
+
+
+def _traced(function: Callable[[Model], Any], model: Model) -> str:
+    """A user's code is known by the program that it traces to, which includes the globals it reads."""
+    arrays, static = eqx.partition(model, eqx.is_array)
+    program = jax.make_jaxpr(lambda arrays: eqx.filter(function(eqx.combine(arrays, static)), eqx.is_array))(
+        arrays
+    )
+    text = re.sub(r"0x[0-9a-f]+|\S+\.py:\d+", "", str(program))
+    return _digest(text, *_constants(program), *jax.tree.leaves(arrays))
+
+
+def _constants(program: Any) -> list[Any]:
+    """The arrays that a program holds, which its text leaves out."""
+    found = list(getattr(program, "consts", ()))
+    for equation in program.eqns:
+        found += [value.val for value in equation.invars if hasattr(value, "val")]
+        for inner in jax.tree.leaves(equation.params):
+            if hasattr(inner, "eqns"):
+                found += _constants(inner)
+    return found
+
+
+def _digest(*parts: Any) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, jax.Array) and jax.dtypes.issubdtype(part.dtype, jax.dtypes.prng_key):
+            part = jax.random.key_data(part)
+        digest.update(part.encode() if isinstance(part, str) else np.asarray(part).tobytes())
+        digest.update(b"\0")
+    return digest.hexdigest()[:32]

@@ -1,0 +1,70 @@
+"""The compiled programs of a sweep. Each takes a block of runs of fixed size, and solves the first `count`.
+
+`values` has a row for each varied name and a column for each run. Results have a row for each output.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from covjax.core.compilation import kernel, wide_kernel
+from covjax.model.base import Model
+from covjax.sweeps.lockstep import Wanted, integrate_chunk
+
+
+class Block(NamedTuple):
+    model: Model
+    names: tuple[str, ...]
+    values: Float[Array, "names runs"]
+    count: Any
+    chunk: int  # how many runs advance together
+
+
+@wide_kernel
+def trajectories(
+    block: Block, wanted: Wanted, horizon: Any, tolerance: Any, most_steps: Any, stiff: bool
+) -> Float[Array, "outputs runs"]:
+    """The rows of a `lockstep.Outcome`, in its order."""
+
+    def solve(changes: dict[str, Array]) -> Any:
+        return integrate_chunk(
+            block.model,
+            changes,
+            wanted,
+            horizon=horizon,
+            tolerance=tolerance,
+            most_steps=most_steps,
+            stiff=stiff,
+        )
+
+    return _by_chunks(block, solve, len(wanted.finals) + len(wanted.totals) + 2 * len(wanted.peaks) + 2)
+
+
+@kernel
+def function_values(
+    block: Block, function: Callable[[Model], Any], outputs: int
+) -> Float[Array, "outputs runs"]:
+    """Any JAX function of a model that returns `outputs` numbers."""
+
+    def one(changes: dict[str, Array]) -> Any:
+        return function(block.model.replace(changes))
+
+    def alone(changes: dict[str, Array]) -> Any:
+        # Without `vmap`, a condition runs only the branch that is taken.
+        return one({name: values[0] for name, values in changes.items()})
+
+    return _by_chunks(block, alone if block.chunk == 1 else jax.vmap(one), outputs)
+
+
+def _by_chunks(block: Block, solve: Callable[[dict[str, Array]], Any], outputs: int) -> Array:
+    def fill(index: Array, results: Array) -> Array:
+        values = jax.lax.dynamic_slice_in_dim(block.values, index * block.chunk, block.chunk, axis=1)
+        rows = jax.tree.leaves(solve(dict(zip(block.names, values, strict=True))))
+        stacked = jnp.stack([jnp.asarray(row, dtype=float).reshape(block.chunk) for row in rows])
+        return jax.lax.dynamic_update_slice_in_dim(results, stacked, index * block.chunk, axis=1)
+
+    chunks = (block.count + block.chunk - 1) // block.chunk
+    return jax.lax.fori_loop(0, chunks, fill, jnp.zeros((outputs, block.values.shape[1])))

@@ -1,0 +1,96 @@
+"""Who does the work, and how the runs are dealt out: to threads here, or to a Dask cluster."""
+
+import collections
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+
+from covjax.core.devices import choose_devices, core_count
+from covjax.sweeps.designs import Design
+from covjax.sweeps.evaluation import Part, Plan, evaluate
+
+# A part should take about this long: a kill loses little, and writing it costs next to nothing.
+_PART_SECONDS = 1.0
+_MOST_PART_RUNS, _MOST_PART_NUMBERS = 2**17, 2**21
+_MOST_NUMBERS_UNDER_WAY = 2**26
+
+
+class Workers(NamedTuple):
+    executor: Executor
+    count: Callable[[], int]  # a cluster's may change
+
+
+@contextmanager
+def local_workers(device: str | None) -> Iterator[Workers]:
+    """A thread for each core, or for each accelerator. JAX lets go of Python's lock while it computes."""
+    devices = choose_devices(device)
+    count = max(len(devices), core_count() if devices[0].platform == "cpu" else 1)
+    executor = ThreadPoolExecutor(count, thread_name_prefix="covjax-sweep")
+    try:
+        yield Workers(executor, lambda: count)
+    finally:
+        executor.shutdown(cancel_futures=True)
+
+
+def solve_parts(
+    plan: Plan,
+    design: Design,
+    stretches: Sequence[tuple[int, int]],
+    workers: Workers,
+    progress: Callable[[str], None],
+) -> Iterator[tuple[int, np.ndarray, Part]]:
+    """Each part as it ends, with its first run and its values. Only a few are ever under way."""
+    waiting = collections.deque(stretches)
+    to_do = left = undealt = sum(stop - start for start, stop in stretches)
+    width = len(plan.names) + len(plan.measures.columns)
+    size, clock = 64 if all(one.vectorise for one in plan.measures.computed) else 4, _Clock()
+    under_way: dict[Future[Part], tuple[int, np.ndarray]] = {}
+    count = workers.count()
+    while left:
+        most = min(
+            _MOST_PART_RUNS, _MOST_PART_NUMBERS // width, _MOST_NUMBERS_UNDER_WAY // width // (2 * count + 1)
+        )
+        while waiting and len(under_way) < max(2 * count, 1):
+            start, stop = waiting.popleft()
+            # Parts shrink towards the end, so that the workers finish together.
+            end = min(stop, start + max(1, min(size, most, max(undealt // (2 * count + 1), size // 32))))
+            if end < stop:
+                waiting.appendleft((end, stop))
+            values = design.values(start, end)
+            under_way[workers.executor.submit(evaluate, plan, values)] = start, values
+            undealt -= end - start
+        done, _ = wait(under_way, timeout=1.0, return_when=FIRST_COMPLETED)
+        for future in done:
+            (start, values), part = under_way.pop(future), future.result()
+            runs = values.shape[1]
+            size = max(1, min(32 * runs, int(runs * _PART_SECONDS / max(part.seconds, 1e-6))))
+            left -= runs
+            yield start, values, part
+        count = workers.count()
+        note = clock.time_left(left) if left < to_do else ", compiling"
+        note = note if count else ", waiting for a worker to join the scheduler"
+        progress(f"{design.runs - left:,} of {design.runs:,} runs done{note}")
+
+
+class _Clock:
+    """The pace of the last half minute, which soon forgets the time spent compiling."""
+
+    def __init__(self) -> None:
+        self._marks: collections.deque[tuple[float, int]] = collections.deque()
+
+    def time_left(self, left: int) -> str:
+        now = time.monotonic()
+        if not self._marks or self._marks[-1][1] != left:
+            self._marks.append((now, left))
+        while len(self._marks) > 8 and now - self._marks[0][0] > 30:
+            self._marks.popleft()
+        then, left_then = self._marks[0]
+        if left in (0, left_then) or now - then < 0.5:
+            return ""
+        seconds = left * (now - then) / (left_then - left)
+        unit, length = ("h", 3600) if seconds > 7200 else ("min", 60) if seconds > 120 else ("s", 1)
+        return f", about {max(1, round(seconds / length))} {unit} left"
