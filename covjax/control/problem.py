@@ -1,11 +1,11 @@
 """What is to be minimised, by which controls, within which limits."""
 
+import copy
 import dataclasses
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, Self
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
@@ -16,6 +16,7 @@ from covjax.model import dynamics
 from covjax.model.base import Model, Values
 from covjax.model.expression import Expression
 from covjax.model.knots import as_float
+from covjax.model.switches import switch_times
 from covjax.model.syntax import Compare
 from covjax.simulation.trajectory import check_horizon
 
@@ -101,8 +102,8 @@ class Problem(eqx.Module):
         for budget in self.budgets:
             if any(name not in model.parameters or name in controls for name in budget.bound.names):
                 raise InputError(
-                    f"budgets: the right side of {budget.text!r} must be a number or a formula of parameters. "
-                    'Put what is spent on the left, as in "u <= 10".'
+                    f"budgets: the right side of {budget.text!r} must be a number or a formula of "
+                    'parameters. Put what is spent on the left, as in "u <= 10".'
                 )
 
     @property
@@ -118,11 +119,22 @@ class Problem(eqx.Module):
         for name in changes:
             if name not in arguments:
                 raise unknown("part of a problem", name, arguments)
-        if set(changes) == {"model"} and jax.tree.structure(changes["model"]) == jax.tree.structure(
-            self.model
-        ):
-            return eqx.tree_at(lambda problem: problem.model, self, changes["model"])
         return Problem(**{**arguments, **changes})
+
+    def with_model(self, model: Model) -> "Problem":
+        """`replace(model=...)` without the checks, for a model that differs only in its values."""
+        problem = copy.copy(self)
+        object.__setattr__(problem, "model", model)
+        return problem
+
+    def jump_times(self) -> Array:
+        """The times at which the burden, the cost or a budget's spending jumps."""
+        terms = [self.burden, self.cost, *(budget.quantity for budget in self.budgets)]
+        expressions = [term for term in terms if isinstance(term, Expression)]
+        constants = {
+            name: value for name, value in self.model.at(0.0).parameters.items() if name not in self.names
+        }
+        return dynamics.stack(switch_times(expressions, {}, constants))
 
 
 def _check_controls(model: Model, controls: Mapping[str, Control]) -> None:

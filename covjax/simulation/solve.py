@@ -74,13 +74,10 @@ def integrate(
 
     `may_be_stiff=False` leaves the implicit method out, which compiles faster.
     """
-    states = jax.lax.stop_gradient(jnp.abs(y0[:coupled]))
-    # Errors are relative down to well below one person, or below the seed of a model in fractions.
-    floor = 1e-3 * jnp.min(jnp.where(states > 1e-30, states, 1.0), initial=1.0)
     span = jax.lax.stop_gradient(times[-1] - t0)
     controller: Any = diffrax.PIDController(
         rtol=tolerance,  # type: ignore[arg-type]
-        atol=tolerance * floor,
+        atol=tolerance * error_floor(y0[:coupled]),
         norm=_largest,
         dtmax=span / 16,  # so that a late event in a quiet system is not stepped over
         factormax=5.0,
@@ -107,6 +104,12 @@ def integrate(
     rows = jnp.where(jnp.isfinite(rows), rows, jnp.nan)
     steps = solution.stats["num_steps"]
     return Solution(rows[:, :coupled], rows[:, coupled:], converged, steps, last_time[0], last[0, :coupled])
+
+
+def error_floor(y0: Array) -> Array:
+    """Errors are relative down to well below one person, or below the seed of a model in fractions."""
+    sizes = jax.lax.stop_gradient(jnp.abs(y0))
+    return 1e-3 * jnp.min(jnp.where(sizes > 1e-30, sizes, 1.0), initial=1.0)
 
 
 def _first_step(

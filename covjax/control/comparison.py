@@ -1,0 +1,178 @@
+"""`compare_strategies`: the optimum of each strategy, ranked by cost-effectiveness."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+from covjax.control.cost_effectiveness import Ranking, rank_by_cost_effectiveness
+from covjax.control.optimum import prepare, solve_task
+from covjax.control.problem import Problem
+from covjax.control.results import Optimum
+from covjax.control.task import make_task
+from covjax.core.errors import InputError, located, unknown
+from covjax.core.result import Result
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_CONTROLS_IN_SUBSETS = 8
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Comparison(Result):
+    """The optimum of each strategy, `none` included. `comparison["A"]` picks one.
+
+    Only those that meet the constraints compete in `cost_effectiveness`. Each one's effect is the total
+    of `effect` that it averts, relative to `none`.
+    """
+
+    strategies: dict[str, Optimum]
+    cost_effectiveness: Ranking
+    effect: str
+    problem: Problem
+
+    def __getitem__(self, strategy: str) -> Optimum:
+        if strategy not in self.strategies:
+            raise unknown("strategy", strategy, self.strategies)
+        return self.strategies[strategy]
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{name}: {optimum!r}" for name, optimum in self.strategies.items())
+
+    @property
+    def verified(self) -> bool:
+        """Whether every strategy is. Only `none` is allowed to break the constraints."""
+        return all(
+            optimum.verified
+            or (not optimum.active and not optimum.feasible and math.isfinite(optimum.objective))
+            for optimum in self.strategies.values()
+        )
+
+    @property
+    def best(self) -> str | None:
+        """The feasible strategy with the lowest objective; of those that tie, the one with fewest controls."""
+        usable = {row.strategy: self.strategies[row.strategy] for row in self.cost_effectiveness}
+        if not usable:
+            return None
+        lowest = min(usable.values(), key=lambda optimum: optimum.objective)
+        tied = [name for name, optimum in usable.items() if _tie(optimum, lowest, self["none"])]
+        return min(tied, key=lambda name: (len(usable[name].active), usable[name].objective))
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "verified": self.verified,
+            "best": self.best,
+            "effect": self.effect,
+            **self.cost_effectiveness.to_dict(),
+            "strategies": {name: optimum.to_dict() for name, optimum in self.strategies.items()},
+        }
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A row for each strategy."""
+        import pandas as pd
+
+        columns = ("objective", "burden", "cost", "infections", "direct_objective", "verified", "feasible")
+        rows = {
+            name: {"controls": " ".join(optimum.active), **{key: getattr(optimum, key) for key in columns}}
+            for name, optimum in self.strategies.items()
+        }
+        table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("strategy")
+        return table.join(self.cost_effectiveness.to_pandas().drop(columns="cost"))
+
+
+def compare_strategies(
+    problem: Problem,
+    strategies: Mapping[str, Sequence[str]] | Literal["subsets"] | None = None,
+    *,
+    effect: str = "infections",
+    progress: Callable[[str], None] | None = None,
+) -> Comparison:
+    """Optimise each strategy, a named set of controls, and rank them.
+
+    The default is one strategy with all controls; "subsets" is one for every subset of them. `effect`
+    is what a strategy averts: "infections", "burden", or any flow or expression.
+    """
+    everything = make_task(problem, None)
+    chosen = {"none": (), **_named(problem, strategies)}
+    tasks = {}
+    for name, controls in chosen.items():
+        with located(f"strategy {name!r}"):
+            tasks[name] = make_task(problem, controls)
+    if progress:
+        progress("Compiling the control solvers")
+    prepare(everything, effect)
+    optima: dict[str, Optimum] = {}
+    for name in sorted(tasks, key=lambda name: tasks[name].active.sum()):
+        if progress:
+            progress(f"Optimising strategy {name} ({len(optima) + 1} of {len(tasks)})")
+        rivals = {other: found for other, found in optima.items() if set(found.active) < set(chosen[name])}
+        optima[name] = solve_task(tasks[name], effect, rivals)
+    return Comparison(
+        strategies={name: optima[name] for name in chosen},
+        cost_effectiveness=_rank(optima),
+        effect=effect,
+        problem=problem,
+    )
+
+
+def _named(
+    problem: Problem, strategies: Mapping[str, Sequence[str]] | str | None
+) -> Mapping[str, Sequence[str]]:
+    if strategies is None:
+        return {"all": problem.names}
+    if not isinstance(strategies, str):
+        if strategies.get("none"):
+            raise InputError("`none` is the strategy with every control at its baseline. Rename yours.")
+        return strategies
+    if strategies != "subsets":
+        raise InputError('strategies are a table such as {"A": ["u1", "u2"]}, or the word "subsets".')
+    return all_subsets(problem)
+
+
+def all_subsets(problem: Problem) -> dict[str, tuple[str, ...]]:
+    """A strategy for each subset of the controls, named like "u1+u3"."""
+    names = problem.names
+    if len(names) > _MOST_CONTROLS_IN_SUBSETS:
+        raise InputError(
+            f"{len(names)} controls have {2 ** len(names):,} subsets. Name the strategies you want."
+        )
+    return {
+        "+".join(subset): subset
+        for size in range(len(names))
+        for subset in itertools.combinations(names, size + 1)
+    }
+
+
+def _tie(first: Optimum, second: Optimum, baseline: Optimum) -> bool:
+    """Equal as far as the solver can tell. Its error in a part is larger than in the whole it minimises."""
+    tolerance = max(first.tolerance, second.tolerance)
+    return (
+        math.isclose(first.objective, second.objective, rel_tol=tolerance)
+        and math.isclose(first.cost, second.cost, rel_tol=30 * tolerance)
+        and math.isclose(
+            baseline.outcome - first.outcome, baseline.outcome - second.outcome, rel_tol=30 * tolerance
+        )
+    )
+
+
+def _rank(optima: Mapping[str, Optimum]) -> Ranking:
+    """`optima` has those with fewer controls first, so that they win ties."""
+    baseline = optima["none"]
+    usable = {name: each for name, each in optima.items() if each.feasible and math.isfinite(each.objective)}
+    if not math.isfinite(baseline.outcome):
+        return Ranking(())
+    actual = {name: (each.cost, baseline.outcome - each.outcome) for name, each in usable.items()}
+    # Rank on figures with the solver's noise taken out, or rounding would decide who is efficient.
+    rounded: dict[str, tuple[float, float]] = {}
+    for name, optimum in usable.items():
+        cost, effect = actual[name]
+        noise = optimum.tolerance * abs(optimum.outcome) + 1e-7 * abs(baseline.outcome)
+        twin = next((other for other in rounded if _tie(optimum, usable[other], baseline)), None)
+        effect = next((same for _, same in rounded.values() if abs(same - effect) <= noise), effect)
+        rounded[name] = rounded[twin] if twin else (cost, effect)
+    rows = rank_by_cost_effectiveness(rounded)
+    return Ranking(
+        tuple(row._replace(cost=actual[row.strategy][0], effect=actual[row.strategy][1]) for row in rows)
+    )

@@ -1,0 +1,50 @@
+"""One step of the state and the running totals under a constant control, with its error estimate."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from covjax.model import dynamics
+from covjax.simulation.rosenbrock import rosenbrock_step
+
+Rates = Callable[[Array, Float[Array, " compartments"]], list[Array]]
+# The change in the state followed by that in each total, and the error of each.
+Step = tuple[Float[Array, " all"], Float[Array, " all"]]
+
+
+def explicit_step(rates: Rates, t: Array, length: Array, y: Array) -> Step:
+    """Classical Runge-Kutta. The slope at the new state gives a third-order estimate to compare with."""
+
+    def slope(share: float, state: Array) -> Array:
+        return dynamics.stack(rates(t + _inside(share) * length, state))
+
+    size = y.size
+    first = slope(0.0, y)
+    second = slope(0.5, y + 0.5 * length * first[:size])
+    third = slope(0.5, y + 0.5 * length * second[:size])
+    fourth = slope(1.0, y + length * third[:size])
+    change = length / 6 * (first + 2 * (second + third) + fourth)
+    return change, length / 6 * (fourth - slope(1.0, y + change[:size]))
+
+
+def implicit_step(rates: Rates, t: Array, length: Array, y: Array) -> Step:
+    """Rodas5P, for stiff trajectories."""
+    size = y.size
+    totals = jnp.zeros(len(jax.eval_shape(rates, t, y)) - size)
+
+    def field(time: Array, state: Array) -> Array:
+        inside = time + jax.lax.stop_gradient(
+            jnp.clip(time, t + _inside(0) * length, t + _inside(1) * length) - time
+        )
+        return dynamics.stack(rates(inside, state[:size]))
+
+    start = jnp.concatenate([y, totals])
+    end, error, _ = rosenbrock_step(field, t, jnp.maximum(length, 1e-100), start, size)
+    return end - start, error
+
+
+def _inside(share: float) -> float:
+    """A rate may jump at either end of a step, so it is read just inside."""
+    return min(max(share, 1e-9), 1 - 1e-9)
