@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 
 from covjax.core.errors import InputError
-from covjax.data.grid import pick, sample
+from covjax.data.grid import pick, sample, texts
 from covjax.data.header import Sheet
-from covjax.data.numbers import NumberReader, is_missing, mostly_numbers
+from covjax.data.numbers import NumberReader, is_missing, mostly_numbers, to_number
 from covjax.data.options import ReadOptions
 from covjax.data.repeats import by_time, parts_added, refuse_several, repeat_groups, without_copies
 from covjax.data.selection import Selection, add_up_provinces
@@ -128,10 +128,10 @@ def _is_numeric(selection: Selection, name: str) -> bool:
 
 
 def _numbers_rows(sheet: Sheet, notes: list[str]) -> bool:
-    first = [text for text in (cell.as_py() or "" for cell in sheet.column("column 1")[:20]) if text]
-    if len(first) < 2 or not all(text.isascii() and text.isdigit() and len(text) < 12 for text in first):
-        return False
-    if sheet.names[1:2] == ["column 2"] or np.any(np.diff([int(text) for text in first]) < 1):
+    """Whether a first column with no heading counts the rows, as in an export from R or pandas."""
+    first = np.array([to_number(text, ".") for text in texts(sheet.column("column 1")[:20])])
+    steps = np.diff(first[~np.isnan(first)])
+    if sheet.names[1:2] == ["column 2"] or not len(steps) or np.any((steps < 1) | (steps % 1 != 0)):
         return False
     notes.append("The first column has no heading and numbers the rows, so it was left out.")
     return True

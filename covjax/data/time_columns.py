@@ -27,6 +27,7 @@ _MONTH = {"month", "months", "yearmonth", "mois", "mes", "monat"}
 _YEAR = {"year", "years", "epiyear", "isoyear", "annee", "ano", "jahr"}
 _TIME = _DATE | _DAY | _WEEK | _MONTH | _YEAR | {"t", "time", "hour", "hours"}
 _BEGINNING = {"start", "starting", "beginning", "begin", "commencing", "from", "of"}
+_LARGEST_TIME = 1e15  # beyond it, floats cannot tell neighbouring times apart
 _COUNTED = r"(?i)^ *(day|week|month|wk|w) *"  # as in "Day 3"
 _QUALIFIERS = _BEGINNING | {"iso", "epi", "number", "no", "nr", "index", "model", "calendar", "in", "d", "h"}
 
@@ -91,7 +92,10 @@ def _from_numbers(
     (name,) = named
     if not (_WEEK | _MONTH | _YEAR).isdisjoint(words(name)):
         notes.append(f"{quoted(name)} holds plain numbers, which are model time, in the study's time unit.")
-    return RowTimes(read(name), None, (name,))
+    times = read(name)
+    if len(vast := np.flatnonzero(np.abs(times) > _LARGEST_TIME)):
+        raise InputError(f"{sheet.place(vast[0])}: {times[vast[0]]:g} is too large to be a time. Correct it.")
+    return RowTimes(times, None, (name,))
 
 
 def _mostly_dates(labels: list[str]) -> bool:

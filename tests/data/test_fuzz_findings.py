@@ -18,3 +18,8 @@ def test_a_first_interval_that_begins_before_the_calendar(read):
     data = read("zone,2021-01-14,9999-12-31\nA,1,2\n")
     with pytest.raises(InputError, match="2021-01-14 to 9999-12-31"):
         make_series(data, "value", "new")
+
+
+def test_a_time_so_large_that_intervals_vanish(read):
+    with pytest.raises(InputError, match="row 2: -1e"):
+        read("day,in_bed\n-1e308,3\n2,/\n3,26\n")
