@@ -12,7 +12,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "cp949", "cp950", "gb18030"]
+_ALPHABETS = ["cp1251", "cp1253", "cp1255", "cp1256"]
 _SAMPLE_BYTES = 1_000_000
 _WESTERN = "Windows-1252"
 
@@ -72,8 +72,20 @@ def _guess_code_page(sample: bytes) -> str:
     import charset_normalizer
 
     words = dict.fromkeys(word for word in re.split(rb'[,;\t\r\n"]', sample) if not word.isascii())
-    best = charset_normalizer.from_bytes(b" ".join(words), cp_isolation=_CODE_PAGES).best()
-    return best.encoding if best else _WESTERN
+    text = b" ".join(words)
+    candidates = _plausible_code_pages(text)
+    best = charset_normalizer.from_bytes(text, cp_isolation=candidates).best()
+    return best.encoding if best else "cp1251" if candidates == _ALPHABETS else _WESTERN
+
+
+def _plausible_code_pages(text: bytes) -> list[str]:
+    """A few words are too little for statistics, so rule out what no one would have written."""
+    words = re.findall(r"[^\x00-\x7f]+", text.decode("cp1251", errors="replace"))
+    # Two-byte characters, read as single letters, are a jumble of signs and of upper and lower case.
+    if sum(w.isalpha() and (w.islower() or w.istitle()) for w in words) > 0.8 * len(words):
+        return _ALPHABETS
+    korean = not re.search("[\u4e00-\u9fff]", text.decode("cp949", errors="ignore"))
+    return [*_ALPHABETS, "cp874", "cp932", *(["cp949"] if korean else []), "cp950", "gb18030"]
 
 
 def _read_as_western(error: UnicodeError) -> tuple[str, int]:

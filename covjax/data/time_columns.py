@@ -182,7 +182,7 @@ def _from_dates(sheet: "Sheet", names: list[str], options: ReadOptions, notes: l
     parts = set(words(name))
     if period == "day" and parts & _WEEK and parts & _BEGINNING:
         notes.append(f"{quoted(name)} gives the first day of each week, so rows are dated six days later.")
-        days, period = days + 6, "week"
+        days, period = days + np.timedelta64(6, "D"), "week"
     elif period == "week":
         notes.append(f"{quoted(name)} was read as ISO weeks, each dated by the Sunday that ends it.")
     return RowTimes(days[codes], period, (name,))

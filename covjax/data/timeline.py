@@ -9,6 +9,7 @@ import numpy as np
 
 from covjax.core.errors import InputError
 from covjax.data.table import Data
+from covjax.data.wording import fold_value
 
 DAYS_PER_UNIT = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
 
@@ -48,7 +49,7 @@ class Timeline:
     def describe(self, start: float, end: float) -> str:
         if self.origin is None:
             return f"time {start:g} to {end:g}"
-        first, last = np.datetime64(self.origin) + np.array([round(start), round(end) - 1])
+        first, last = np.datetime64(self.origin) + np.array([round(start), round(end) - 1], "timedelta64[D]")
         return str(last) if first >= last else f"{first} to {last}"
 
 
@@ -107,7 +108,7 @@ def _spacing(ends: np.ndarray, data: Data) -> tuple[float, bool]:
 
 
 def _days_in(unit: str) -> float:
-    days = DAYS_PER_UNIT.get(unit.strip().lower().removesuffix("s"))
+    days = DAYS_PER_UNIT.get(fold_value(unit).removesuffix("s"))
     if days is None:
         raise InputError(
             f"dates and weeks cannot be turned into the time unit {unit!r}. "

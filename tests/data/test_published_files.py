@@ -1,5 +1,7 @@
 """The agencies' own files, against values known from their publishers."""
 
+import datetime as dt
+
 import numpy as np
 import pytest
 
@@ -63,6 +65,6 @@ def test_the_gap_of_july_2020_is_one_interval(shared_data):
 def test_recovered_ends_where_jhu_writes_zero(shared_data):
     data = read_data(shared_data / JHU.format("recovered"), where=ETHIOPIA)
     series = make_series(data, "value", "cumulative")
-    assert np.datetime64(series.origin) + int(series.ends[-1]) == np.datetime64("2021-08-05")
+    assert series.origin + dt.timedelta(series.ends[-1]) == dt.date(2021, 8, 5)
     assert series.values.sum() == on(data, "value", "2021-08-04")
     assert series.values.min() >= 0
