@@ -96,13 +96,12 @@ def open_study(
 
     study = load(name)
     if fitted is not None:
-        from covjax.cli.fitted import read_estimates
+        from covjax.study.fitted import apply_fit, read_calibration
 
         with located(f"--fitted {fitted}"):
-            estimates, converged = read_estimates(fitted)
-            basis = "Estimated by an earlier fit" + ("." if converged else ", which did not converge.")
-            study = with_basis(study.replace(estimates), estimates, basis)
-        if not converged:
+            calibration = read_calibration(fitted, study)
+            study = apply_fit(study, calibration)
+        if not calibration.converged:
             print("Warning: the fit that --fitted names did not converge.", file=sys.stderr)
     if values:
         with located("--set"):
