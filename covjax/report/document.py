@@ -3,6 +3,7 @@
 import platform
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -34,6 +35,7 @@ def with_basis(study: "Study", names: Iterable[str], basis: str) -> "Study":
     return replace(study, assumed=assumed, basis={**study.basis, **changed})
 
 
+@cache
 def versions() -> dict[str, str]:
     """The software that results depend on."""
     libraries = {name: metadata.version(name) for name in _LIBRARIES}
@@ -62,22 +64,33 @@ class Document:
     def warnings(self) -> list[str]:
         return list(dict.fromkeys(text for section in self.sections.values() for text in section.warnings))
 
+    @property
+    def headlines(self) -> dict[str, Section]:
+        """The sections whose first finding opens the page. Formulas are there only if they failed."""
+        return {key: one for key, one in self.sections.items() if key != "formulas" or not one.reached}
+
     def assumptions(self) -> str:
         """A sentence naming the values that the study assumes, if any."""
         names = self.study.assumed if self.study else ()
         return f"These values are assumed, not measured: {listed(names, 30)}." if names else ""
 
     def results(self) -> dict[str, Any]:
-        """The JSON: the results' own keys, and their warnings."""
+        """The JSON: the results' own keys, after their warnings and what they rest on."""
         assumed = {"assumed": list(self.study.assumed)} if self.study else {}
-        return {"warnings": self.warnings, **assumed, **self.content}
+        return {"warnings": self.warnings, **assumed, "versions": versions(), **self.content}
 
-    def write(self, folder: Path) -> "Document":
-        """Write the page, JSON, tables and figures. Returns the document with any failed figure marked."""
+    def write(self, folder: Path, ready: Mapping[str, dict[str, bytes]] | None = None) -> "Document":
+        """Write the page, JSON, tables and figures, drawing those of the sections not in `ready`.
+
+        Returns the document with any figure that failed marked.
+        """
         from covjax.report.drawing import draw_all
         from covjax.report.page import page
 
-        drawn = {key: draw_all(section) for key, section in self.sections.items()}
+        ready = ready or {}
+        drawn = {
+            key: (one, ready[key]) if key in ready else draw_all(one) for key, one in self.sections.items()
+        }
         document = replace(self, sections={key: section for key, (section, _) in drawn.items()})
         files: dict[str, bytes] = {}
         for key, (section, images) in drawn.items():
@@ -86,7 +99,7 @@ class Document:
             for block in walk(section.blocks):
                 if isinstance(block, Table):
                     files[_unused(files, "tables", key, block.name, "csv")] = to_csv(block)
-        files[RESULTS] = to_json({**document.results(), "versions": versions()}).encode()
+        files[RESULTS] = to_json(document.results()).encode()
         files[self.page_name] = page(document, {key: images for key, (_, images) in drawn.items()}).encode()
         write_folder(folder, files, command=self.command)
         return document

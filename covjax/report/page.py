@@ -19,27 +19,19 @@ from covjax.report.typesetting import typeset
 
 _MOST_ROWS = 60
 _MOST_FACTS = 4
-_HEADLINE_ORDER = ("fit", "analysis", "simulation", "control", "decision")
 
 
 def page(document: Document, images: Mapping[str, Mapping[str, bytes]]) -> str:
     """The whole page. `images` holds each section's drawn figures."""
-    sections = document.sections
-    ordered = [key for key in _HEADLINE_ORDER if key in sections] or list(sections)
-    # A part with no headline of its own still says on the first screen that it failed.
-    ordered += [key for key, section in sections.items() if key not in ordered and not section.reached]
-    facts = [
-        (sections[key], sections[key].facts[rank])
-        for rank in range(2)
-        for key in ordered
-        if rank < len(sections[key].facts)
-    ]
+    sections, headlines = document.sections, document.headlines
+    facts = [(key, rank) for rank in range(2) for key, one in headlines.items() if rank < len(one.facts)]
+    chosen = sorted(facts[:_MOST_FACTS], key=lambda pair: list(headlines).index(pair[0]))
     return _template("page.html").render(
         document=document,
         title=document.study.title if document.study else next(iter(sections.values())).title,
         sections=sections,
-        headlines={key: sections[key] for key in ordered},
-        facts=facts[:_MOST_FACTS],
+        headlines=headlines,
+        facts=[(sections[key], sections[key].facts[rank]) for key, rank in chosen],
         warnings=document.warnings,
         record=record_of(document, versions()),
         images=images,

@@ -1,11 +1,14 @@
 """A section as a short summary: its findings, the blocks marked for the terminal, and its warnings."""
 
+from dataclasses import replace
+
 from rich import box
 from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text as RichText
 
 from covjax.report.blocks import Code, Formula, Section, Table, Text
+from covjax.report.document import Document
 from covjax.report.escaping import printable
 from covjax.report.numbers import cell, is_number
 
@@ -39,6 +42,19 @@ def print_section(screen: Console, section: Section) -> None:
             case Table(terminal=True):
                 print_table(screen, block)
     print_warnings(screen, section)
+
+
+def print_findings(screen: Console, document: Document) -> None:
+    """Print what the first screen of the page says, and every warning."""
+    if document.study:
+        say(screen, document.study.title, "bold underline")
+    for section in document.headlines.values():
+        screen.print()
+        print_section(screen, replace(section, findings=section.findings[:1], blocks=()))
+    for key in document.sections.keys() - document.headlines.keys():
+        print_warnings(screen, document.sections[key])
+    if note := document.assumptions():
+        say(screen, f"\n{note}", "dim")
 
 
 def print_warnings(screen: Console, section: Section) -> None:

@@ -55,7 +55,7 @@ def test_list_names_every_study(capsys):
         ("simulate seir --horizon nan", "--horizon"),
         ("simulate seir --fitted absent.json", "covjax fit"),
         ("simulate seir --fitted notes.txt", "not JSON"),
-        ("simulate seir --fitted results.json", "no estimates"),
+        ("simulate seir --fitted results.json", "holds no"),
         ("simulate seir --output notes.txt", "not a folder"),
         ("simulate seir --output notes.txt/inside", "not a folder"),
         ("simulate seir --output .", "will not be replaced"),

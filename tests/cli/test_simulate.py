@@ -15,6 +15,13 @@ k = 0.1
 [flows]
 loss = { from = "A", rate = "k * A" }
 """
+FIT = """
+[fit]
+data = "levels.csv"
+likelihood = "least-squares"
+observe = { left = { level = "A" } }
+estimate = { k = { min = 0.01, max = 1 } }
+"""
 
 
 @pytest.fixture(autouse=True)
@@ -46,19 +53,15 @@ def test_the_summary_says_what_is_assumed(capsys):
 
 
 def test_fitted_values_apply_and_set_wins(capsys, tmp_path):
-    (tmp_path / "fit.json").write_text(json.dumps({"fit": {"estimates": {"k": {"value": 0.3}}}}))
-    assert simulated(capsys, "--fitted", "fit.json")["states"]["A"][-1] == pytest.approx(100 * np.exp(-3))
-    assert simulated(capsys, "--fitted", "fit.json", "--set", "k=0")["states"]["A"][-1] == 100
-
-
-def test_fitted_knots_are_linear_in_the_log(capsys, tmp_path):
-    (tmp_path / "fit.json").write_text(
-        json.dumps({"estimates": {"k": {"time": [0, 10], "value": [0.1, 0.4]}}})
-    )
-    integral = 10 * (0.4 - 0.1) / np.log(4)
+    rows = "".join(f"{day},{100 * np.exp(-0.3 * day):.6f}\n" for day in range(1, 9))
+    (tmp_path / "levels.csv").write_text(f"day,left\n{rows}")
+    (tmp_path / "decay.toml").write_text(DECAY + FIT)
+    run(["fit", "decay.toml", "--json"])
+    (tmp_path / "fit.json").write_text(capsys.readouterr().out)
     assert simulated(capsys, "--fitted", "fit.json")["states"]["A"][-1] == pytest.approx(
-        100 * np.exp(-integral)
+        100 * np.exp(-3), rel=1e-4
     )
+    assert simulated(capsys, "--fitted", "fit.json", "--set", "k=0")["states"]["A"][-1] == 100
 
 
 def test_a_blow_up_exits_with_1_and_is_still_written(capsys, tmp_path):

@@ -1,0 +1,54 @@
+"""What a report computes after the fit. The parts run in threads, as XLA works without the GIL."""
+
+from collections.abc import Callable
+from concurrent.futures import Executor, Future
+from typing import TYPE_CHECKING, Any
+
+from covjax.analysis.formulas import derive_formulas
+from covjax.analysis.qualitative import analyze
+from covjax.control.comparison import compare_strategies
+from covjax.control.optimum import prepare
+from covjax.control.task import make_task
+from covjax.simulation.trajectory import simulate
+from covjax.study.loading import Study
+
+if TYPE_CHECKING:
+    from covjax.fitting.results import Fit
+
+Progress = Callable[[str], None]
+
+# In the order of the page. A part's own section names it; these titles stand in for one that failed.
+TITLES = {
+    "fit": "Fit to the data",
+    "analysis": "Analysis",
+    "simulation": "Simulation",
+    "control": "Optimal control",
+    "decision": "Decisions under uncertainty",
+    "formulas": "Formulas",
+}
+THREADS = 3
+
+
+def warm_up(study: Study) -> None:
+    """Compile the control solvers while the fit runs: they depend on the model's shape, not its values."""
+    if study.problem is not None:
+        prepare(make_task(study.problem, None), study.effect)
+
+
+def jobs(
+    study: Study, fit: "Fit | None", seed: int, pool: Executor, step: Progress
+) -> dict[str, Future[Any]]:
+    """Start each part that the study allows, the slowest first."""
+    model, problem = study.model, study.problem
+    started: dict[str, Future[Any]] = {}
+    if problem is not None:
+        started["control"] = pool.submit(
+            compare_strategies, problem, study.strategies, effect=study.effect, progress=step
+        )
+    if model.infected:
+        started["analysis"] = pool.submit(
+            analyze, model, horizon=study.horizon, problem=problem, seed=seed, progress=step
+        )
+    started["formulas"] = pool.submit(derive_formulas, model, problem=problem, progress=step)
+    started["simulation"] = pool.submit(simulate, model, horizon=study.horizon)
+    return started

@@ -1,0 +1,176 @@
+"""`write_report`: all that a study allows, from the fit to the page."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from covjax.core.errors import InputError
+from covjax.core.result import Result
+from covjax.report import parts
+from covjax.report.blocks import Context, Section, section_of
+from covjax.report.document import Document, context_of
+from covjax.report.drawing import draw_all
+from covjax.report.output import RESULTS, check_folder, default_folder
+from covjax.report.parts import Progress
+from covjax.study.loading import Study, load
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    """A written report.
+
+    Attributes:
+        path: The page. `results.json`, the tables and the figures are beside it.
+        parts: Each result that was computed, under its key in `results.json`.
+        reached: Whether every part was completed and passed its checks.
+    """
+
+    path: Path
+    parts: Mapping[str, Result] = field(repr=False)
+    reached: bool
+    _document: Document = field(repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The keys of `results.json`."""
+        return self._document.results()
+
+
+class _Outcome(NamedTuple):
+    section: Section
+    result: Any = None
+    content: dict[str, Any] | None = None
+
+
+def write_report(
+    study: Study | str | os.PathLike[str] = "ethiopia",
+    output: str | os.PathLike[str] | None = None,
+    *,
+    data: Any = None,
+    fit_options: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    progress: Callable[[str], None] | None = None,
+) -> Report:
+    """Fit the study, then analyse, simulate and control it at the fitted values, and write one page.
+
+    Args:
+        study: A study, a study file or a built-in name.
+        output: The folder to write in. By default, `covjax-NAME` in the working directory.
+        data: A table to fit in place of the study's own.
+        fit_options: Other arguments of `covjax.fit`, such as `where` or `profile`.
+        seed: For every random draw.
+        progress: Called with a few words as each step starts, from any thread.
+
+    Bad data raise `InputError` before anything is written. A part that fails after that is marked in the
+    page, and leaves the others in place.
+    """
+    study = study if isinstance(study, Study) else load(study)
+    folder = default_folder(study.name) if output is None else Path(output)
+    check_folder(folder, ["report.html", RESULTS])
+    wants_fit = data is not None or bool(fit_options)
+    if wants_fit and study.fit is None:
+        raise InputError(
+            f"{study.name} has no [fit] table, so it cannot use data. Add one that says what to observe."
+        )
+
+    outcomes: dict[str, _Outcome] = {}
+    images: dict[str, dict[str, bytes]] = {}
+    with _workers(progress) as (pool, step):
+        fit, doubt = None, []
+        if wants_fit or (study.fit is not None and study.fit.estimate):
+            pool.submit(parts.warm_up, study)
+            study, outcomes["fit"] = _fit(study, data, {**(fit_options or {}), "seed": seed}, step)
+            fit = outcomes["fit"].result
+            if not outcomes["fit"].section.reached:
+                values = (
+                    "the study file's values, as the fit failed"
+                    if fit is None
+                    else "a fit that did not converge"
+                )
+                doubt = [f"This rests on {values}."]
+
+        context = context_of(study)
+        jobs = parts.jobs(study, fit, seed, pool, step)
+        pending = {future: key for key, future in jobs.items()}
+
+        def draw(key: str) -> None:
+            section, images[key] = draw_all(outcomes[key].section)
+            outcomes[key] = outcomes[key]._replace(section=section)
+
+        # matplotlib is not thread-safe, so this thread draws while the others compile and solve.
+        if "fit" in outcomes:
+            draw("fit")
+        for future in as_completed(pending):
+            key = pending[future]
+            outcome = _outcome(key, future.result, context)
+            if doubt and key != "formulas":
+                section = replace(
+                    outcome.section, warnings=[*doubt, *outcome.section.warnings], reached=False
+                )
+                outcome = outcome._replace(section=section)
+            outcomes[key] = outcome
+            draw(key)
+        step("Writing the report")
+
+    ordered = {key: outcomes[key] for key in parts.TITLES if key in outcomes}
+    content = {key: outcomes[key].content if key in outcomes else None for key in parts.TITLES}
+    sections = {key: outcome.section for key, outcome in ordered.items()}
+    failed = [key for key, section in sections.items() if not section.reached]
+    about = {"study": study.name, "title": study.title, "seed": seed, "not_reached": failed}
+    document = Document("report", study, sections, {**about, **content}, seed).write(folder, images)
+    results = {key: outcome.result for key, outcome in ordered.items() if outcome.result is not None}
+    return Report(folder / document.page_name, results, document.reached, document)
+
+
+def _fit(study: Study, data: Any, options: Mapping[str, Any], step: Progress) -> tuple[Study, _Outcome]:
+    from covjax.fitting.estimation import fit
+    from covjax.study.fitted import apply_fit
+
+    try:
+        result = fit(study, data, progress=step, **options)
+        study = apply_fit(study, result)
+    except InputError:
+        raise
+    except Exception as error:
+        return study, _failure("fit", error)
+    return study, _outcome("fit", lambda: result, context_of(study))
+
+
+def _outcome(key: str, compute: Callable[[], Result], context: Context) -> _Outcome:
+    try:
+        result = compute()
+        return _Outcome(section_of(result, context), result, result.to_dict())
+    except Exception as error:
+        return _failure(key, error)
+
+
+def _failure(key: str, error: Exception) -> _Outcome:
+    expected = isinstance(error, InputError)
+    if os.environ.get("COVJAX_DEBUG") and not expected:
+        raise error
+    cause = str(error) if expected else f"{type(error).__name__}: {str(error)[:500]}"
+    section = Section(parts.TITLES[key], ["This part could not be computed."], [cause], reached=False)
+    return _Outcome(section)
+
+
+@contextmanager
+def _workers(progress: Progress | None) -> Iterator[tuple[ThreadPoolExecutor, Progress]]:
+    """Threads for the parts, and a progress function that also stops them once the report is abandoned."""
+    abandoned = threading.Event()
+
+    def step(message: str) -> None:
+        if abandoned.is_set():
+            raise KeyboardInterrupt
+        if progress:
+            progress(message)
+
+    pool = ThreadPoolExecutor(parts.THREADS, thread_name_prefix="covjax-report")
+    try:
+        yield pool, step
+    finally:
+        abandoned.set()
+        pool.shutdown(wait=False, cancel_futures=True)
