@@ -42,11 +42,11 @@ def _values(model: Model) -> tuple[Array, ...]:
     return tuple(jnp.where(found.converged, found.state, jnp.nan))
 
 
-def find_disease_free(model: Model) -> DiseaseFree:
+def find_disease_free(model: Model, t: Array | float = 0.0) -> DiseaseFree:
     """Follow the uninfected equations to rest, keeping any conserved total. Differentiable."""
     structure = dynamics.structure(model)
     structure.require_infection()
-    model = model.at(0.0)
+    model = model.at(t)
     given = model.disease_free()
     for name in given:
         if name not in structure.compartments:
@@ -56,8 +56,8 @@ def find_disease_free(model: Model) -> DiseaseFree:
     free = [slot for slot in structure.uninfected_slots if structure.compartments[slot] not in given]
     converged = jnp.asarray(True)
     if free:
-        state, converged = _rest(model, state, np.array(free))
-    now = dynamics.evaluate(_frozen(model), 0.0, jax.lax.stop_gradient(state))
+        state, converged = _rest(model, t, state, np.array(free))
+    now = dynamics.evaluate(without_gradients(model), t, jax.lax.stop_gradient(state))
     traffic = jnp.sum(jnp.abs(dynamics.stack(now.values[name] for name in structure.flows)))
     steady = jnp.all(jnp.abs(dynamics.stack(now.derivatives)) <= 1e-8 * traffic + 1e-14 * jnp.max(state))
     return DiseaseFree(state, converged, converged & steady)
@@ -65,13 +65,13 @@ def find_disease_free(model: Model) -> DiseaseFree:
 
 def _everyone_susceptible(structure: Structure, state: dict[str, Array]) -> dict[str, Array]:
     """Send the infected and recovered back where they came from, which gives the textbook R0."""
-    for name, home in _homes(structure).items():
+    for name, home in homes(structure).items():
         state[home] = state[home] + state[name]
         state[name] = jnp.zeros(())
     return {**state, **dict.fromkeys(structure.infected, jnp.zeros(()))}
 
 
-def _homes(structure: Structure) -> dict[str, str]:
+def homes(structure: Structure) -> dict[str, str]:
     """For each compartment that infection leads to, the nearest susceptible one before it."""
     moves = [(a.source, a.target, a.infection) for a in structure.arrows if a.source and a.target]
     after_infection = {target for source, target, _ in moves if source in structure.infected}
@@ -88,32 +88,33 @@ def _homes(structure: Structure) -> dict[str, str]:
             forward[source].append(target)
             if is_infection or source not in susceptible:
                 backward[target].append(source)
-    homes = {}
+    found = {}
     for name in reachable(list(structure.infected), forward):
         home = next((earlier for earlier in reachable([name], backward) if earlier in susceptible), None)
-        if home and name not in structure.not_people:
-            homes[name] = home
-    return homes
+        if home and (name in structure.not_people) == (home in structure.not_people):
+            found[name] = home
+    return found
 
 
-def _frozen(model: Model) -> Model:
+def without_gradients(model: Model) -> Model:
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, model)
 
 
-def _acts_on_others(model: Model, state: State) -> Bool[Array, " compartments"]:
+def acts_on_others(model: Model, t: Array | float, state: State) -> Bool[Array, " compartments"]:
     """False for a mere tally, such as deaths so far, which need never come to rest."""
     mixed = state + (1.0 + jnp.max(state)) * np.linspace(0.1, 0.2, state.size)
-    _, pull_back = jax.vjp(lambda y: dynamics.derivative(model, 0.0, y), mixed)
+    _, pull_back = jax.vjp(lambda y: dynamics.derivative(model, t, y), mixed)
+    # Weights this uneven cannot cancel, as equal ones would on a flow between two compartments.
     return pull_back(np.sqrt(np.arange(2.0, state.size + 2)))[0] != 0
 
 
-def _rest(model: Model, guess: State, free: np.ndarray) -> tuple[State, Array]:
+def _rest(model: Model, t: Array | float, guess: State, free: np.ndarray) -> tuple[State, Array]:
     """The root in the `free` slots that has the guess's conserved totals, differentiated implicitly."""
-    frozen, frozen_guess = _frozen(model), jax.lax.stop_gradient(guess)
-    active = _acts_on_others(frozen, frozen_guess)[free]
+    frozen, frozen_guess = without_gradients(model), jax.lax.stop_gradient(guess)
+    active = acts_on_others(frozen, t, frozen_guess)[free]
 
     def residual(model: Model, guess: State, x: Array) -> Array:
-        return jnp.where(active, dynamics.derivative(model, 0.0, _with(guess, free, x))[free], 0.0)
+        return jnp.where(active, dynamics.derivative(model, t, _with(guess, free, x))[free], 0.0)
 
     field = functools.partial(residual, frozen, frozen_guess)
     near, jacobian = _relax(field, frozen_guess[free])

@@ -14,7 +14,7 @@ from covjax.core.compilation import kernel
 from covjax.model import dynamics
 from covjax.model.base import Model
 from covjax.model.dynamics import State
-from covjax.simulation.small_matrices import invert, matmul
+from covjax.simulation.small_matrices import invert, matmul, matvec
 
 
 class NextGeneration(NamedTuple):
@@ -60,12 +60,44 @@ def linearise(model: Model, t: Array | float, state: State) -> NextGeneration:
     return NextGeneration(new, -transitions, matmul(new, invert(-transitions)))
 
 
-def r0_and_state(model: Model) -> tuple[Float[Array, ""], DiseaseFree]:
-    """R0, and the disease-free state that it was taken at."""
-    found = find_disease_free(model)
-    radius = spectral_radius(linearise(model, 0.0, found.state).K)
+def r0_and_state(model: Model, t: Array | float = 0.0) -> tuple[Float[Array, ""], DiseaseFree]:
+    """R0 with the rates of time `t`, and the disease-free state that it was taken at."""
+    found = find_disease_free(model, t)
+    return radius_if_valid(linearise(model, t, found.state).K, found.converged), found
+
+
+def radius_if_valid(matrix: Float[Array, "n n"], valid: Array | bool = True) -> Float[Array, ""]:
+    """The spectral radius, or NaN if a negative entry shows that `matrix` does not count infections."""
+    valid = valid & (jnp.min(matrix) >= -1e-9 * jnp.max(jnp.abs(matrix)))
     # A product, so that the derivatives of a failed result are NaN as well.
-    return radius * jnp.where(found.converged, 1.0, jnp.nan), found
+    return spectral_radius(matrix) * jnp.where(valid, 1.0, jnp.nan)
+
+
+def effective_reproduction_number(model: Model, t: Array | float, state: State) -> Float[Array, ""]:
+    """Infections caused by one case if all stayed as it is at `t` and `state`. Pure JAX.
+
+    It equals R0 at the disease-free state, `R0 * S / N` in an SIR model, and 1 at an endemic equilibrium.
+    """
+    structure = dynamics.structure(model)
+    structure.require_infection()
+    slots = np.array(structure.infected_slots)
+    state = jnp.where(state < 0, 0.0, state)
+    infected = state[slots]
+    new, transitions, _ = linearise(model, t, jnp.where(np.isin(np.arange(state.size), slots), 0.0, state))
+    # Derivatives at the state itself would count a case's effect on N, or on saturation, as transmission.
+    # So take them without infection, and scale them to the rates per case that hold now.
+    now = dynamics.evaluate(model, t, state)
+    predicted = matvec(new, infected)
+    actual = dynamics.stack(now.new_infections[slot] for slot in slots)
+    new = new * _ratio(actual, predicted, predicted > 1e-100, 1.0)[:, None]
+    excess = -dynamics.stack(now.transitions[slot] for slot in slots) - matvec(transitions, infected)
+    nonlinear = (infected > 1e-100) & (jnp.abs(excess) > 1e-12 * matvec(jnp.abs(transitions), infected))
+    transitions = transitions + jnp.diag(_ratio(excess, infected, nonlinear, 0.0))
+    return radius_if_valid(matmul(new, invert(transitions)))
+
+
+def _ratio(top: Array, bottom: Array, defined: Array, otherwise: float) -> Array:
+    return jnp.where(defined, top / jnp.where(defined, bottom, 1.0), otherwise)
 
 
 @kernel

@@ -1,0 +1,41 @@
+"""A model as expression trees and numbers: all that the symbolic process is told. Imports no JAX."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from covjax.model.syntax import Node
+
+
+class Untranslatable(Exception):
+    """There is no formula. The message completes a sentence that ends in "because"."""
+
+
+@dataclass(frozen=True)
+class Description:
+    compartments: tuple[str, ...]
+    infected: tuple[str, ...]
+    values: Mapping[str, float]  # parameters, and controls at their baselines
+    parameters: tuple[str, ...]
+    controls: Mapping[str, tuple[float, float]]
+    time: float
+    formulas: Mapping[str, Node]  # named expressions, each after those that it uses
+    derivatives: Mapping[str, Node]
+    new_infections: Mapping[str, Node]
+    starts: Mapping[str, Node]
+    given: Mapping[str, Node]  # the disease-free values that the user gave
+    objective: Mapping[str, Node]  # burden, cost and terminal
+    homes: Mapping[str, str]  # see `disease_free.homes`
+    disease_free: Mapping[str, float] | None  # the numerical state, which picks among solutions
+    tallies: tuple[str, ...]
+    conserved: tuple[tuple[str, ...], ...]
+
+
+def adjoint_names(compartments: tuple[str, ...], taken: set[str]) -> dict[str, str]:
+    """`lambda_S` for `S`, with `_adjoint` added while the model uses that name itself."""
+    names: dict[str, str] = {}
+    for compartment in compartments:
+        name = f"lambda_{compartment}"
+        while name in taken or name in names.values():
+            name += "_adjoint"
+        names[compartment] = name
+    return names

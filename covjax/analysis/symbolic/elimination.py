@@ -1,0 +1,101 @@
+"""Endemic equilibria in closed form, by eliminating one compartment at a time as one would by hand."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import sympy as sp
+
+from covjax.analysis.symbolic.algebra import Algebra, Masks
+from covjax.analysis.symbolic.description import Untranslatable
+
+Steps = list[tuple[Any, Any]]
+_MOST_COMPARTMENTS = 12
+
+
+def endemic_solutions(model: Algebra) -> list[Steps]:
+    """Each solution gives the compartments in turn, in terms of the parameters and of those before."""
+    description = model.description
+    names = [name for name in model.state if name not in description.tallies]
+    if len(names) > _MOST_COMPARTMENTS:
+        raise Untranslatable(f"the model has more than {_MOST_COMPARTMENTS} compartments")
+    equations = {name: model.derivatives[name] for name in names}
+    for members in description.conserved:
+        symbols = [model.state[name] for name in members]
+        redundant = next((name for name in members if name not in description.infected), members[0])
+        equations[redundant] = sum(symbol - model.disease_free[symbol] for symbol in symbols)
+    unknowns, masks = [model.state[name] for name in names], Masks()
+    try:
+        polynomials = [_polynomial(equation, unknowns, masks) for equation in equations.values()]
+    except sp.PolynomialError:
+        raise Untranslatable("the rates are not ratios of polynomials in the compartments") from None
+    infected = [model.state[name] for name in description.infected if name in names]
+    found = (
+        [(x, masks.show(value)) for x, value in steps] for steps in _solve(polynomials, unknowns, infected)
+    )
+    solutions = [steps for steps in found if _is_endemic(model, steps, infected)]
+    if not solutions:
+        raise Untranslatable("no endemic equilibrium with a closed form was found")
+    return solutions
+
+
+def _polynomial(equation: Any, unknowns: list[Any], masks: Masks) -> Any:
+    terms = sp.Poly(sp.numer(sp.together(equation)), *unknowns).terms()
+    monomials = (sp.Mul(*map(sp.Pow, unknowns, powers)) for powers, _ in terms)
+    return sp.Add(
+        *(masks.hide(sp.factor(c)) * monomial for (_, c), monomial in zip(terms, monomials, strict=True))
+    )
+
+
+def _solve(equations: list[Any], unknowns: list[Any], infected: list[Any]) -> Iterator[Steps]:
+    if not unknowns:
+        yield []
+        return
+    equations = [_without_trivial_factors(equation, unknowns, infected) for equation in equations]
+    options = []
+    for index, equation in enumerate(equations):
+        used = [x for x in unknowns if equation.has(x)]
+        if not used:
+            return
+        for x in used:
+            polynomial = sp.Poly(equation, x)
+            if polynomial.degree() == 1 or len(used) == 1:
+                # Divide by no unknown if that can be avoided, and keep one infected compartment to the end.
+                cost = (polynomial.degree() > 1, polynomial.LC().has(*unknowns), len(used), x == infected[0])
+                options.append((cost, index, unknowns.index(x)))
+    if not options:
+        return
+    _, index, slot = min(options)
+    x, others = unknowns[slot], equations[:index] + equations[index + 1 :]
+    for root in _roots(equations[index], x):
+        reduced = [sp.numer(sp.together(other.xreplace({x: root}))) for other in others]
+        for steps in _solve(reduced, unknowns[:slot] + unknowns[slot + 1 :], infected):
+            yield [*steps, (x, root)] if root.has(*unknowns) else [(x, root), *steps]
+
+
+def _without_trivial_factors(equation: Any, unknowns: list[Any], infected: list[Any]) -> Any:
+    """Divide out constants, and infected compartments, which are not zero."""
+    bases = (factor.as_base_exp()[0] for factor in sp.Mul.make_args(sp.factor(equation)))
+    return sp.Mul(*(base for base in bases if base.has(*unknowns) and base not in infected))
+
+
+def _roots(equation: Any, x: Any) -> Iterator[Any]:
+    for factor in sp.Mul.make_args(equation):
+        coefficients = [sp.factor(part) for part in sp.Poly(factor, x).all_coeffs()]
+        if len(coefficients) == 2:
+            yield -coefficients[1] / coefficients[0]
+        elif len(coefficients) == 3:
+            a, b, c = coefficients
+            yield from ((-b + sign * sp.sqrt(b**2 - 4 * a * c)) / (2 * a) for sign in (1, -1))
+
+
+def _is_endemic(model: Algebra, steps: Steps, infected: list[Any]) -> bool:
+    """Clearing denominators can add roots, so put this one back into the equations, at arbitrary values."""
+    point = {symbol: sp.Float(0.3 + 0.6 * (0.618034 * k % 1), 50) for k, symbol in enumerate(model.numbers)}
+    for symbol, value in steps:
+        point[symbol] = sp.S(value.xreplace(point)).evalf(50)
+    try:
+        residuals = [abs(complex(model.derivatives[symbol.name].xreplace(point))) for symbol, _ in steps]
+        size = sum(abs(complex(point[symbol])) for symbol, _ in steps)
+        return all(residual < 1e-20 * size for residual in residuals) and all(point[x] != 0 for x in infected)
+    except (TypeError, ZeroDivisionError):
+        return False

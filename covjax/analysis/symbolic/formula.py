@@ -1,0 +1,86 @@
+"""One formula: as an expression of a study file, as LaTeX, and as a number."""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from covjax.analysis.symbolic.latex import to_latex
+from covjax.core import limits
+from covjax.core.errors import InputError
+from covjax.model import syntax
+from covjax.model.expression import Expression
+from covjax.model.syntax import Call, Compare, Name, Node, Power, Product, Sum
+
+
+class TooLong(Exception):
+    """The formula would be longer than an expression may be."""
+
+
+@dataclass(frozen=True)
+class Formula:
+    """`text` is an expression in the parameters, controls, compartments, adjoints and `t` alone.
+
+    `brief` and `latex` are for reading: they may use a definition, or an endemic value given earlier.
+    """
+
+    text: str
+    brief: str
+    latex: str
+    _known: Mapping[str, float] = field(repr=False, compare=False)
+
+    @classmethod
+    def of(
+        cls,
+        tree: Node,
+        known: Mapping[str, float],
+        typeset: Mapping[str, str] | None = None,
+        *,
+        expanding: Mapping[str, Node] | None = None,
+    ) -> "Formula":
+        text = syntax.unparse(substituted(tree, expanding or {}))
+        if len(text) > limits.EXPRESSION_CHARACTERS:
+            raise TooLong
+        return cls(text, syntax.unparse(tree), to_latex(tree, typeset), known)
+
+    def evaluate(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> Any:
+        """The value at the model's parameters, or at those given. Arrays broadcast."""
+        given = {**self._known, **(values or {}), **named}
+        expression = Expression(self.text)
+        if absent := [name for name in expression.names if name not in given]:
+            raise InputError(f"the formula needs a value for {', '.join(absent)}. Pass each by its name.")
+        return expression({name: np.asarray(given[name], dtype=float) for name in expression.names}, np)[()]
+
+    def __str__(self) -> str:
+        return self.text
+
+
+def substituted(tree: Node, meanings: Mapping[str, Node]) -> Node:
+    """The tree with each name in `meanings` written out, and the brackets that this makes needless removed."""
+    visits = itertools.count()
+
+    def expand(node: Node) -> Node:
+        if next(visits) > limits.EXPRESSION_CHARACTERS:
+            raise TooLong
+        match node:
+            case Name(name) if name in meanings:
+                return expand(meanings[name])
+            case Sum(parts) | Product(parts):
+                flat: list[tuple[int, Node]] = []
+                for sign, part in ((sign, expand(part)) for sign, part in parts):
+                    if sign > 0 and isinstance(part, Sum | Product) and type(part) is type(node):
+                        flat.extend(part.terms if isinstance(part, Sum) else part.factors)
+                    else:
+                        flat.append((sign, part))
+                return type(node)(tuple(flat))
+            case Power(base, exponent):
+                return Power(expand(base), expand(exponent))
+            case Compare(operator, left, right):
+                return Compare(operator, expand(left), expand(right))
+            case Call(function, arguments):
+                return Call(function, tuple(map(expand, arguments)))
+        return node
+
+    return expand(tree)

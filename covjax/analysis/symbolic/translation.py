@@ -1,0 +1,108 @@
+"""From a model to a `Description`: a study file has its trees, and a Python model is traced."""
+
+import itertools
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import numpy as np
+
+from covjax.analysis.disease_free import homes
+from covjax.analysis.symbolic.description import Description, Untranslatable
+from covjax.analysis.symbolic.tracing import constant, trace
+from covjax.analysis.system import System
+from covjax.core.errors import InputError
+from covjax.model import dynamics
+from covjax.model.base import Evaluation, Model
+from covjax.model.expression import Expression
+from covjax.model.formulation import FileModel
+from covjax.model.syntax import Node
+
+if TYPE_CHECKING:
+    from covjax.control.problem import Problem
+
+Trees = dict[str, Node]
+
+
+def control_bounds(problem: "Problem | None") -> dict[str, tuple[float, float]]:
+    if problem is not None and not hasattr(problem, "bounds"):
+        raise InputError(f"expected a problem, not a {type(problem).__name__}. Pass `study.problem`.")
+    controls = problem.controls if problem else {}
+    return {name: (float(control.min), float(control.max)) for name, control in controls.items()}
+
+
+def describe(model: Model, system: System, problem: "Problem | None") -> Description:
+    """Raises `Untranslatable` for a model that expressions cannot state."""
+    structure = system.structure
+    for name, value in dynamics.inputs(model).items():
+        if name not in system.names and (eqx.is_array(value) or isinstance(value, eqx.Module)):
+            kind = "an array" if eqx.is_array(value) else "a network or other module"
+            raise Untranslatable(f"the model holds {kind}, {name!r}")
+    trees = _from_file(model) if isinstance(model, FileModel) else _from_python(model, system)
+    terms = {key: getattr(problem, key) for key in ("burden", "cost", "terminal")} if problem else {}
+    has_state = bool(structure.infected) and bool(system.free.converged)
+    acting, conserved, _ = (
+        system.constraints if has_state else (np.ones(len(structure.compartments)), [], None)
+    )
+    totals = (tuple(itertools.compress(structure.compartments, row)) for row in conserved if row.any())
+    return Description(
+        compartments=structure.compartments,
+        infected=structure.infected,
+        values=dict(zip(system.names, system.values.tolist(), strict=True)),
+        parameters=tuple(name for name in model.parameters if name in system.names),
+        controls=control_bounds(problem),
+        time=system.time,
+        objective={key: _term(term, model, system) for key, term in terms.items()},
+        homes=homes(structure),
+        disease_free=system.named(system.free.state) if has_state else None,
+        tallies=tuple(itertools.compress(structure.compartments, np.logical_not(acting))),
+        conserved=tuple(dict.fromkeys(totals)),
+        **trees,
+    )
+
+
+def _from_file(model: FileModel) -> dict[str, Any]:
+    def trees(expressions: Mapping[str, Expression]) -> Trees:
+        return {name: expression.tree for name, expression in expressions.items()}
+
+    formulation = model.formulation
+    numbers = {name: constant(value) for name, value in (model.start_values or {}).items()}
+    return {
+        "formulas": trees(formulation.formulas),
+        "derivatives": trees(formulation.derivatives),
+        "new_infections": trees(formulation.new_infections),
+        "starts": {**trees(formulation.start_formulas), **numbers},
+        "given": trees(formulation.disease_free),
+    }
+
+
+def _from_python(model: Model, system: System) -> dict[str, Any]:
+    structure = system.structure
+
+    def parts(model: Model, now: Evaluation) -> dict[str, Any]:
+        return {
+            "formulas": {
+                name: now.values[name] for name in (*structure.definitions, *structure.flows, "infections")
+            },
+            "derivatives": dict(zip(structure.compartments, now.derivatives, strict=True)),
+            "new_infections": dict(zip(structure.compartments, now.new_infections, strict=True)),
+            "starts": model._starts(),
+            "given": dict(model.disease_free()),
+        }
+
+    return _traced(parts, model, system)
+
+
+def _term(term: Any, model: Model, system: System) -> Node:
+    return (
+        term.tree if isinstance(term, Expression) else _traced(lambda _, now: term(now.values), model, system)
+    )
+
+
+def _traced(function: Callable[[Model, Evaluation], Any], model: Model, system: System) -> Any:
+    def of_names(values: dict[str, Any]) -> Any:
+        moved = model.replace({name: values[name] for name in system.names})
+        state = {name: values[name] for name in system.structure.compartments}
+        return function(moved, moved._evaluate(values["t"], state))
+
+    return trace(of_names, [*system.names, *system.structure.compartments, "t"])

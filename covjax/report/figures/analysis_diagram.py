@@ -1,0 +1,163 @@
+"""The flow diagram of a model, from its definition."""
+
+import re
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from covjax.analysis.region import connected
+from covjax.analysis.symbolic.latex import GREEK
+from covjax.model import syntax
+from covjax.model.structure import Arrow, Structure
+from covjax.model.syntax import Name, Node, Number, Product, Sum
+from covjax.report import style
+from covjax.report.figures.analysis_layout import Sheet, grid
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from covjax.analysis.symbolic.formula import Formula
+
+MOST_COMPARTMENTS, MOST_FLOWS = 40, 200
+_LONGEST_LABEL = 11
+_LETTER, _LINE = 0.066, 0.17  # inches, at the labels' size
+_SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+Ends = tuple[str | None, str | None]
+
+
+def flow_diagram(structure: Structure, flows: Mapping[str, "Formula"]) -> "Figure":
+    """Arrows carry their rates per member of the source, or their names where `flows` has no formula."""
+    from matplotlib.patches import FancyBboxPatch
+
+    bundles: dict[Ends, list[Arrow]] = defaultdict(list)
+    for arrow in structure.arrows:
+        if arrow.source != arrow.target:
+            bundles[arrow.source, arrow.target].append(arrow)
+    labels, key = _labels(bundles, flows)
+    influences = _influences(structure, flows)
+    names = {name: _pretty(name)[:24] for name in structure.compartments}
+    half_box = np.array([max(0.24, 0.045 * max(map(len, names.values())) + 0.1), 0.2])
+    pitch = np.array([2 * half_box[0] + 0.85, -1.45])
+    centres = {name: pitch * place for name, place in grid(structure, influences).items()}
+    sheet = Sheet(centres, half_box)
+    fig, (axes,) = style.figure()
+
+    def half(ends: Ends) -> np.ndarray:
+        return np.array([_LETTER * len(labels[ends]) / 2 + 0.02, _LINE / 2])
+
+    def draw(ends: Ends, points: np.ndarray, centre: np.ndarray) -> None:
+        infects = any(arrow.infection for arrow in bundles[ends])
+        _arrow(axes, points, style.VERMILION if infects else style.INK if all(ends) else style.GREY)
+        axes.text(*centre, labels[ends], ha="center", va="center", fontsize=8.5, color=style.INK)
+
+    links = [(source, target) for source, target in bundles if source and target]
+    links.sort(key=lambda ends: float(np.linalg.norm(centres[ends[0]] - centres[ends[1]])))
+    curves = {ends: sheet.link(*ends, two_way=ends[::-1] in bundles) for ends in links}
+    for ends in influences:
+        _arrow(axes, sheet.link(*ends, two_way=False), style.GREY, dashed=True)
+    for ends, points in curves.items():
+        draw(ends, points, sheet.label(points, half(ends)))
+    for outer in sorted((ends for ends in bundles if not all(ends)), key=lambda ends: ends[0] is not None):
+        draw(outer, *sheet.stub(str(outer[0] or outer[1]), outer[0] is None, half(outer)))
+    for name, centre in centres.items():
+        edge, face = (style.VERMILION, "#FBE9DC") if name in structure.infected else (style.BLUE, "#E3F0F8")
+        look: dict[str, Any] = {"edgecolor": edge, "facecolor": face, "linewidth": 1.2}
+        look["linestyle"] = (0, (3, 1.5)) if name in structure.not_people else "-"
+        shape = "round,pad=0,rounding_size=0.06"
+        axes.add_patch(FancyBboxPatch(tuple(centre - half_box), *2 * half_box, boxstyle=shape, **look))
+        axes.text(*centre, names[name], ha="center", va="center", fontsize=11, color=style.INK)
+    _frame(fig, axes, *sheet.extent(), key)
+    return fig
+
+
+def _frame(fig: "Figure", axes: "Axes", low: np.ndarray, high: np.ndarray, key: list[str]) -> None:
+    """Make one unit an inch, so that text keeps the size that it was placed for, and add the key."""
+    spare = max(0.0, style.WIDTH - (high[0] - low[0])) / 2
+    for line, text in enumerate(key):
+        left = low[0] - spare + 0.15
+        axes.text(left, low[1] - _LINE * (line + 0.8), text, va="center", fontsize=8.5, color=style.INK)
+    bottom = low[1] - (_LINE * (len(key) + 0.6) if key else 0)
+    fig.set_layout_engine("none")
+    fig.set_size_inches(high[0] - low[0] + 2 * spare, high[1] - bottom)
+    axes.set(xlim=(low[0] - spare, high[0] + spare), ylim=(bottom, high[1]), position=(0, 0, 1, 1))
+    axes.set_axis_off()
+
+
+def _arrow(axes: "Axes", points: np.ndarray, colour: str, dashed: bool = False) -> None:
+    behind = points[np.linalg.norm(points - points[-1], axis=1) > 0.08]
+    behind = behind if len(behind) else points[:1]
+    along = (points[-1] - behind[-1]) / np.linalg.norm(points[-1] - behind[-1])
+    base, across = points[-1] - 0.09 * along, 0.035 * np.array([-along[1], along[0]])
+    line = np.vstack([behind, base])
+    axes.plot(*line.T, color=colour, linewidth=1.1, linestyle=(0, (3, 2)) if dashed else "-")
+    axes.fill(*np.array([points[-1], base + across, base - across]).T, color=colour, linewidth=0)
+
+
+def _labels(
+    bundles: Mapping[Ends, list[Arrow]], flows: Mapping[str, "Formula"]
+) -> tuple[dict[Ends, str], list[str]]:
+    """A label too long for its arrow becomes a number, which the key explains."""
+    labels, key = {}, list[str]()
+    for ends, arrows in bundles.items():
+        if all(arrow.name in flows for arrow in arrows):
+            trees = [syntax.parse(flows[arrow.name].brief) for arrow in arrows]
+            rates = (_per_member(tree, ends[0]) if ends[0] else tree for tree in trees)
+            text = _pretty(" + ".join(map(syntax.unparse, rates)))
+        else:
+            text = ", ".join(arrow.name for arrow in arrows)
+        labels[ends] = text.replace(" ", "") if flows else text
+        if len(labels[ends]) > _LONGEST_LABEL:
+            labels[ends] = f"({len(key) + 1})"
+            key.append(f"{labels[ends]}  {text}")
+    return labels, key
+
+
+def _per_member(rate: Node, source: str) -> Node:
+    match rate:
+        case Name(name) if name == source:
+            return Number(1.0)
+        case Sum(terms):
+            return Sum(tuple((sign, _per_member(term, source)) for sign, term in terms))
+        case Product(factors) if (1, Name(source)) in factors:
+            rest = list(factors)
+            rest.remove((1, Name(source)))
+            return rest[0][1] if len(rest) == 1 and rest[0][0] > 0 else Product(tuple(rest))
+    return Product(((1, rate), (-1, Name(source))))
+
+
+def _pretty(text: str) -> str:
+    """Greek letters and subscripts, with no sign of multiplication between single letters."""
+
+    def name(match: re.Match[str]) -> str:
+        stem = match[0].rstrip("0123456789")
+        letter = GREEK.get(stem, stem)
+        return letter + match[0][len(stem) :].translate(_SUBSCRIPTS) if len(letter) == 1 else match[0]
+
+    text = re.sub(rf"(?<![\w.]){syntax.NAME.pattern}", name, text)
+    return text.replace("*", "·" if re.search(r"[^\W₀-₉]{2}|\*[0-9]", text) else "").replace("-", "−")
+
+
+def _influences(structure: Structure, flows: Mapping[str, "Formula"]) -> list[tuple[str, str]]:
+    """Where an infected compartment drives a flow of another population, as in shedding or a bite."""
+    group = {name: index for index, names in enumerate(connected(structure)) for name in names}
+    found = []
+    for arrow in structure.arrows:
+        driven = arrow.source if arrow.infection and arrow.source else arrow.target
+        if driven and arrow.name in flows and (arrow.infection or not arrow.source):
+            used = syntax.names_in(_numerator(syntax.parse(flows[arrow.name].text)))
+            found += [
+                (name, driven) for name in used if name in structure.infected and group[name] != group[driven]
+            ]
+    return list(dict.fromkeys(found)) if len(set(found)) <= 12 else []
+
+
+def _numerator(rate: Node) -> Node:
+    """The rate without what it is divided by, such as the size of a population."""
+    if isinstance(rate, Sum):
+        return Sum(tuple((sign, _numerator(term)) for sign, term in rate.terms))
+    if isinstance(rate, Product):
+        return Product(tuple((power, _numerator(factor)) for power, factor in rate.factors if power > 0))
+    return rate

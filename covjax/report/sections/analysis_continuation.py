@@ -1,0 +1,57 @@
+"""A continuation, described."""
+
+from functools import partial
+
+from covjax.analysis.branches import Point
+from covjax.analysis.continuation import Continuation
+from covjax.report.blocks import Block, Chart, Context, Details, Section, Table, Text, describe
+from covjax.report.figures import analysis as figures
+from covjax.report.numbers import interval, number
+
+_METHOD = (
+    "Endemic branches are followed by pseudo-arclength steps from the equilibria that a search finds at a dozen "
+    "values, so an isolated branch between them can be missed. Stability is from the Jacobian's eigenvalues. "
+    "Cycles born at a Hopf point are not followed."
+)
+_LOST = "A branch was lost before its end, so the diagram is incomplete. Try a narrower range."
+
+
+@describe.register
+def _(result: Continuation, context: Context) -> Section:
+    name, points = result.parameter, result.points
+    span = f"As {name} goes from {interval(result.lower, result.upper, 6)}"
+    count = {0: "no bifurcation", 1: "one bifurcation"}.get(len(points), f"{len(points)} bifurcations")
+    findings = [f"{span}, {count} {'were' if len(points) > 1 else 'was'} found."]
+    findings += [_sentence(point, result, context) for point in points[:8]]
+    if len(result.branches) == 1:
+        findings.append("No endemic equilibrium was found in this range.")
+    blocks: list[Block] = [
+        Chart(
+            "branches", partial(figures.bifurcation, result), f"Equilibria as {context.mark(name)} varies."
+        ),
+        Table("branches", result.columns(), page=False),
+    ]
+    if points:
+        columns = {
+            "Kind": [point.kind for point in points],
+            f"Value of {name}": [point.value for point in points],
+            "R0": [point.r0 for point in points],
+            **{f"Level of {x}": [point.state[x] for point in points] for x in result.infected[:3]},
+        }
+        blocks.append(Table("points", columns, "Bifurcation points", terminal=True, digits=7))  # type: ignore[arg-type]
+    blocks.append(Details("Method", [Text(_METHOD)]))
+    warnings = [*([] if result.converged else [_LOST]), *result.notes]
+    return Section("Bifurcation", findings, warnings, blocks, reached=result.converged)
+
+
+def _sentence(point: Point, result: Continuation, context: Context) -> str:
+    where = f"At {result.parameter} = {number(point.value, 6)}"
+    if point.period is not None:
+        return (
+            f"{where}, a Hopf point gives rise to cycles with a period of {context.duration(point.period)}."
+        )
+    if point.kind == "fold":
+        return f"{where}, where R0 is {number(point.r0)}, two endemic equilibria meet and vanish."
+    if abs(point.r0 - 1) < 1e-6:
+        return f"{where}, R0 is 1 and the disease-free state changes stability."
+    return f"{where}, two branches cross, as when another strain becomes able to invade."

@@ -1,0 +1,173 @@
+"""Formulas, described, and as a LaTeX document."""
+
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from functools import partial
+
+from covjax.analysis.formulas import Formulas
+from covjax.analysis.symbolic import formula as derived
+from covjax.analysis.symbolic.latex import GREEK, name_latex
+from covjax.report.blocks import (
+    Block,
+    Chart,
+    Context,
+    Formula,
+    Heading,
+    Section,
+    Text,
+    describe,
+)
+from covjax.report.escaping import latex_text
+from covjax.report.figures.analysis_diagram import MOST_COMPARTMENTS, MOST_FLOWS, flow_diagram
+from covjax.report.numbers import listed
+
+_TITLES = {
+    "equations": "the equations",
+    "disease_free": "the disease-free state",
+    "next_generation": "F and V",
+    "r0": "R0",
+    "controlled_r0": "R0 under control",
+    "sensitivity": "the indices",
+    "endemic": "the endemic state",
+    "hamiltonian": "the Hamiltonian",
+    "adjoint": "the adjoints",
+    "controls": "the controls",
+}
+_CAPTION = (
+    "Flows between compartments, with their rates per member of the compartment that they leave. Infected "
+    "compartments and new infections are orange. A dashed arrow is an influence that moves nobody."
+)
+_UNVERIFIED = "The formulas for R0 and its indices do not agree with automatic differentiation here. Do not rely on them."
+_WIDEST_MATRIX = 60  # characters
+_PREAMBLE = r"""\documentclass{article}
+\usepackage[margin=2cm]{geometry}
+\usepackage{amsmath}
+\setlength{\parindent}{0pt}
+\setlength{\parskip}{1.2ex}
+\setlength{\lineskip}{0.8ex}
+\raggedright
+% A formula in a paragraph of its own, which breaks across lines.
+\newcommand{\formula}[1]{\par\hangindent=2em $\displaystyle #1$\par}
+\begin{document}"""
+
+
+@describe.register
+def _(result: Formulas, context: Context) -> Section:
+    structure, groups = result.structure, _groups(result)
+    blocks: list[Block] = []
+    notes = [*_missing(result), *result.notes]
+    if len(structure.compartments) <= MOST_COMPARTMENTS and len(structure.arrows) <= MOST_FLOWS:
+        blocks.append(Chart("diagram", partial(flow_diagram, structure, result.flows), _CAPTION))
+    else:
+        notes.append(
+            f"No flow diagram is drawn for over {MOST_COMPARTMENTS} compartments or {MOST_FLOWS} flows."
+        )
+    for title, lines in groups.items():
+        blocks += [Heading(title), *lines]
+    blocks += [Text(note, terminal=True) for note in notes]
+    count = len(structure.compartments)
+    findings = [f"The model has {count} compartment{'s' * (count > 1)}: {listed(structure.compartments)}."]
+    if result.verified:
+        findings.append(
+            "The formulas for R0 and its indices agree with automatic differentiation at these values."
+        )
+    failed = result.verified is False
+    return Section("Model and formulas", findings, [_UNVERIFIED] * failed, blocks, reached=not failed)
+
+
+def latex_document(result: Formulas, title: str) -> str:
+    lines = [_PREAMBLE, rf"\section*{{{latex_text(title)}}}"]
+    for heading, formulas in _groups(result).items():
+        lines += [
+            rf"\subsection*{{{latex_text(heading)}}}",
+            *(rf"\formula{{{one.latex}}}" for one in formulas),
+        ]
+    notes = [*[_UNVERIFIED] * (result.verified is False), *_missing(result), *result.notes]
+    lines += [r"\subsection*{Notes}"] * bool(notes) + [f"{latex_text(note)}\n" for note in notes]
+    return "".join(map(_for_pdflatex, "\n".join([*lines, r"\end{document}", ""])))
+
+
+def _for_pdflatex(character: str) -> str:
+    """pdflatex stops at a letter that its fonts lack, so such a one is given by its code."""
+    if character.isascii():
+        return character
+    if name := next((name for name, letter in GREEK.items() if letter == character), None):
+        return rf"\ensuremath{{\{name}}}"
+    letter, *marks = unicodedata.normalize("NFD", character)
+    accented = character <= "ÿ" and letter.isascii() and bool(marks)
+    return character if accented or character in "–—‘’“”ßæøÆØ" else f"(U+{ord(character):04X})"
+
+
+def _missing(result: Formulas) -> list[str]:
+    parts = defaultdict(list)
+    for part, reason in result.missing.items():
+        parts[reason].append(_TITLES.get(part, part.replace("controls.", "the control ")))
+    return [f"There is no formula for {listed(names)}, because {reason}." for reason, names in parts.items()]
+
+
+def _groups(result: Formulas) -> dict[str, list[Formula]]:
+    def lines(formulas: Mapping[str, derived.Formula], latex: str, text: str) -> list[Formula]:
+        return [
+            _line(latex.replace("@", name_latex(name)), text.replace("@", name), formula)
+            for name, formula in formulas.items()
+        ]
+
+    def adjoints(formulas: Mapping[str, derived.Formula], latex: str, text: str) -> list[Formula]:
+        return [
+            _line(
+                latex.replace("@", name_latex(name)), text.replace("@", result.adjoint_names[name]), formula
+            )
+            for name, formula in formulas.items()
+        ]
+
+    def single(formula: derived.Formula | None, latex: str, text: str) -> list[Formula]:
+        return [_line(latex, text, formula)] if formula else []
+
+    moving = {name: index for name, index in result.sensitivity.items() if index.text != "0"}
+    unsolved = {name: slope for name, slope in result.stationarity.items() if name not in result.controls}
+    groups = {
+        "Equations": lines(result.equations, r"\frac{d{@}}{dt}", "@'") + lines(result.definitions, "@", "@"),
+        "Disease-free state": lines(result.disease_free, "{@}^{0}", "@"),
+        f"New infections F and transitions V, for {listed(result.structure.infected)}": [
+            *_matrix("F", result.F),
+            *_matrix("V", result.V),
+        ],
+        "Basic reproduction number": single(result.r0, "R_{0}", "R0"),
+        "Reproduction number under constant controls": single(result.controlled_r0, "R_{c}", "Rc"),
+        "Sensitivity indices of R0": lines(moving, r"\Upsilon_{@}", "index of @"),
+    }
+    for count, solution in enumerate(result.endemic):
+        title = f"Endemic state {count + 1}" if len(result.endemic) > 1 else "Endemic state"
+        groups[f"{title}, where it is positive"] = lines(solution, "{@}^{*}", "@")
+    groups |= {
+        "Hamiltonian": single(result.hamiltonian, r"\mathcal{H}", "Hamiltonian"),
+        "Adjoint system": adjoints(result.adjoint, r"\frac{d\lambda_{@}}{dt}", "@'"),
+        "End conditions": adjoints(result.end_conditions, r"\lambda_{@}(T)", "@(T)"),
+        "Optimal controls": lines(result.controls, "{@}^{*}", "@")
+        + lines(unsolved, r"\frac{\partial\mathcal{H}}{\partial {@}}", "dH/d@"),
+    }
+    return {title: formulas for title, formulas in groups.items() if formulas}
+
+
+def _line(latex: str, text: str, formula: derived.Formula) -> Formula:
+    return Formula(f"{latex} = {formula.latex}", f"{text} = {formula.brief}")
+
+
+def _matrix(name: str, rows: list[list[derived.Formula]] | None) -> Iterator[Formula]:
+    """As a matrix where it fits a line, and else entry by entry."""
+    if not rows:
+        return
+    width = sum(
+        max(len(entry.latex.replace("\\", "")) // 2 + 2 for entry in column)
+        for column in zip(*rows, strict=True)
+    )
+    if width <= _WIDEST_MATRIX and len(rows) <= 10:
+        body = r" \\ ".join(" & ".join(entry.latex for entry in row) for row in rows)
+        text = ",\n     ".join(f"[{', '.join(entry.brief for entry in row)}]" for row in rows)
+        yield Formula(rf"{name} = \begin{{pmatrix}} {body} \end{{pmatrix}}", f"{name} = [{text}]")
+        return
+    for i, row in enumerate(rows, 1):
+        for j, entry in enumerate(row, 1):
+            if entry.text != "0":
+                yield _line(f"{name}_{{{i},{j}}}", f"{name}[{i},{j}]", entry)

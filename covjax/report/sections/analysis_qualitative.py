@@ -1,0 +1,144 @@
+"""An analysis, described."""
+
+import math
+from functools import partial
+
+from covjax.analysis.qualitative import Analysis
+from covjax.report.blocks import Block, Chart, Context, Details, Fact, Section, Table, Text, describe
+from covjax.report.figures import analysis as figures
+from covjax.report.numbers import listed, number, people, percent
+from covjax.report.sections import analysis_tables as tables
+
+_TITLE = "R0 and equilibria"
+_METHOD = (
+    "R0 is the spectral radius of the next-generation matrix at the disease-free state, with controls at their "
+    "baselines. Indices are by automatic differentiation, and include the movement of that state. Endemic "
+    "equilibria come from a search from many starts, which can miss one. “Shown” means by exact algebra at these "
+    "parameter values. “Supported” means that no sample or trial run disagreed: it is evidence, not proof."
+)
+
+
+@describe.register
+def _(result: Analysis, context: Context) -> Section:
+    warnings = [*result.failures, *_faults(result), *result.notes]
+    posedness = Details("Is the model well posed?", tables.well_posedness(result))
+    if not math.isfinite(result.r0):
+        return Section(_TITLE, ["R0 could not be found."], warnings, [posedness], reached=False)
+    blocks: list[Block] = [
+        Chart(
+            "indices", partial(figures.indices, result.sensitivity, context), "What R0 is most sensitive to."
+        ),
+        tables.indices(result, context),
+        tables.states(result),
+    ]
+    if result.outbreak:
+        caption = (
+            "Infections caused by one case, with no further action. Infection declines below the dashed line."
+        )
+        blocks.append(Chart("effective_r", partial(figures.effective_r, result.outbreak, context), caption))
+        blocks.append(
+            Table(
+                "effective_r",
+                {"t": result.outbreak.time, "effective_r": result.outbreak.effective_r},
+                page=False,
+            )
+        )
+    blocks += [
+        Details(
+            "Routes of transmission, and other indices",
+            tables.routes(result) + tables.other_indices(result, context),
+        ),
+        Details("Stability and bifurcation", tables.stability(result)),
+        posedness,
+        Details("Method", [Text(_METHOD)]),
+    ]
+    findings = [_threshold(result), _levers(result), _long_run(result), _direction(result), _global(result)]
+    fact = Fact("R0", _r0(result.r0), "infections caused by one case, when nobody else is infected")
+    return Section(
+        _TITLE, list(filter(None, findings)), warnings, blocks, [fact], reached=not result.failures
+    )
+
+
+def _r0(value: float) -> str:
+    """With enough digits to tell it from 1."""
+    return next((text for digits in (3, 4, 6, 9) if (text := number(value, digits)) != "1"), "1")
+
+
+def _threshold(result: Analysis) -> str:
+    when = f" at time {number(result.time)}" if result.time else ""
+    start = f"R0 is {_r0(result.r0)}{when}"
+    if _r0(result.r0) == "1":
+        return f"{start}: the infection is at its threshold, where each case causes one more."
+    if result.r0 > 1:
+        return f"{start}: each early case causes more than one other, so the infection can spread."
+    if any(equilibrium.stable for equilibrium in result.endemic):
+        return f"{start}: a few cases die out, but an outbreak that is already large can persist."
+    return f"{start}: each early case causes fewer than one other, so a small outbreak dies out."
+
+
+def _levers(result: Analysis) -> str:
+    indices = {name: index for name, index in result.sensitivity.items() if abs(index) > 1e-9}
+    strongest = sorted(indices, key=lambda name: -round(abs(indices[name]), 9))[:3]
+    if not strongest:
+        return ""
+    effects = listed(
+        f"{name} ({'+' if indices[name] > 0 else ''}{number(indices[name], 3)}%)" for name in strongest
+    )
+    sentence = f"The parameters whose rise by 1% moves R0 most are {effects}."
+    name, critical = result.bifurcation.parameter, result.bifurcation.critical_value
+    if name is None or critical is None or _r0(result.r0) == "1":
+        return sentence
+    value = result.values[name]
+    change = (
+        f", {percent(abs(critical / value - 1))} {'lower' if critical < value else 'higher'}"
+        if value > 0
+        else ""
+    )
+    return f"{sentence} R0 would be 1 with {name} at {number(critical)}{change}."
+
+
+def _long_run(result: Analysis) -> str:
+    if not result.equilibria:
+        return ""
+    if not result.endemic:
+        return "No endemic equilibrium was found: no steady level at which infection persists."
+    counted = [name for name in result.infected if name not in result.not_people] or result.infected
+    levels = [people(sum(one.state[name] for name in counted)) for one in result.endemic if one.stable]
+    count = f" There are {len(result.endemic)} endemic equilibria in all." if len(result.endemic) > 1 else ""
+    if not levels:
+        return f"No endemic equilibrium that was found is stable, so infection may come in cycles.{count}"
+    return (
+        f"In the long run infection can settle at a stable level, with {' or '.join(levels)} infected.{count}"
+    )
+
+
+def _direction(result: Analysis) -> str:
+    return {
+        "forward": "The bifurcation at R0 = 1 is forward: a low endemic level vanishes as R0 falls to 1.",
+        "backward": "The bifurcation at R0 = 1 is backward: bringing R0 just below 1 does not end established infection.",
+    }.get(result.bifurcation.direction or "", "")
+
+
+def _global(result: Analysis) -> str:
+    stability = result.disease_free_stability
+    if stability is None or result.r0 > 1:
+        return ""
+    basis = {
+        "shown": " This is shown symbolically.",
+        "supported": " This is supported by sampling, not proved.",
+    }
+    return stability.verdict.statement + basis.get(stability.verdict.status, "")
+
+
+def _faults(result: Analysis) -> list[str]:
+    posedness = result.well_posedness
+    faults = [] if posedness.non_negative.holds else [posedness.non_negative.statement]
+    for leak in posedness.leaks:
+        places = listed(leak.compartments)
+        effect = (
+            f"vanish: it takes them from {places} and puts them nowhere"
+            if leak.removes
+            else f"appear in {places}"
+        )
+        faults.append(f"The control {leak.control} makes people {effect}.")
+    return faults
