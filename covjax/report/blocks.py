@@ -23,7 +23,7 @@ through `escaping.latex_text`. Describing is cheap: it solves nothing, and does 
 import importlib
 import pkgutil
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import singledispatch
 from typing import TYPE_CHECKING, Any
 
@@ -41,6 +41,7 @@ class Context:
     time_unit: str = ""
     assumed: frozenset[str] = frozenset()
     infected: tuple[str, ...] = ()  # those compartments that hold infected people
+    labels: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def time_label(self) -> str:
@@ -54,6 +55,10 @@ class Context:
     def duration(self, time: float) -> str:
         """A length of time in words: "12.5 days"."""
         return f"{number(time, 3)} {self._units[:-1] if time == 1 else self._units}"
+
+    def label(self, name: str) -> str:
+        """A name in the study's own words, for findings and figures: "vaccination" for u2."""
+        return self.labels.get(name, name)
 
     def mark(self, name: str) -> str:
         """The name to show beside a value: "beta (assumed)" where the study assumes it."""

@@ -21,7 +21,7 @@ def record_of(document: "Document", versions: dict[str, str]) -> Section:
         warnings = [f"{section.title}: {warning}" for section in sections for warning in section.warnings]
         status = {
             "Part": [section.title for section in sections],
-            "Status": ["complete" if s.reached else "not reached or not verified" for s in sections],
+            "Status": ["complete" if s.reached else "incomplete or unverified" for s in sections],
             "Warnings": [len(section.warnings) for section in sections],
         }
         blocks.append(Table("parts", status, "Each part gives its method and checks in its own section"))

@@ -30,7 +30,7 @@ def say(screen: Console, text: str, style: str = "") -> None:
 
 def print_section(screen: Console, section: Section) -> None:
     """Print the summary of one result."""
-    say(screen, section.title + ("" if section.reached else " (not reached or not verified)"), "bold")
+    say(screen, section.title + ("" if section.reached else " (incomplete or unverified)"), "bold")
     for finding in section.findings:
         say(screen, finding)
     for block in section.blocks:

@@ -69,4 +69,4 @@ def test_a_blow_up_exits_with_1_and_is_still_written(capsys, tmp_path):
     assert run(["simulate", "up.toml", "--output", "out"]) == 1
     assert "blows up" in capsys.readouterr().out
     assert json.loads((tmp_path / "out/results.json").read_text())["states"]["x"][-1] is None
-    assert "not reached" in (tmp_path / "out/simulate.html").read_text()
+    assert "incomplete or unverified" in (tmp_path / "out/simulate.html").read_text()

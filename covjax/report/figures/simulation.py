@@ -26,7 +26,7 @@ def compartments(
     fig, panels = style.figure(len(shown), sharex=True)
     for index, (axes, (name, values)) in enumerate(zip(panels, shown.items(), strict=True)):
         axes.plot(time, values, color=style.colour(index), linewidth=1.7)
-        axes.set(title=name, xmargin=0)
+        axes.set(title=_titled(name, context), xmargin=0)
         axes.locator_params(nbins=4)
         style.scale(axes, values, log=log)
     fig.supxlabel(context.time_label, fontsize=9.5, color=style.INK)
@@ -46,12 +46,16 @@ def together(
     shown = _chosen(series, names)
     fig, (axes,) = style.figure()
     for index, (name, values) in enumerate(shown.items()):
-        axes.plot(time, values, label=name, **style.line(index))
+        axes.plot(time, values, label=_titled(name, context), **style.line(index))
     axes.set(xlabel=context.time_label, ylabel=unit, xmargin=0)
     style.scale(axes, *shown.values(), log=log)
     if len(shown) <= len(style.PALETTE) * len(style.DASHES):
         style.legend(axes)
     return fig
+
+
+def _titled(name: str, context: Context) -> str:
+    return f"{context.label(name)} ({name})" if name in context.labels else name
 
 
 def _chosen(series: Series, names: Sequence[str]) -> Series:

@@ -49,7 +49,9 @@ def _(result: Trajectory, context: Context) -> Section:
     span, infections = context.duration(time[-1]), totals["infections"][-1]
     if not infections > 0:
         return Section("Simulation", [f"The model ran for {span}."], blocks=blocks)
-    finding = f"With no further action, the model gives {people(infections)} new infections in {span}."
+    finding = (
+        f"With no further action, the model gives {people(infections)} new infections in the first {span}."
+    )
     return Section(
         "Simulation",
         [f"{finding} {_course(time, states, context)}".strip()],
