@@ -75,7 +75,7 @@ Folder = Annotated[
         "--output",
         "-o",
         metavar="DIR",
-        help="Write runs.parquet and a page here. Default: a folder for this sweep.",
+        help="Write runs.parquet, figures and a page here. Default: the runs alone, in a new folder.",
     ),
 ]
 
@@ -127,5 +127,4 @@ def command(
             scheduler=scheduler,
             progress=step,
         )
-    assert result.file is not None
-    emit(result, "sweep", loaded, result.file.parent, json)
+    emit(result, "sweep", loaded, output, json)

@@ -86,9 +86,7 @@ def _read_table(path: Path) -> Any:
             return pd.read_parquet(path)
         with path.open("rb") as file:
             separator = max(",;\t", key=file.readline(100_000).decode(errors="replace").count)
-        table = pd.read_csv(
-            path, sep=separator, encoding="utf-8-sig", float_precision="round_trip", compression=None
-        )
+        table = pd.read_csv(path, sep=separator, encoding="utf-8-sig", compression=None)
         if separator == ";" and not all(map(pd.api.types.is_numeric_dtype, table.dtypes)):
             table = pd.read_csv(path, sep=";", decimal=",", encoding="utf-8-sig", compression=None)
     except ValueError as error:

@@ -21,7 +21,7 @@ from covjax.sweeps.status import INVALID, NOT_INTEGRATED, UNDEFINED
 # attempt, among others like it. No run is tested for stiffness: none costs much more than its best method.
 _ATTEMPTS = ((False, 1_000), (True, 5_000), (False, 50_000), (True, 200_000))
 # Measured on a CPU: fewer runs leave the vectors unused, and more overflow the first-level cache.
-_CPU_CHUNK, _CPU_BLOCK = 64, 4096
+CPU_CHUNK, _CPU_BLOCK = 64, 4096
 
 _thread = threading.local()
 _turns = itertools.count()
@@ -54,7 +54,7 @@ class Sizes(NamedTuple):
 
 def sizes_for(device: Any, compartments: int) -> Sizes:
     if device.platform == "cpu":
-        return Sizes(_CPU_CHUNK, _CPU_BLOCK)
+        return Sizes(CPU_CHUNK, _CPU_BLOCK)
     # An accelerator wants every run at once. An implicit step holds a few matrices and 16 stages for each.
     memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
     fitting = memory // 4 // (8 * (4 * compartments**2 + 64 * compartments))

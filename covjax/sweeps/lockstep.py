@@ -119,7 +119,7 @@ def integrate_chunk(
             )
 
         def field(time: Runs, state: Rows) -> Rows:
-            return chunk.field(wanted.totals, inside(time), state)
+            return chunk.field(wanted.totals, inside(time), list(state)[:coupled])
 
         def allowed(after: Rows) -> Rows:
             return tolerance * (floor + jnp.maximum(jnp.abs(y), jnp.abs(after)))

@@ -1,7 +1,8 @@
 """One step for many runs at once, each with its own time and step length.
 
 Arrays are laid out (rows, runs), so that each operation is a loop over runs that fills the CPU's vectors.
-The first `coupled` rows are compartments. The rest are running totals, on which the field does not depend.
+The first `coupled` rows are compartments. The rest are running totals, which the field ignores: cutting
+them off first would have XLA evaluate it twice.
 Sums over a short axis are written out, since XLA does not vectorise a reduction across the other axis.
 """
 
@@ -33,7 +34,7 @@ def explicit_step(field: Field, t: Runs, h: Runs, y: Rows, coupled: int, scale: 
     from scipy.integrate import DOP853
 
     def slope(time: Any, weights: Any, slopes: Any) -> Rows:
-        return field(t + time * h, y[:coupled] + h * _combine(weights, [k[:coupled] for k in slopes]))
+        return field(t + time * h, y + h * _combine(weights, slopes))
 
     slopes = _stages(slope, DOP853.C, DOP853.A, y, coupled <= _SMALL)
     after = y + h * _combine(DOP853.B, slopes)
@@ -52,7 +53,7 @@ def implicit_step(field: Field, t: Runs, h: Runs, y: Rows, coupled: int, scale: 
     is_total = (np.arange(len(y)) >= coupled)[:, None]
 
     def increment(times: Any, weights: Any, earlier: Any) -> Rows:
-        right = field(t + times[0] * h, state + _combine(weights[0], [k[:coupled] for k in earlier]))
+        right = field(t + times[0] * h, y + _combine(weights[0], earlier))
         right = (right + _combine(weights[1], earlier) / h + times[1] * h * drift) * length
         return _apply(solution, right[:coupled]) + jnp.where(is_total, right, 0.0)
 
@@ -65,9 +66,11 @@ def implicit_step(field: Field, t: Runs, h: Runs, y: Rows, coupled: int, scale: 
 
 
 def growth(squared_error: Runs) -> Runs:
-    """The next step's factor: near the sixth root of the error, by square roots, which vectorise."""
-    root = jnp.sqrt(jnp.sqrt(jnp.sqrt(jnp.sqrt(squared_error + 1e-30))))
-    factor = 0.9 / (root * jnp.sqrt(jnp.sqrt(root)))
+    """The next step's factor, from the eighth root of the error: square roots vectorise, and powers do not.
+
+    A bolder rule is slower, as it is rejected again and again where stability limits the step.
+    """
+    factor = 0.8 / jnp.sqrt(jnp.sqrt(jnp.sqrt(jnp.sqrt(squared_error + 1e-30))))
     return jnp.where(factor > 0.2, jnp.minimum(factor, 6.0), 0.2)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from covjax.core.devices import choose_devices, core_count
 from covjax.sweeps.designs import Design
-from covjax.sweeps.evaluation import Part, Plan, evaluate
+from covjax.sweeps.evaluation import CPU_CHUNK, Part, Plan, evaluate
 
 # A part should take about this long: a kill loses little, and writing it costs next to nothing.
 _PART_SECONDS = 1.0
@@ -44,36 +44,52 @@ def solve_parts(
     progress: Callable[[str], None],
 ) -> Iterator[tuple[int, np.ndarray, Part]]:
     """Each part as it ends, with its first run and its values. Only a few are ever under way."""
-    waiting = collections.deque(stretches)
-    to_do = left = undealt = sum(stop - start for start, stop in stretches)
-    width = len(plan.names) + len(plan.measures.columns)
-    size, clock = 64 if all(one.vectorise for one in plan.measures.computed) else 4, _Clock()
+    dealer, clock, count = _Dealer(plan, stretches), _Clock(), workers.count()
+    to_do = left = dealer.undealt
     under_way: dict[Future[Part], tuple[int, np.ndarray]] = {}
-    count = workers.count()
     while left:
-        most = min(
-            _MOST_PART_RUNS, _MOST_PART_NUMBERS // width, _MOST_NUMBERS_UNDER_WAY // width // (2 * count + 1)
-        )
-        while waiting and len(under_way) < max(2 * count, 1):
-            start, stop = waiting.popleft()
-            # Parts shrink towards the end, so that the workers finish together.
-            end = min(stop, start + max(1, min(size, most, max(undealt // (2 * count + 1), size // 32))))
-            if end < stop:
-                waiting.appendleft((end, stop))
-            values = design.values(start, end)
+        # Two parts for each worker, so that none waits while the other is written.
+        slots = max(2 * count, 1)
+        while dealer.undealt and len(under_way) < slots:
+            start, stop = dealer.deal(slots)
+            values = design.values(start, stop)
             under_way[workers.executor.submit(evaluate, plan, values)] = start, values
-            undealt -= end - start
-        done, _ = wait(under_way, timeout=1.0, return_when=FIRST_COMPLETED)
-        for future in done:
+        for future in wait(under_way, timeout=1.0, return_when=FIRST_COMPLETED).done:
             (start, values), part = under_way.pop(future), future.result()
-            runs = values.shape[1]
-            size = max(1, min(32 * runs, int(runs * _PART_SECONDS / max(part.seconds, 1e-6))))
-            left -= runs
+            dealer.learn(values.shape[1], part.seconds)
+            left -= values.shape[1]
             yield start, values, part
         count = workers.count()
         note = clock.time_left(left) if left < to_do else ", compiling"
         note = note if count else ", waiting for a worker to join the scheduler"
         progress(f"{design.runs - left:,} of {design.runs:,} runs done{note}")
+
+
+class _Dealer:
+    """Cuts the runs into parts, whose size follows the time that earlier ones took."""
+
+    def __init__(self, plan: Plan, stretches: Sequence[tuple[int, int]]) -> None:
+        self.undealt = sum(stop - start for start, stop in stretches)
+        self._waiting = collections.deque(stretches)
+        self._width = len(plan.names) + len(plan.measures.columns)
+        # Where runs advance together, a part of fewer than a chunk takes no less time.
+        self._size = self._least = CPU_CHUNK if all(one.vectorise for one in plan.measures.computed) else 1
+
+    def deal(self, slots: int) -> tuple[int, int]:
+        most = min(_MOST_PART_RUNS, min(_MOST_PART_NUMBERS, _MOST_NUMBERS_UNDER_WAY // slots) // self._width)
+        # Parts shrink towards the end, so that the workers finish together.
+        fair = max(self.undealt // slots, self._size // 32)
+        start, stop = self._waiting.popleft()
+        end = min(stop, start + max(self._least, min(self._size, most, fair)))
+        if end < stop:
+            self._waiting.appendleft((end, stop))
+        self.undealt -= end - start
+        return start, end
+
+    def learn(self, runs: int, seconds: float) -> None:
+        self._size = min(
+            32 * max(runs, self._size), _MOST_PART_RUNS, int(runs * _PART_SECONDS / (seconds + 1e-9))
+        )
 
 
 class _Clock:

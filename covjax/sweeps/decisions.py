@@ -1,0 +1,180 @@
+"""Decisions under uncertainty: each strategy over many plausible models, and the policy best on average."""
+
+import numbers
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from covjax.control.comparison import Comparison, compare_strategies
+from covjax.control.optimum import optimal_control
+from covjax.control.policy import evaluate_policy
+from covjax.control.problem import Problem
+from covjax.control.results import PolicyRun
+from covjax.core.devices import core_count
+from covjax.core.errors import InputError, unknown
+from covjax.model import dynamics
+from covjax.model.base import Model
+from covjax.sweeps.acceptability import Consequences, Decision
+from covjax.sweeps.designs import LatinHypercube
+
+if TYPE_CHECKING:
+    from covjax.fitting.calibration import Calibration
+    from covjax.study.loading import Study
+
+_MOST_DRAWS = 100_000
+
+
+def compare_under_uncertainty(
+    study: "Study",
+    *,
+    fit: "Calibration | None" = None,
+    comparison: Comparison | None = None,
+    strategy: str | None = None,
+    draws: int = 200,
+    policy_draws: int = 8,
+    seed: int = 0,
+    progress: Callable[[str], None] | None = None,
+) -> Decision:
+    """Fix each strategy's policy at the best estimate, and follow it in many plausible models.
+
+    Args:
+        fit: A fit of this study, whose draws are used. The study's `[uncertainty]` gives the other values.
+        comparison: The strategies at the best estimate, if `compare_strategies` has already found them.
+        strategy: Whose controls the policy that is best on average may use. The default is the best one's.
+        draws: The number of plausible models.
+        policy_draws: How many of them stand for all in the search for that policy.
+    """
+    say = progress or (lambda _: None)
+    for name, count in (("draws", draws), ("policy_draws", policy_draws)):
+        if not (isinstance(count, numbers.Integral) and 2 <= count <= _MOST_DRAWS):
+            raise InputError(f"{name} is {count!r}. Give a whole number from 2 to {_MOST_DRAWS:,}.")
+    if getattr(study, "problem", None) is None:
+        raise InputError("decisions need a study with [controls] and an [objective].")
+    problem, models, sources = _plausible_models(study, fit, draws, seed)
+    if comparison is None:
+        comparison = compare_strategies(problem, study.strategies or None, effect=study.effect, progress=say)
+    candidates = {name: optimum for name, optimum in comparison.strategies.items() if optimum.active}
+    if strategy is not None and strategy not in candidates:
+        raise unknown("strategy", strategy, candidates)
+    strategy = strategy or (comparison.best if comparison.best in candidates else None)
+    strategy = strategy or max(candidates, key=lambda name: len(candidates[name].active))
+    width = min(policy_draws, draws)
+
+    def follow(policy: PolicyRun) -> dict[str, np.ndarray]:
+        return _follow(problem, policy, models, width, comparison.effect)
+
+    say(f"Following each strategy in {draws:,} plausible models")
+    totals = {name: follow(optimum) for name, optimum in comparison.strategies.items()}
+    solved = np.all([np.isfinite(each["objective"] + each["outcome"]) for each in totals.values()], axis=0)
+    _require_some(solved, draws)
+    say("Finding the policy that is best on average")
+    chosen = _representatives(totals[strategy], np.flatnonzero(solved), width)
+    controls = comparison[strategy].active
+    average = optimal_control(
+        problem, controls=controls, draws=_pick(models, chosen), effect=comparison.effect
+    )
+    average_totals = follow(average)
+    solved &= np.isfinite(average_totals["objective"])
+
+    def consequences(of: dict[str, np.ndarray]) -> Consequences:
+        effect = totals["none"]["outcome"] - of["outcome"]
+        return Consequences(
+            of["cost"][solved], effect[solved], of["objective"][solved], of["violation"][solved]
+        )
+
+    return Decision(
+        strategies={name: consequences(each) for name, each in totals.items()},
+        strategy=strategy,
+        average_policy=average,
+        average=consequences(average_totals),
+        comparison=comparison,
+        sources=sources,
+        policy_draws=width,
+        failed=int(draws - solved.sum()),
+    )
+
+
+def _plausible_models(
+    study: "Study", fit: "Calibration | None", count: int, seed: int
+) -> tuple[Problem, Model, dict[str, str]]:
+    """The problem at the best estimate, its models with a leading axis, and where each value comes from."""
+    assert study.problem is not None
+    problem, values, sources = study.problem, {}, {}
+    if fit is not None:
+        at_end = study.fit is not None and study.fit.control_from == "end"
+        estimated = [axis.name for axis in fit._axes]
+        names = [*estimated, *(dynamics.structure(fit.model).compartments if at_end else ())]
+        best, drawn = fit.at_end() if at_end else fit.model, fit.draws(count, seed=seed, at_end=at_end)
+        fixed = {name: fit.model[name] for name in fit._fixed}
+        model = problem.model.replace({**fixed, **{name: best[name] for name in names}})
+        problem = problem.replace(model=model, start_time=fit.end_time if at_end else problem.start_time)
+        given = {**(drawn.start_values or {}), **dynamics.inputs(drawn)}
+        values = {name: given[name] for name in names}
+        sources = dict.fromkeys(estimated, "the fit" if fit.converged else "a fit that did not converge")
+    if ranges := {name: known for name, known in (study.uncertainty or {}).items() if name not in values}:
+        drawn_values = LatinHypercube(ranges, count, seed).values(0, count)
+        values.update(zip(ranges, drawn_values, strict=True))
+        sources.update({name: str(known) for name, known in ranges.items()})
+    if not values:
+        raise InputError("nothing is uncertain. Give a fit, or add an [uncertainty] table to the study.")
+    # A fit's draw that does not reach the end of the data is NaN.
+    values = jax.device_get(values)
+    whole = np.all(
+        [np.isfinite(leaf).reshape(count, -1).all(axis=1) for leaf in jax.tree.leaves(values)], axis=0
+    )
+    _require_some(whole, count)
+    single = problem.model.replace(_pick(values, np.argmax(whole)))
+
+    def spread(one: Any, many: Any) -> Any:
+        return np.broadcast_to(many, (whole.sum(), *np.shape(one))) if eqx.is_array(one) else one
+
+    return problem, jax.tree.map(spread, single, problem.model.replace(_pick(values, whole))), sources
+
+
+def _require_some(solved: np.ndarray, count: int) -> None:
+    if solved.sum() < 2:
+        raise InputError(
+            f"{count - solved.sum()} of the {count} plausible models cannot be solved. Narrow what is uncertain."
+        )
+
+
+def _pick(models: Any, which: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[which] if eqx.is_array(leaf) else leaf, models)
+
+
+def _follow(
+    problem: Problem, policy: PolicyRun, models: Model, width: int, effect: str
+) -> dict[str, np.ndarray]:
+    """In batches as wide as the search's, so that the two share their compiled code."""
+
+    def batch(start: int) -> list[np.ndarray]:
+        draws = _pick(models, np.minimum(np.arange(start, start + width), count - 1))
+        run = evaluate_policy(problem, policy, draws=draws, effect=effect)
+        return [getattr(run, name) for name in names]
+
+    count = len(next(filter(eqx.is_array, jax.tree.leaves(models))))
+    names = ("cost", "outcome", "objective", "violation")
+    with ThreadPoolExecutor(core_count()) as pool:
+        totals = np.hstack(list(pool.map(batch, range(0, count, width))))
+    return dict(zip(names, totals[:, :count], strict=True))
+
+
+def _representatives(totals: dict[str, np.ndarray], usable: np.ndarray, count: int) -> np.ndarray:
+    """From each of `count` equal bands of the objective, the draw nearest the band's mean.
+
+    The draw that breaks a constraint worst takes its band's place, so that the policy is held to it.
+    """
+    objective, violation = totals["objective"], totals["violation"]
+    order = usable[np.argsort(objective[usable])]
+    worst = usable[np.argmax(violation[usable])]
+    chosen = [
+        worst
+        if violation[worst] > 0 and worst in band
+        else band[np.argmin(np.abs(objective[band] - objective[band].mean()))]
+        for band in np.array_split(order, min(count, order.size))
+    ]
+    return np.resize(chosen, count)

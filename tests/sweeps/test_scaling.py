@@ -1,0 +1,128 @@
+"""Several devices, and a real Dask cluster. Every socket here is on the loopback interface."""
+
+import contextlib
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import covjax
+from covjax.sweeps import cluster, workers
+
+ENVIRONMENT = {**os.environ, "PYTHONPATH": str(Path(covjax.__file__).parents[1])}
+SWEEP = {"vary": {"beta": (0.3, 1, 200), "gamma": (0.1, 0.3, 100)}, "measures": ["peak:I", "r0"]}
+
+ON_THREE_DEVICES = """
+import sys, covjax, jax, numpy as np
+from covjax.sweeps import kernels, workers
+used, solve = set(), kernels.trajectories
+def noting(*arguments):
+    rows = solve(*arguments)
+    used.update(device.id for device in rows.devices())
+    return rows
+kernels.trajectories, workers._MOST_PART_RUNS = noting, 64
+options = dict(vary={"beta": (0.3, 1, 2000)}, measures="final:S")
+study = covjax.load(sys.argv[1])
+everywhere = covjax.sweep(study, **options)["final:S"]
+assert used == {0, 1, 2}, used
+used.clear()
+np.testing.assert_array_equal(covjax.sweep(study, device="cpu:2", **options)["final:S"], everywhere)
+assert used == {2}, used
+"""
+
+# Hosts are given, so that neither asks the system which interface leads where.
+SCHEDULER = """
+import asyncio, distributed
+async def main():
+    options = dict(host="127.0.0.1", port=0, protocol="tcp", dashboard=False, dashboard_address="127.0.0.1:0")
+    async with distributed.Scheduler(**options) as scheduler:
+        print(scheduler.address, flush=True)
+        await scheduler.finished()
+asyncio.run(main())
+"""
+WORKER = """
+import asyncio, sys, distributed
+distributed.worker.get_ip = lambda *_: "127.0.0.1"
+async def main():
+    options = dict(host="127.0.0.1", nthreads=1, dashboard=False, dashboard_address="127.0.0.1:0")
+    async with distributed.Worker(sys.argv[1], local_directory=sys.argv[2], **options) as worker:
+        print(worker.address, flush=True)
+        await worker.finished()
+asyncio.run(main())
+"""
+
+
+@pytest.mark.slow
+def test_every_device_is_used_and_gives_the_same_results(sir):
+    environment = {**ENVIRONMENT, "JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
+    subprocess.run(
+        [sys.executable, "-c", ON_THREE_DEVICES, sir.path], env=environment, check=True, timeout=300
+    )
+
+
+@pytest.fixture
+def dask(tmp_path, monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr(workers, "_MOST_PART_RUNS", 500)
+    with contextlib.ExitStack() as stack:
+
+        def start(*arguments):
+            command = [sys.executable, "-c", *arguments]
+            process = stack.enter_context(
+                subprocess.Popen(command, env=ENVIRONMENT, stdout=subprocess.PIPE, text=True)
+            )
+            stack.callback(process.kill)
+            address = process.stdout.readline().strip()
+            assert address.startswith("tcp://127.0.0.1:")
+            return process, address
+
+        scheduler, address = start(SCHEDULER)
+        yield address, scheduler, [start(WORKER, address, tmp_path / name)[0] for name in "ab"]
+
+
+def killing(process, folder):
+    def progress(_):
+        if process.poll() is None and len(list(folder.glob("runs.parts/*.parquet"))) >= 10:
+            process.kill()
+            process.wait()
+
+    return progress
+
+
+@pytest.mark.slow
+def test_a_cluster_that_loses_a_worker_gives_the_local_results(sir, dask, tmp_path):
+    (address, _, (first, second)), folder = dask, tmp_path / "out"
+    local = covjax.sweep(sir, **SWEEP).to_pandas()
+    result = covjax.sweep(sir, **SWEEP, scheduler=address, output=folder, progress=killing(first, folder))
+    assert (first.poll() is None, second.poll() is None) == (False, True)
+    pd.testing.assert_frame_equal(result.to_pandas(), local, check_exact=True)
+
+
+@pytest.mark.slow
+def test_a_sweep_that_loses_its_scheduler_can_be_finished_locally(sir, dask, tmp_path, monkeypatch):
+    monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 3)
+    (address, scheduler, _), folder = dask, tmp_path / "out"
+    with pytest.raises(OSError, match="lost the scheduler"):
+        covjax.sweep(sir, **SWEEP, scheduler=address, output=folder, progress=killing(scheduler, folder))
+    result = covjax.sweep(sir, **SWEEP, output=folder)
+    assert 0 < result.reused < result.runs
+    assert result.failed == 0
+
+
+def test_an_unreachable_scheduler_is_named(sir, monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 0.3)
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        with pytest.raises(covjax.InputError, match="cannot reach a Dask scheduler"):
+            covjax.sweep(sir, **SWEEP, scheduler=f"tcp://127.0.0.1:{closed.getsockname()[1]}")
+
+
+def test_a_missing_extra_is_named(sir, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(covjax.InputError, match=r"\[cluster\]"):
+        covjax.sweep(sir, **SWEEP, scheduler="tcp://127.0.0.1:0")
