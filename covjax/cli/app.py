@@ -1,7 +1,7 @@
 """The list of commands, and how every kind of failure ends: a message and a status, never a traceback."""
 
+import gc
 import importlib
-import importlib.util
 import io
 import os
 import sys
@@ -35,11 +35,14 @@ def main() -> NoReturn:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    # Importing and tracing make many objects and little garbage, so collect it less often.
+    gc.set_threshold(200_000, 50, 100)
     status = run(sys.argv[1:])
     if status and any(not thread.daemon for thread in threading.enumerate()[1:]):
         # A compilation in another thread cannot be interrupted, and Python would wait for it.
         sys.stderr.flush()
         os._exit(status)
+    gc.freeze()  # spares a last collection on the way out
     sys.exit(status)
 
 
@@ -116,6 +119,5 @@ def _application() -> typer.Typer:
     )
     application.callback()(_options)
     for name in COMMANDS:
-        if importlib.util.find_spec(f"covjax.cli.{name}"):
-            application.command(name)(importlib.import_module(f"covjax.cli.{name}").command)
+        application.command(name)(importlib.import_module(f"covjax.cli.{name}").command)
     return application

@@ -11,6 +11,7 @@ from covjax.control.optimum import prepare
 from covjax.control.task import make_task
 from covjax.simulation.trajectory import simulate
 from covjax.study.loading import Study
+from covjax.sweeps.decisions import compare_under_uncertainty
 
 if TYPE_CHECKING:
     from covjax.fitting.results import Fit
@@ -26,7 +27,7 @@ TITLES = {
     "decision": "Decisions under uncertainty",
     "formulas": "Formulas",
 }
-THREADS = 3
+THREADS = 4
 
 
 def warm_up(study: Study) -> None:
@@ -45,6 +46,13 @@ def jobs(
         started["control"] = pool.submit(
             compare_strategies, problem, study.strategies, effect=study.effect, progress=step
         )
+        if fit is not None or study.uncertainty:
+            control = started["control"]
+            started["decision"] = pool.submit(
+                lambda: compare_under_uncertainty(
+                    study, fit=fit, comparison=control.result(), seed=seed, progress=step
+                )
+            )
     if model.infected:
         started["analysis"] = pool.submit(
             analyze, model, horizon=study.horizon, problem=problem, seed=seed, progress=step

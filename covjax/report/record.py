@@ -26,9 +26,8 @@ def record_of(document: "Document", versions: dict[str, str]) -> Section:
         }
         blocks.append(Table("parts", status, "Each part gives its method and checks in its own section"))
     if study := document.study:
-        blocks += [
-            Text(text) for text in (study.description, study.source and f"Source: {study.source}") if text
-        ]
+        if study.source:
+            blocks.append(Text(f"Source. {study.source}"))
         blocks.append(inputs_table(study))
         if study.text:
             checksum = hashlib.sha256(study.text.encode()).hexdigest()
@@ -56,16 +55,22 @@ def inputs_table(study: "Study") -> Table:
 
     model = study.model
     starts = np.asarray(dynamics.initial_state(model))
-    rows = [(name, name, shown(value)) for name, value in dynamics.inputs(model).items()]
+    rows = [
+        (name, name if name in model.parameters else f"{name} at baseline", shown(value))
+        for name, value in dynamics.inputs(model).items()
+    ]
     rows += [
         (n, f"{n} at time 0", v) for n, v in zip(dynamics.structure(model).compartments, starts, strict=True)
     ]
-    rows.append(("horizon", f"horizon ({study.time_unit})", study.horizon))
+    rows.append(("horizon", "horizon", study.horizon))
     valued = {name for name, _, _ in rows}
     rows += [
         (name, name, None) for name in dict.fromkeys([*study.basis, *study.assumed]) if name not in valued
     ]
     columns = {"Name": [label for _, label, _ in rows], "Value": [value for _, _, value in rows]}
+    labels = getattr(study, "labels", {})
+    if any(meanings := [labels.get(name, "") for name, _, _ in rows]):
+        columns["Meaning"] = meanings
     if any(bases := [basis(name) for name, _, _ in rows]):
         columns["Basis"] = bases
     return Table("values", columns, "The values used", digits=5)
