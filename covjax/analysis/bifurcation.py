@@ -58,7 +58,9 @@ def critical_value(system: System, name: str, bounds: Bounds, states: np.ndarray
         steps = dict.fromkeys(min(max(step, lower), upper) for step in ladder)
         if bracket := _bracket(excess, value, here, list(steps)):
             roots.append(root_between(excess, *sorted(bracket)))
-    valid = [root for root in roots if abs(excess(root)) < 1e-6 and _keeps_signs(system, name, root, states)]
+    # R0 must pass through 1: a jump over it will not do, nor a limit that it only approaches.
+    passes = [x for x in roots if abs(excess(x)) < 1e-6 and abs(excess(x * (1 - 1e-3)) - excess(x)) > 1e-11]
+    valid = [root for root in passes if _keeps_signs(system, name, root, states)]
     return min(valid, key=lambda root: abs(root - value), default=None)
 
 

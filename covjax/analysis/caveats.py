@@ -25,9 +25,7 @@ def time_notes(model: Model, system: System, varied: str | None = None) -> list[
     notes = []
     if varying:
         held = joined(f"{name} = {system[name]:.4g}" for name in varying)
-        notes.append(
-            f"R0, equilibria and formulas hold what varies over time at its value at t = {system.time:g}: {held}."
-        )
+        notes.append(f"What varies over time is held at its value at t = {system.time:g}: {held}.")
     if uses_time(system):
         notes.append(
             f"Some rates depend on t. R0 and the equilibria are those of the rates at t = {system.time:g}, "
@@ -43,8 +41,8 @@ def why_no_r0(system: System) -> str | None:
         return None
     if not free.converged:
         return (
-            "There is no disease-free state: without infection the population does not settle, as when births "
-            "outrun deaths. Give the state to use in [disease_free], or in disease_free() of a Python model."
+            "There is no disease-free state: without infection the population does not settle, as when "
+            "births outrun deaths. Give the state to use in [disease_free] (in Python, disease_free())."
         )
     if not (np.all(np.isfinite(free.F)) and np.all(np.isfinite(free.V))):
         state = joined(f"{name} = {value:.4g}" for name, value in system.named(free.state).items())
@@ -57,4 +55,4 @@ def why_no_r0(system: System) -> str | None:
             "R0 is infinite or undefined, because infection never ends in some infected compartment. "
             "Give it a way out, or take it off the `infected` list."
         )
-    return "R0 is undefined, because a rate of infection or of progress is negative. Check the parameters' values."
+    return "R0 is undefined, because a rate of infection or of progress is negative. Check the parameters."

@@ -1,7 +1,6 @@
 """The state that the population settles in when nobody is infected."""
 
 import functools
-from collections import defaultdict
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from covjax.analysis.homes import before_infection
 from covjax.core.compilation import kernel
 from covjax.core.errors import unknown
 from covjax.model import dynamics
 from covjax.model.base import Model
 from covjax.model.dynamics import State
-from covjax.model.structure import Structure, reachable
 from covjax.simulation.small_matrices import invert, matmul, matvec
 
 _MOST_STEPS = 400
@@ -51,7 +50,7 @@ def find_disease_free(model: Model, t: Array | float = 0.0) -> DiseaseFree:
     for name in given:
         if name not in structure.compartments:
             raise unknown("compartment", name, structure.compartments)
-    guess = {**_everyone_susceptible(structure, dict(model._starts())), **given}
+    guess = before_infection(structure, model._starts(), given, jnp.clip)
     state = dynamics.stack(guess[name] for name in structure.compartments)
     free = [slot for slot in structure.uninfected_slots if structure.compartments[slot] not in given]
     converged = jnp.asarray(True)
@@ -61,39 +60,6 @@ def find_disease_free(model: Model, t: Array | float = 0.0) -> DiseaseFree:
     traffic = jnp.sum(jnp.abs(dynamics.stack(now.values[name] for name in structure.flows)))
     steady = jnp.all(jnp.abs(dynamics.stack(now.derivatives)) <= 1e-8 * traffic + 1e-14 * jnp.max(state))
     return DiseaseFree(state, converged, converged & steady)
-
-
-def _everyone_susceptible(structure: Structure, state: dict[str, Array]) -> dict[str, Array]:
-    """Send the infected and recovered back where they came from, which gives the textbook R0."""
-    for name, home in homes(structure).items():
-        state[home] = state[home] + state[name]
-        state[name] = jnp.zeros(())
-    return {**state, **dict.fromkeys(structure.infected, jnp.zeros(()))}
-
-
-def homes(structure: Structure) -> dict[str, str]:
-    """For each compartment that infection leads to, the nearest susceptible one before it."""
-    moves = [(a.source, a.target, a.infection) for a in structure.arrows if a.source and a.target]
-    after_infection = {target for source, target, _ in moves if source in structure.infected}
-    sources = defaultdict(list)
-    for source, target, is_infection in moves:
-        if is_infection and source not in structure.infected:
-            sources[target].append(source)
-    # Recovered people who can be infected again are not the susceptible class, unless there is no other.
-    susceptible = {min(names, key=lambda name: name in after_infection) for names in sources.values()}
-    never_infected = {name for names in sources.values() for name in names} - after_infection
-    forward, backward = defaultdict(list), defaultdict(list)
-    for source, target, is_infection in moves:
-        if target not in susceptible | never_infected:
-            forward[source].append(target)
-            if is_infection or source not in susceptible:
-                backward[target].append(source)
-    found = {}
-    for name in reachable(list(structure.infected), forward):
-        home = next((earlier for earlier in reachable([name], backward) if earlier in susceptible), None)
-        if home and (name in structure.not_people) == (home in structure.not_people):
-            found[name] = home
-    return found
 
 
 def without_gradients(model: Model) -> Model:

@@ -63,7 +63,8 @@ def endemic_states(
     """The distinct endemic equilibria that the starts lead to, the most infected first."""
     anchor, found = constraints.anchor, list[np.ndarray]()
     starts = max(6, min(starts, 2000 // anchor.size))
-    for seeded in _strain_sets(system):
+    for strains in strain_sets(system):
+        seeded = np.isin(system.structure.compartments, list(strains)) | ~system.infected
         for count, prevalence in enumerate(np.geomspace(0.5, 1e-7, starts)):
             # Some starts lie beside the disease-free state, where a backward branch begins.
             thinned = anchor * 10 ** random.uniform(-2 * (count % 2), 0, anchor.size)
@@ -140,8 +141,8 @@ def _sensitivity(system: System, state: np.ndarray, parameters: list[str]) -> di
     }
 
 
-def _strain_sets(system: System) -> list[np.ndarray]:
-    """Masks of where to seed infection: everywhere, and then each set of strains that can exist alone."""
+def strain_sets(system: System) -> list[frozenset[str]]:
+    """All the infected compartments, and then those of each set of strains that can exist alone."""
     structure, free = system.structure, system.free
     names = list(structure.infected)
     feeds = (free.F != 0) | (free.V != 0)
@@ -152,5 +153,4 @@ def _strain_sets(system: System) -> list[np.ndarray]:
         chosen for count in range(1, len(strains)) for chosen in itertools.combinations(strains, count)
     )
     unions = [frozenset[str]().union(*chosen) for chosen in itertools.islice(choices, _MOST_STRAIN_SETS - 1)]
-    sets = dict.fromkeys([frozenset(names), *unions])
-    return [np.isin(structure.compartments, list(chosen)) | ~system.infected for chosen in sets]
+    return list(dict.fromkeys([frozenset(names), *unions]))

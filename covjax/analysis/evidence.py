@@ -11,9 +11,9 @@ ROUNDING = 1e-9  # of the terms that make up a quantity: a smaller violation is 
 
 @dataclass(frozen=True)
 class Check:
-    """`shown` symbolically at the model's values, `supported` by sampling, `refuted` by `point`, or undecided.
+    """`shown` symbolically at the model's values, `supported` by sampling, `refuted` or `undecided`.
 
-    Sampling is evidence, not proof.
+    A refuted claim fails at `point`. Sampling is evidence, not proof.
     """
 
     status: Status

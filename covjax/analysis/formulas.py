@@ -63,7 +63,8 @@ class Formulas(Result):
     notes: list[str] = field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
-        return {name: _texts(value) for name, value in vars(self).items() if name != "structure"}
+        texts = {name: _texts(value) for name, value in vars(self).items() if name != "structure"}
+        return {**texts, "latex": self.to_latex()}
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each formula."""

@@ -42,7 +42,7 @@ class DiseaseFreeStability:
 
 @dataclass(frozen=True)
 class EndemicStability:
-    """Evidence on the global stability of the endemic state with most infection. It is never a proof."""
+    """Evidence, never proof, on the first stable endemic state, or on the first if none is stable."""
 
     volterra: Check
     volterra_weights: dict[str, float]
@@ -163,7 +163,7 @@ def _returns(
     denial = "H1: without infection, a start need not return to the disease-free state."
     rates = np.linalg.eigvals(system.jacobians(state).derivatives[np.ix_(healthy, healthy)]).real
     rates = rates[np.argsort(np.abs(rates))[round(np.trace(constraints.conserved)) :]]
-    if np.any(rates > -1e-11 * np.abs(rates).max(initial=0)):
+    if np.any(rates >= -1e-11 * np.abs(rates).max(initial=0)):
         farthest = np.argmax(np.abs(starts - state)[:, healthy].sum(axis=1))
         return Check("refuted", denial, system.named(starts[farthest]))
     if "linear without infection" in shown or not rates.size:
@@ -186,7 +186,7 @@ def endemic_stability(
     run: Runner | None,
     random: np.random.Generator,
 ) -> EndemicStability:
-    target = equilibria[1]
+    target = next((one for one in equilibria[1:] if one.stable), equilibria[1])
     state = np.nan_to_num(np.array(list(target.state.values())))
     nearby = _with_totals(system, state * 10 ** random.uniform(-1, 1, (512, state.size)))
     states = np.vstack([nearby, region.sample(random)])

@@ -1,4 +1,4 @@
-"""The Routh-Hurwitz conditions in exact arithmetic: a check on the eigenvalues that shares no step with them."""
+"""The Routh-Hurwitz conditions in exact arithmetic: an independent check on the eigenvalues."""
 
 import sys
 from dataclasses import asdict, dataclass

@@ -1,4 +1,4 @@
-"""The course of the outbreak: its peaks, its size, their sensitivity, and the effective reproduction number."""
+"""An outbreak's peaks and size, their sensitivity, and the effective reproduction number along it."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from covjax.analysis.quick import quick_kernel
 from covjax.analysis.reproduction import effective_reproduction_number
 from covjax.analysis.system import System
-from covjax.core.compilation import kernel
 from covjax.model import dynamics
 from covjax.model.base import Model
 from covjax.model.knots import Knots
@@ -133,7 +133,7 @@ def _scaled(value: Any, factor: Array) -> Any:
     )
 
 
-@kernel
+@quick_kernel
 def _run(
     model: Model, direction: Any, times: Any, start: Any, use_start: Any, in_logs: Any, tolerance: Any
 ) -> tuple[Array, Array, Array]:
@@ -169,6 +169,6 @@ def _run(
     return jax.jvp(rows, (0.0,), (1.0,), has_aux=True)
 
 
-@kernel
+@quick_kernel
 def _effective(model: Model, times: Any, states: Any) -> Array:
     return jax.lax.map(lambda pair: effective_reproduction_number(model, *pair), (times, states))

@@ -89,7 +89,7 @@ class Analysis(Result):
         return pd.DataFrame(rows, index=pd.Index(names, name="parameter"), dtype=float)
 
     def __repr__(self) -> str:
-        return f"Analysis(r0={self.r0:.6g}, endemic={len(self.endemic)}, bifurcation={self.bifurcation.direction})"
+        return f"Analysis(r0={self.r0:.6g}, {len(self.endemic)} endemic equilibria)"
 
 
 def analyze(
@@ -221,14 +221,14 @@ def _claims(system: System, region: Region) -> dict[str, Any]:
 def _not_at_rest(system: System) -> str:
     change = system.rates(system.free.state[None]).derivatives[0]
     name = system.structure.compartments[int(np.argmax(np.abs(change)))]
-    return f"R0 is taken at a state that is not an equilibrium ({name} still changes), so no equilibria are given."
+    return f"R0 is taken at a state where {name} still changes, so no equilibria are given."
 
 
 def _disagreements(equilibria: list[Equilibrium]) -> list[str]:
     """Where a second method contradicts the eigenvalues."""
     return [
-        f"The eigenvalues and the Routh-Hurwitz conditions disagree on the {one.kind} state, so its stability "
-        "is not verified."
+        f"The eigenvalues and the Routh-Hurwitz conditions disagree on the {one.kind} state, so its "
+        "stability is not verified."
         for one in equilibria
         if one.routh_hurwitz and one.stable is not None and one.routh_hurwitz.satisfied != one.stable
     ]

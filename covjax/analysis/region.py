@@ -34,7 +34,7 @@ class Region:
         empty: np.ndarray | None = None,
         full: Group | None = None,
     ) -> np.ndarray:
-        """States from the middle, the faces and the corners, with nobody in `empty`, and `full` at its bound."""
+        """States from the middle, faces and corners, with nobody in `empty`, and `full` at its bound."""
         states = np.zeros((count, self.centre.size))
         for group in self.groups:
             shape = random.choice([0.05, 0.3, 1.0], (count, 1))

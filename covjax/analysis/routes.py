@@ -62,7 +62,7 @@ def split_by_route(system: System) -> list[Route]:
 
 
 def _parts_of_f(system: System) -> list[tuple[str, int, np.ndarray]]:
-    """Each infection flow with its row of F. Where inferred flows do not add up to F, its rows as they are."""
+    """Each infection flow with its row of F. If inferred flows do not add up to F, just its rows."""
     structure, new = system.structure, system.free.F
     slopes = system.jacobians(system.free.state).flows[:, structure.infected_slots]
     parts = [

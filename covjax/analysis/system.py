@@ -19,8 +19,8 @@ from jaxtyping import Array
 from covjax.analysis import balance
 from covjax.analysis.balance import Constraints
 from covjax.analysis.disease_free import find_disease_free
+from covjax.analysis.quick import quick_kernel
 from covjax.analysis.reproduction import linearise, radius_if_valid
-from covjax.core.compilation import kernel
 from covjax.core.errors import InputError, unknown
 from covjax.model import dynamics
 from covjax.model.base import Model
@@ -156,17 +156,17 @@ def _numpy(result: Any) -> Any:
     return type(result)(*parts) if hasattr(result, "_fields") else tuple(parts)
 
 
-@kernel
+@quick_kernel
 def _at(model: Model, time: Any) -> Model:
     return model.at(time)
 
 
-@kernel
+@quick_kernel
 def _start(held: _Held) -> Array:
     return dynamics.initial_state(held.moved())
 
 
-@kernel
+@quick_kernel
 def _threshold(held: _Held, direction: Any) -> Threshold:
     def along(step: Array) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
         model = held.moved(step * direction)
@@ -179,7 +179,7 @@ def _threshold(held: _Held, direction: Any) -> Threshold:
     return Threshold(*values, *others, *slopes)
 
 
-@kernel
+@quick_kernel
 def _constraints(held: _Held, anchor: Any) -> Constraints:
     return balance.find_constraints(held.moved(), held.time, anchor)
 
@@ -190,17 +190,17 @@ def _evaluated(held: _Held, state: Array) -> Rates:
     return Rates(dynamics.stack(now.derivatives), dynamics.stack(now.values[name] for name in flows))
 
 
-@kernel
+@quick_kernel
 def _rates(held: _Held, states: Any) -> Rates:
     return jax.vmap(functools.partial(_evaluated, held))(states)
 
 
-@kernel
+@quick_kernel
 def _jacobians(held: _Held, state: Any) -> Rates:
     return jax.jacfwd(functools.partial(_evaluated, held))(state)
 
 
-@kernel
+@quick_kernel
 def _curvature(held: _Held, state: Any, first: Any, second: Any, direction: Any) -> Array:
     def slope(step: Array) -> Array:
         field = functools.partial(dynamics.derivative, held.moved(step * direction), held.time)
@@ -209,12 +209,12 @@ def _curvature(held: _Held, state: Any, first: Any, second: Any, direction: Any)
     return jax.jvp(slope, (0.0,), (1.0,))[1]
 
 
-@kernel
+@quick_kernel
 def _seek(held: _Held, guess: Any, seeded: Any, constraints: Constraints, length: Any) -> tuple[Array, Array]:
     return balance.seek(held.moved(), held.time, guess, seeded, constraints, length)
 
 
-@kernel
+@quick_kernel
 def _imbalance(held: _Held, state: Any, constraints: Constraints, direction: Any, drift: Any) -> tuple:
     def nearby(step: Array) -> tuple[Array, Array]:
         moved = constraints._replace(anchor=constraints.anchor + step[-1] * drift)

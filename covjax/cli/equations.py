@@ -1,5 +1,7 @@
 """`covjax equations`."""
 
+import contextlib
+import io
 from typing import Annotated
 
 import typer
@@ -28,4 +30,8 @@ def command(
         from covjax.analysis.formulas import derive_formulas
 
         result = derive_formulas(loaded.model, problem=loaded.problem, time=time, time_limit=time_limit)
-    emit(result, "equations", loaded, output, json)
+    if latex and not json:
+        print(result.to_latex(title=loaded.title), end="")
+    # The document is all that is printed, so that it can go straight to a file.
+    with contextlib.redirect_stdout(io.StringIO()) if latex and not json else contextlib.nullcontext():
+        emit(result, "equations", loaded, output, json)

@@ -7,7 +7,8 @@ from typing import Any
 
 import sympy as sp
 
-from covjax.analysis.symbolic.conversion import exact, to_sympy
+from covjax.analysis.homes import before_infection
+from covjax.analysis.symbolic.conversion import exact, reads_backwards, to_sympy
 from covjax.analysis.symbolic.description import Description, Untranslatable
 from covjax.model.syntax import Node
 
@@ -91,11 +92,11 @@ class Algebra:
                 description.starts[name] if name in self.state else description.formulas[name], at_start
             )
 
-        guess = {name: at_start(name) for name in self.state}
-        for name, home in description.homes.items():
-            guess[home], guess[name] = guess[home] + guess[name], sp.S.Zero
-        guess.update(dict.fromkeys(description.infected, sp.S.Zero))
-        return {**guess, **{name: to_sympy(tree, at_start) for name, tree in description.given.items()}}
+        def clip(*values: Any) -> Any:
+            return sp.S(sorted(values, key=lambda value: self.value(value).real)[1])
+
+        given = {name: to_sympy(tree, at_start) for name, tree in description.given.items()}
+        return before_infection(description.structure, {x: at_start(x) for x in self.state}, given, clip)
 
 
 def _solutions(
@@ -126,7 +127,7 @@ def _conservation_laws(equations: list[Any], unknowns: list[Any]) -> list[Any]:
 
 
 class Masks:
-    """Stand-ins for sums of parameters, such as `delta + mu`, so that factoring does not multiply them out."""
+    """Stand-ins for sums such as `delta + mu`, so that factoring does not multiply them out."""
 
     def __init__(self) -> None:
         self._symbols: dict[Any, Any] = {}
@@ -140,4 +141,5 @@ class Masks:
         return expression.xreplace({symbol: total for total, symbol in self._symbols.items()})
 
     def _symbol(self, total: Any) -> Any:
-        return self._symbols.setdefault(total, sp.Dummy())
+        sign = -1 if reads_backwards(total) else 1
+        return sign * self._symbols.setdefault(sign * total, sp.Dummy())

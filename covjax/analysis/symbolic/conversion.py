@@ -122,10 +122,13 @@ def to_tree(expression: Any, last: Mapping[str, int]) -> Node:
         sign, powers = (-1 if coefficient < 0 else 1), []
         for factor in sp.Mul.make_args(rest) if rest != 1 else ():
             base, power = factor.as_base_exp() if factor.is_Pow else (factor, sp.S.One)
-            if base.is_Add and power.is_integer and _reads_backwards(base):
+            if base.is_Add and power.is_integer and reads_backwards(base):
                 base, sign = -base, sign * (-1 if power.is_odd else 1)
             powers.append((base, power))
         powers.sort(key=lambda pair: (rank(pair[0]), sp.default_sort_key(pair[0])))
+        differences = [k for k, (base, power) in enumerate(powers) if power == 1 and _is_difference(base)]
+        if sign < 0 and differences:
+            sign, powers[differences[-1]] = 1, (-powers[differences[-1]][0], sp.S.One)
         top, bottom = _fraction(abs(coefficient))
         for base, power in powers:
             below = power.could_extract_minus_sign()
@@ -167,14 +170,21 @@ def to_tree(expression: Any, last: Mapping[str, int]) -> Node:
     return convert(sp.S(expression))
 
 
-def _reads_backwards(total: Any) -> bool:
+def reads_backwards(total: Any) -> bool:
     """As `tau - 1` and `-a - b` do."""
     return bool(total.as_coeff_Add()[0] < 0) or all(term.as_coeff_Mul()[0] < 0 for term in total.args)
 
 
+def _is_difference(value: Any) -> bool:
+    """As `a - b` is, which can take in a minus sign, and `1 - u` is not."""
+    signs = {term.as_coeff_Mul()[0] < 0 for term in sp.Add.make_args(value)}
+    return len(signs) == 2 and value.as_coeff_Add()[0] == 0
+
+
 def _fraction(number: Any) -> tuple[list[Node], list[Node]]:
     """A positive number's parts above and below the line. A decimal stays a decimal."""
-    top, bottom = (float(number), 1) if number.q > 4 and 10**40 % number.q == 0 else (number.p, number.q)
+    is_decimal = number.q > 4 and 10**40 % number.q == 0 and (number.p > 1 or str(number.q).strip("0") == "1")
+    top, bottom = (float(number), 1) if is_decimal else (number.p, number.q)
     if max(top, bottom) > 2**53:
         top, bottom = float(number), 1
     return ([Number(float(top))] if top != 1 else []), ([Number(float(bottom))] if bottom != 1 else [])

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from covjax.model.structure import Structure
 from covjax.model.syntax import Node
 
 
@@ -12,8 +13,7 @@ class Untranslatable(Exception):
 
 @dataclass(frozen=True)
 class Description:
-    compartments: tuple[str, ...]
-    infected: tuple[str, ...]
+    structure: Structure
     values: Mapping[str, float]  # parameters, and controls at their baselines
     parameters: tuple[str, ...]
     controls: Mapping[str, tuple[float, float]]
@@ -24,10 +24,18 @@ class Description:
     starts: Mapping[str, Node]
     given: Mapping[str, Node]  # the disease-free values that the user gave
     objective: Mapping[str, Node]  # burden, cost and terminal
-    homes: Mapping[str, str]  # see `disease_free.homes`
     disease_free: Mapping[str, float] | None  # the numerical state, which picks among solutions
     tallies: tuple[str, ...]
     conserved: tuple[tuple[str, ...], ...]
+    strains: tuple[frozenset[str], ...]  # the sets of infected compartments that can be occupied alone
+
+    @property
+    def compartments(self) -> tuple[str, ...]:
+        return self.structure.compartments
+
+    @property
+    def infected(self) -> tuple[str, ...]:
+        return self.structure.infected
 
 
 def adjoint_names(compartments: tuple[str, ...], taken: set[str]) -> dict[str, str]:

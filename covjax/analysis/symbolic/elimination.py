@@ -14,28 +14,53 @@ _MOST_COMPARTMENTS = 12
 
 def endemic_solutions(model: Algebra) -> list[Steps]:
     """Each solution gives the compartments in turn, in terms of the parameters and of those before."""
-    description = model.description
-    names = [name for name in model.state if name not in description.tallies]
-    if len(names) > _MOST_COMPARTMENTS:
+    if len(model.state) - len(model.description.tallies) > _MOST_COMPARTMENTS:
         raise Untranslatable(f"the model has more than {_MOST_COMPARTMENTS} compartments")
-    equations = {name: model.derivatives[name] for name in names}
-    for members in description.conserved:
-        symbols = [model.state[name] for name in members]
-        redundant = next((name for name in members if name not in description.infected), members[0])
-        equations[redundant] = sum(symbol - model.disease_free[symbol] for symbol in symbols)
-    unknowns, masks = [model.state[name] for name in names], Masks()
-    try:
-        polynomials = [_polynomial(equation, unknowns, masks) for equation in equations.values()]
-    except sp.PolynomialError:
-        raise Untranslatable("the rates are not ratios of polynomials in the compartments") from None
-    infected = [model.state[name] for name in description.infected if name in names]
-    found = (
-        [(x, masks.show(value)) for x, value in steps] for steps in _solve(polynomials, unknowns, infected)
-    )
-    solutions = [steps for steps in found if _is_endemic(model, steps, infected)]
+    solutions = [steps for strains in model.description.strains for steps in _with_only(model, strains)]
     if not solutions:
         raise Untranslatable("no endemic equilibrium with a closed form was found")
     return solutions
+
+
+def _with_only(model: Algebra, strains: frozenset[str]) -> Iterator[Steps]:
+    description = model.description
+    absent = {model.state[name]: sp.S.Zero for name in description.infected if name not in strains}
+    names = [name for name, x in model.state.items() if name not in description.tallies and x not in absent]
+    equations = {name: model.derivatives[name] for name in names}
+    for members in description.conserved:
+        redundant = next((name for name in members if name not in description.infected), members[0])
+        equations[redundant] = sum(x - model.disease_free[x] for x in map(model.state.get, members))
+    unknowns, masks = [model.state[name] for name in names], Masks()
+    try:
+        polynomials = [_polynomial(rate.xreplace(absent), unknowns, masks) for rate in equations.values()]
+    except sp.PolynomialError:
+        raise Untranslatable("the rates are not ratios of polynomials in the compartments") from None
+    infected = [model.state[name] for name in names if name in strains]
+    for found in _solve(polynomials, unknowns, infected):
+        steps = [
+            *absent.items(),
+            *((x, _with_positive_divisors(masks.show(value), model)) for x, value in found),
+        ]
+        if _is_defined(model, steps) and _is_endemic(model, steps, infected):
+            yield steps
+
+
+def _is_defined(model: Algebra, steps: Steps) -> bool:
+    """False where a parameter of zero makes the solution divide by zero."""
+    point: dict[Any, Any] = {}
+    for symbol, value in steps:
+        point[symbol] = sp.S(model.value(value, point))
+    return all(value.is_finite for value in point.values())
+
+
+def _with_positive_divisors(value: Any, model: Algebra) -> Any:
+    """The same value, so that its sign can be read from its numerator."""
+    factors = []
+    for factor in sp.Mul.make_args(value):
+        base, power = factor.as_base_exp()
+        turned = base.is_Add and power == -1 and model.value(base).real < 0
+        factors += [-1, 1 / -base] if turned else [factor]
+    return sp.Mul(*factors)
 
 
 def _polynomial(equation: Any, unknowns: list[Any], masks: Masks) -> Any:
@@ -61,7 +86,7 @@ def _solve(equations: list[Any], unknowns: list[Any], infected: list[Any]) -> It
             if polynomial.degree() == 1 or len(used) == 1:
                 # Divide by no unknown if that can be avoided, and keep one infected compartment to the end.
                 cost = (polynomial.degree() > 1, polynomial.LC().has(*unknowns), len(used), x == infected[0])
-                options.append((cost, index, unknowns.index(x)))
+                options.append(((*cost, sp.count_ops(equation)), index, unknowns.index(x)))
     if not options:
         return
     _, index, slot = min(options)

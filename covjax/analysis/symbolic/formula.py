@@ -58,7 +58,7 @@ class Formula:
 
 
 def substituted(tree: Node, meanings: Mapping[str, Node]) -> Node:
-    """The tree with each name in `meanings` written out, and the brackets that this makes needless removed."""
+    """The tree with each name in `meanings` written out, and needless brackets removed."""
     visits = itertools.count()
 
     def expand(node: Node) -> Node:

@@ -44,9 +44,10 @@ def optimality_system(model: Algebra, adjoints: Mapping[str, str]) -> Iterator[t
 
 
 def _parts(rate: Any, model: Algebra) -> list[Any]:
-    """The constant part and the part that depends on the state, each in its shorter form."""
-    parts = rate.as_independent(*model.state.values(), as_Add=True)
-    return [part for part in (min(part, sp.factor(part), key=sp.count_ops) for part in parts) if part != 0]
+    """The constant part in its shorter form, and each term that depends on the state."""
+    constant, varying = rate.as_independent(*model.state.values(), as_Add=True)
+    parts = [min(constant, sp.factor(constant), key=sp.count_ops), *sp.Add.make_args(varying)]
+    return [part for part in parts if part != 0]
 
 
 def _minimiser(model: Algebra, hamiltonian: Any, gradient: Any, control: Any, lower: Any, upper: Any) -> Any:
@@ -65,8 +66,13 @@ def _minimiser(model: Algebra, hamiltonian: Any, gradient: Any, control: Any, lo
         return if_negative(
             gain, upper, lower
         ), f"The Hamiltonian is concave in {control}, so a bound is best."
-    root = -gradient.xreplace({control: sp.S.Zero}) / curvature if not curvature.has(control) else None
-    root = _single_root(gradient, control) if root is None else root
+    if curvature.has(control):
+        root = _single_root(gradient, control)
+    else:
+        number, rest = (1 / curvature).as_coeff_Mul()
+        root = -gradient.xreplace({control: sp.S.Zero}) * rest
+        # SymPy would spread the number over each term of a sum.
+        root = sp.Mul(number, root, evaluate=False) if root.is_Add and number != 1 else number * root
     if root is None:
         return None, "setting the Hamiltonian's derivative to zero gives no closed form"
     note = None if constant else f"The formula for {control} holds where the Hamiltonian is convex in it."

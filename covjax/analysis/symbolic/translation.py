@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import numpy as np
 
-from covjax.analysis.disease_free import homes
+from covjax.analysis.equilibria import strain_sets
 from covjax.analysis.symbolic.description import Description, Untranslatable
 from covjax.analysis.symbolic.tracing import constant, trace
 from covjax.analysis.system import System
@@ -46,14 +46,13 @@ def describe(model: Model, system: System, problem: "Problem | None") -> Descrip
     )
     totals = (tuple(itertools.compress(structure.compartments, row)) for row in conserved if row.any())
     return Description(
-        compartments=structure.compartments,
-        infected=structure.infected,
+        structure=structure,
         values=dict(zip(system.names, system.values.tolist(), strict=True)),
         parameters=tuple(name for name in model.parameters if name in system.names),
         controls=control_bounds(problem),
         time=system.time,
         objective={key: _term(term, model, system) for key, term in terms.items()},
-        homes=homes(structure),
+        strains=tuple(strain_sets(system)) if has_state else (),
         disease_free=system.named(system.free.state) if has_state else None,
         tallies=tuple(itertools.compress(structure.compartments, np.logical_not(acting))),
         conserved=tuple(dict.fromkeys(totals)),

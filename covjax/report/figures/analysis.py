@@ -97,5 +97,5 @@ def bifurcation(
     across = getattr(result.branches[0], against)
     if across.min() > 0 and across.max() > 50 * across.min():
         axes.set_xscale("log")
-    style.legend(axes)
+    style.legend(axes, ncols=6, columnspacing=1.2)
     return fig

@@ -55,13 +55,20 @@ def flow_diagram(structure: Structure, flows: Mapping[str, "Formula"]) -> "Figur
 
     links = [(source, target) for source, target in bundles if source and target]
     links.sort(key=lambda ends: float(np.linalg.norm(centres[ends[0]] - centres[ends[1]])))
-    curves = {ends: sheet.link(*ends, two_way=ends[::-1] in bundles) for ends in links}
+    short = [ends for ends in links if np.all(np.abs((centres[ends[0]] - centres[ends[1]]) / pitch) < 1.1)]
+
+    def connect(chosen: list[tuple[str, str]]) -> None:
+        curves = {ends: sheet.link(*ends, two_way=ends[::-1] in bundles) for ends in chosen}
+        for ends, points in curves.items():
+            draw(ends, points, sheet.label(points, half(ends)))
+
+    # Long arrows go last, as they have the most freedom to bend round the rest.
+    connect(short)
     for ends in influences:
         _arrow(axes, sheet.link(*ends, two_way=False), style.GREY, dashed=True)
-    for ends, points in curves.items():
-        draw(ends, points, sheet.label(points, half(ends)))
     for outer in sorted((ends for ends in bundles if not all(ends)), key=lambda ends: ends[0] is not None):
         draw(outer, *sheet.stub(str(outer[0] or outer[1]), outer[0] is None, half(outer)))
+    connect([ends for ends in links if ends not in short])
     for name, centre in centres.items():
         edge, face = (style.VERMILION, "#FBE9DC") if name in structure.infected else (style.BLUE, "#E3F0F8")
         look: dict[str, Any] = {"edgecolor": edge, "facecolor": face, "linewidth": 1.2}
@@ -103,9 +110,7 @@ def _labels(
     labels, key = {}, list[str]()
     for ends, arrows in bundles.items():
         if all(arrow.name in flows for arrow in arrows):
-            trees = [syntax.parse(flows[arrow.name].brief) for arrow in arrows]
-            rates = (_per_member(tree, ends[0]) if ends[0] else tree for tree in trees)
-            text = _pretty(" + ".join(map(syntax.unparse, rates)))
+            text = _pretty(" + ".join(_rate(flows[arrow.name], ends[0]) for arrow in arrows))
         else:
             text = ", ".join(arrow.name for arrow in arrows)
         labels[ends] = text.replace(" ", "") if flows else text
@@ -113,6 +118,16 @@ def _labels(
             labels[ends] = f"({len(key) + 1})"
             key.append(f"{labels[ends]}  {text}")
     return labels, key
+
+
+def _rate(flow: "Formula", source: str | None) -> str:
+    """With its definitions, unless one of them hides the source."""
+    if source is None:
+        return flow.brief
+    tree = syntax.parse(flow.brief)
+    return syntax.unparse(
+        _per_member(tree if source in syntax.names_in(tree) else syntax.parse(flow.text), source)
+    )
 
 
 def _per_member(rate: Node, source: str) -> Node:

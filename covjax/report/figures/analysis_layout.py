@@ -8,7 +8,7 @@ import numpy as np
 from covjax.analysis.region import connected
 from covjax.model.structure import Structure
 
-_BENDS = (0.0, *(side * bend for bend in (0.3, 0.7, 1.1, 1.5, 1.9, 2.4) for side in (1, -1)))
+_BENDS = (0.0, *(side * bend for bend in (0.3, 0.7, 1.1, 1.5, 1.9, 2.4, 3.0) for side in (1, -1)))
 _STUB = 0.36
 _ALONG = np.linspace(0, 1, 90)[:, None]
 _DOWN, _UP, _LEFT, _RIGHT = (0, -1), (0, 1), (-1, 0), (1, 0)
@@ -108,7 +108,12 @@ class Sheet:
             index = int(share * (len(points) - 1))
             across = side * _normal(points[min(index + 1, len(points) - 1)] - points[max(index - 1, 0)])
             centre = points[index] + across * (np.abs(across) @ half + 0.04)
-            options.append((self._overlap(centre, half) + abs(share - 0.5) - 0.01 * across[1], centre))
+            # Beside another curve too, it would be unclear which one is meant.
+            others, own = (
+                np.all(np.abs(ink - centre) < half + 0.15, axis=1).sum() for ink in (self.ink, points)
+            )
+            cost = self._overlap(centre, half) + (others > own) + abs(share - 0.5) - 0.01 * across[1]
+            options.append((cost, centre))
         centre = min(options, key=lambda option: option[0])[1]
         self.boxes.append((centre, half))
         return centre
@@ -128,7 +133,7 @@ class Sheet:
         grazed = np.all(np.abs(points[:, None] - centres) < halves + 0.12, axis=2).any(axis=1)
         near = (np.abs(points[:, None] - self.ink[::2]).max(axis=2) < 0.07).any(axis=1)
         return float(
-            (100 * covered.sum() + 2 * grazed.sum() + 6 * near.sum()) * _length(points) / len(points)
+            (100 * covered.sum() + 2 * grazed.sum() + 20 * near.sum()) * _length(points) / len(points)
         )
 
     def _overlap(self, centre: np.ndarray, half: np.ndarray) -> float:

@@ -9,9 +9,9 @@ from covjax.report.figures import analysis as figures
 from covjax.report.numbers import interval, number
 
 _METHOD = (
-    "Endemic branches are followed by pseudo-arclength steps from the equilibria that a search finds at a dozen "
-    "values, so an isolated branch between them can be missed. Stability is from the Jacobian's eigenvalues. "
-    "Cycles born at a Hopf point are not followed."
+    "Endemic branches are followed by pseudo-arclength steps from the equilibria that a search finds at a "
+    "dozen values, so an isolated branch between them can be missed. Stability is from the Jacobian's "
+    "eigenvalues. Cycles born at a Hopf point are not followed."
 )
 _LOST = "A branch was lost before its end, so the diagram is incomplete. Try a narrower range."
 

@@ -38,7 +38,7 @@ _CAPTION = (
     "Flows between compartments, with their rates per member of the compartment that they leave. Infected "
     "compartments and new infections are orange. A dashed arrow is an influence that moves nobody."
 )
-_UNVERIFIED = "The formulas for R0 and its indices do not agree with automatic differentiation here. Do not rely on them."
+_UNVERIFIED = "The formulas for R0 and its indices disagree with automatic differentiation: do not use them."
 _WIDEST_MATRIX = 60  # characters
 _PREAMBLE = r"""\documentclass{article}
 \usepackage[margin=2cm]{geometry}
@@ -63,8 +63,9 @@ def _(result: Formulas, context: Context) -> Section:
         notes.append(
             f"No flow diagram is drawn for over {MOST_COMPARTMENTS} compartments or {MOST_FLOWS} flows."
         )
-    for title, lines in groups.items():
-        blocks += [Heading(title), *lines]
+    for title, (first, *rest) in groups.items():
+        # A terminal prints no headings, so the title goes with the first line's text.
+        blocks += [Heading(title), Formula(first.latex, f"\n# {title}\n{first.text}"), *rest]
     blocks += [Text(note, terminal=True) for note in notes]
     count = len(structure.compartments)
     findings = [f"The model has {count} compartment{'s' * (count > 1)}: {listed(structure.compartments)}."]

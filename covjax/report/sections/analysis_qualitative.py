@@ -11,10 +11,11 @@ from covjax.report.sections import analysis_tables as tables
 
 _TITLE = "R0 and equilibria"
 _METHOD = (
-    "R0 is the spectral radius of the next-generation matrix at the disease-free state, with controls at their "
-    "baselines. Indices are by automatic differentiation, and include the movement of that state. Endemic "
-    "equilibria come from a search from many starts, which can miss one. “Shown” means by exact algebra at these "
-    "parameter values. “Supported” means that no sample or trial run disagreed: it is evidence, not proof."
+    "R0 is the spectral radius of the next-generation matrix at the disease-free state, with controls at "
+    "their baselines. Indices are by automatic differentiation, and include the movement of that state. "
+    "Endemic equilibria come from a search from many starts, which can miss one. “Shown” means by exact "
+    "algebra at these parameter values. “Supported” means that no sample or trial run disagreed: it is "
+    "evidence, not proof."
 )
 
 
@@ -115,7 +116,7 @@ def _long_run(result: Analysis) -> str:
 def _direction(result: Analysis) -> str:
     return {
         "forward": "The bifurcation at R0 = 1 is forward: a low endemic level vanishes as R0 falls to 1.",
-        "backward": "The bifurcation at R0 = 1 is backward: bringing R0 just below 1 does not end established infection.",
+        "backward": "The bifurcation at R0 = 1 is backward: R0 just below 1 does not end an epidemic.",
     }.get(result.bifurcation.direction or "", "")
 
 

@@ -1,0 +1,51 @@
+"""Where the search for the disease-free state starts. In a closed population it also ends there."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from covjax.model.structure import Structure, reachable
+
+
+def before_infection(
+    structure: Structure, starts: Mapping[str, Any], given: Mapping[str, Any], clip: Callable[..., Any]
+) -> dict[str, Any]:
+    """Send the infected and recovered back where they came from, which gives the textbook R0.
+
+    The `given` values keep the total where they can: those given as immune are not also sent back, and
+    those not given as susceptible stay immune. `clip(x, lower, upper)` suits the kind of number in use.
+    """
+    state, places = dict(starts), _homes(structure)
+    for name, home in places.items():
+        leaving = state[name] - given.get(name, 0)
+        state[home], state[name] = state[home] + leaving, 0 * state[name]
+    for name, home in places.items():
+        if home in given and name not in given and name not in structure.infected:
+            state[name] = clip(state[home] - given[home], 0, starts[name])
+            state[home] = state[home] - state[name]
+    return {**state, **{name: 0 * state[name] for name in structure.infected}, **given}
+
+
+def _homes(structure: Structure) -> dict[str, str]:
+    """For each compartment that infection leads to, the nearest susceptible one before it."""
+    moves = [(a.source, a.target, a.infection) for a in structure.arrows if a.source and a.target]
+    after_infection = {target for source, target, _ in moves if source in structure.infected}
+    sources = defaultdict(list)
+    for source, target, is_infection in moves:
+        if is_infection and source not in structure.infected:
+            sources[target].append(source)
+    # Recovered people who can be infected again are not the susceptible class, unless there is no other.
+    susceptible = {min(names, key=lambda name: name in after_infection) for names in sources.values()}
+    never_infected = {name for names in sources.values() for name in names} - after_infection
+    forward, backward = defaultdict(list), defaultdict(list)
+    for source, target, is_infection in moves:
+        if target not in susceptible | never_infected:
+            forward[source].append(target)
+            if is_infection or source not in susceptible:
+                backward[target].append(source)
+    found = {}
+    for name in reachable(list(structure.infected), forward):
+        home = next((earlier for earlier in reachable([name], backward) if earlier in susceptible), None)
+        if home and (name in structure.not_people) == (home in structure.not_people):
+            found[name] = home
+    return found
