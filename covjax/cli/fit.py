@@ -16,18 +16,19 @@ def command(
         bool, typer.Option("--profile", help="Find intervals from the profile likelihood.")
     ] = False,
     samples: Annotated[
-        int,
+        int | None,
         typer.Option(
             "--samples", metavar="N", min=0, help="Sample the posterior by NUTS: N in each of 4 chains."
         ),
-    ] = 0,
+    ] = None,
     project: Annotated[
-        float, typer.Option("--project", metavar="TIME", min=0, help="Project this much time past the data.")
-    ] = 0,
+        float | None,
+        typer.Option("--project", metavar="TIME", min=0, help="Project this much time past the data."),
+    ] = None,
     backtest: Annotated[
-        int,
+        int | None,
         typer.Option("--backtest", metavar="WEEKS", min=0, help="Score forecasts of this many last weeks."),
-    ] = 0,
+    ] = None,
     starts: Annotated[
         int | None, typer.Option("--starts", metavar="N", min=1, help="Search from this many starts.")
     ] = None,
@@ -56,7 +57,7 @@ def command(
             loaded,
             data,
             where=rows,
-            profile=profile,
+            profile=profile or None,
             samples=samples,
             project=project,
             backtest=backtest,

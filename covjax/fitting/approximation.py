@@ -80,13 +80,11 @@ def approximate(task: Task, point: Point) -> Approximation:
 
 
 def _inverse_root(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    scale = np.sqrt(np.diag(information))
-    scale = np.where(scale > 1e-100, scale, 1.0)
+    scale = np.maximum(np.sqrt(np.diag(information)), 1e-2)
     values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
     vectors = vectors / scale[:, None]
     curved = values > _FLAT
-    flat = vectors[:, ~curved]
-    return vectors[:, curved] / np.sqrt(values[curved]), flat / np.linalg.norm(flat, axis=0)
+    return vectors[:, curved] / np.sqrt(values[curved]), np.linalg.qr(vectors[:, ~curved])[0]
 
 
 def band(

@@ -9,19 +9,9 @@ from covjax.data.options import ReadOptions
 from covjax.fitting.specification import FitSpec, read_observed, read_unknowns
 from covjax.model.base import Model
 
+_NOT_KEYS = ("data", "options", "fixed", "control_from")
 _READING = tuple(ReadOptions.__dataclass_fields__)
-_KEYS = (
-    "observe",
-    "estimate",
-    "likelihood",
-    "where",
-    "start",
-    "end",
-    "every",
-    "starts",
-    "time_unit",
-    *_READING,
-)
+_KEYS = (*(key for key in FitSpec.__dataclass_fields__ if key not in _NOT_KEYS), *_READING)
 
 
 def resolve(subject: Any, keys: Mapping[str, Any]) -> tuple[Model, FitSpec]:
@@ -41,7 +31,8 @@ def resolve(subject: Any, keys: Mapping[str, Any]) -> tuple[Model, FitSpec]:
     elif not spec.observe:
         raise InputError(
             "nothing says what the data hold. Add [fit], [fit.observe] and [fit.estimate] to the study "
-            '(`covjax new FILE --from ethiopia` shows them), or in Python give observe={"cases": {"new": "infections"}}.'
+            "(`covjax new FILE --from ethiopia` shows them), or in Python give "
+            'observe={"cases": {"new": "infections"}}.'
         )
     if "estimate" in changes:
         changes["estimate"] = read_unknowns(changes["estimate"], model)

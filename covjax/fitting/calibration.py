@@ -56,7 +56,7 @@ class Calibration:
         )
 
     def at_end(self) -> Model:
-        """The model with `end_state` as its start values, and what varies over time held at its last value."""
+        """The model with `end_state` as its start values, and what varies held at its last value."""
         last = {
             axis.name: np.asarray(self.model[axis.name].values)[-1] for axis in self._axes if axis.size > 1
         }

@@ -27,13 +27,16 @@ def doubts(
         )
     if open_ := [name for name, estimate in estimates.items() if not estimate.determined]:
         yield _undetermined(open_, groups, others=len(open_) < len(estimates))
+    for name, estimate in estimates.items():
+        if spec.profile and estimate.time is None and estimate.method != "profile":
+            yield f"The profile of {name} failed, or led to a better optimum, so its interval is Wald's."
     x = best.optimum.point.x
     for axis, span in spans(best.task.axes):
         for key, bound in (("min", box.lower[span]), ("max", box.upper[span])):
             if axis.name not in open_ and np.any(np.abs(x[span] - bound) < 1e-9):
                 yield (
-                    f"{axis.name} ended at its {key} of {axis.value(bound[0]):g}, so the data may favour a value "
-                    "beyond it, and the intervals are rough. Widen the bound if that is plausible."
+                    f"{axis.name} ended at its {key} of {axis.value(bound[0]):g}, so the data may favour a "
+                    "value beyond it, and the intervals are rough. Widen the bound if that is plausible."
                 )
     compartments = dynamics.structure(best.task.model).compartments
     for column, observed in spec.observe.items():
@@ -70,6 +73,6 @@ def _misfit(column: str, fitted: Comparison, likelihood: str) -> Iterator[str]:
     correlation = np.sum(residual[1:] * residual[:-1]) / max(np.sum(residual**2), 1e-300)
     if correlation > max(0.3, 2.6 / np.sqrt(count)):
         yield (
-            f"The errors in {column} come in runs (correlation {correlation:.2f} from one row to the next): the "
-            "model misses part of the pattern, and the intervals are too narrow."
+            f"The errors in {column} come in runs (correlation {correlation:.2f} from one row to the next): "
+            "the model misses part of the pattern, and the intervals are too narrow."
         )

@@ -12,7 +12,7 @@ _SWEEPS = 30
 
 
 class Distribution(NamedTuple):
-    """Posterior `samples` if there are any. Else `centre + factor @ z` for normal z, cut off at the bounds."""
+    """Posterior `samples`, or else `centre + factor @ z` for normal z, cut off at the bounds."""
 
     centre: np.ndarray
     factor: np.ndarray

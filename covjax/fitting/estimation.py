@@ -1,6 +1,5 @@
 """`fit`: from a model and data to estimates with their uncertainty."""
 
-import dataclasses
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -9,13 +8,14 @@ import numpy as np
 from covjax.core.devices import on_device
 from covjax.core.errors import InputError
 from covjax.fitting import forecasts, intervals
+from covjax.fitting import posterior as sampling
 from covjax.fitting.approximation import Approximation, approximate, band
 from covjax.fitting.arguments import resolve
 from covjax.fitting.coordinates import Box, apply, lay_out, spans
 from covjax.fitting.diagnostics import doubts
 from covjax.fitting.distribution import gaussian
 from covjax.fitting.loss import Loss
-from covjax.fitting.observations import read_observations
+from covjax.fitting.observations import Observations, Source, read_observations
 from covjax.fitting.optimisation import Best, given_roughness, optimise
 from covjax.fitting.paths import reproduction_numbers
 from covjax.fitting.results import Comparison, Estimate, Fit
@@ -34,10 +34,10 @@ def fit(
     observe: Mapping[str, Any] | None = None,
     estimate: Mapping[str, Any] | Iterable[str] | None = None,
     likelihood: str | None = None,
-    profile: bool = False,
-    samples: int = 0,
-    project: float = 0,
-    backtest: int = 0,
+    profile: bool | None = None,
+    samples: int | None = None,
+    project: float | None = None,
+    backtest: int | None = None,
     seed: int = 0,
     device: str | None = None,
     progress: Callable[[str], None] | None = None,
@@ -65,112 +65,90 @@ def fit(
     >>> result["beta"].lower < result["beta"].value < result["beta"].upper
     True
     """
-    model, spec = resolve(
-        subject, {"observe": observe, "estimate": estimate, "likelihood": likelihood, **keys}
-    )
+    keys.update(observe=observe, estimate=estimate, likelihood=likelihood)
+    keys.update(profile=profile, samples=samples, project=project, backtest=backtest)
+    model, spec = resolve(subject, keys)
     if not spec.estimate:
-        cause = (
-            "every value in [fit.estimate] has been set"
-            if spec.fixed
-            else "[fit.estimate] (estimate=) is empty"
-        )
-        raise InputError(f"there is nothing to estimate: {cause}. Leave at least one value free.")
-    if samples:
-        from covjax.fitting import posterior as sampling
-
-        sampling.check(samples)
-    say = progress or (lambda _: None)
+        cause = "every value in it has been set" if spec.fixed else "it is empty"
+        raise InputError(f"fit.estimate: there is nothing to estimate, as {cause}. Leave a value free.")
+    if spec.samples:
+        sampling.require_extra()
     with on_device(device):
-        observations, source = read_observations(spec, data)
-        future = forecasts.future_rows(spec, observations, project)
-        weeks = forecasts.held_out(spec, observations, backtest)
-        axes, box = lay_out(model, spec.estimate, observations.times[-1])
-        task = Task(model, axes, observations, np.zeros((box.start.size,) * 2))
-
-        say(f"Fitting from {spec.starts} starts")
-        best = optimise(task, box, given_roughness(spec, axes), starts=spec.starts, seed=seed)
-        point = best.optimum.point
-        if not np.isfinite(point.objective):
-            raise _unsolvable(best, box)
-        approximation = approximate(best.task, point)
-        found, failed = intervals.wald(best, box, approximation), []
-        groups = intervals.trade_offs(axes, approximation, found)
-        if profile:
-            say("Profiling the likelihood")
-            found, failed = intervals.profile(best, box, approximation, found)
-        estimates = _estimates(
-            spec, best, box, found, profiled=set(spec.estimate) - set(failed) if profile else set()
-        )
-        fitted = _comparisons(spec, best, approximation)
-        warnings = list(doubts(spec, best, box, estimates, fitted, groups))
-        warnings += [
-            f"The profile of {name} could not be followed, so its interval is Wald's." for name in failed
-        ]
-
-        distribution, posterior = gaussian(point.x, approximation, box), None
-        if samples:
-            say("Sampling the posterior")
-            distribution, posterior = sampling.sample(spec, best, distribution, approximation, samples, seed)
-            warnings += sampling.doubts(posterior)
-
-        say("Finding the reproduction numbers")
-        determined = bool(found.determined.all())
-        method = "posterior" if samples else "wald" if determined else "draws"
-        times, numbers, end_state = reproduction_numbers(
-            model, axes, observations, distribution, seed=None if method == "wald" else seed
-        )
-        value, lower, upper = (part[1:] for part in numbers)
-        effective = Estimate(value=value, lower=lower, upper=upper, time=times, method=method)
-
-        noises = {"poisson": 0, "least-squares": 1, "negative-binomial": len(spec.observe)}[spec.likelihood]
-        count = approximation.effective_parameters + noises
-        dispersion = zip(spec.observe, np.exp(point.log_dispersion).tolist(), strict=True)
-        result = Fit(
-            model=apply(model, axes, point.x),
-            estimates=estimates,
-            fitted=fitted,
-            converged=bool(best.optimum.converged),
-            likelihood=spec.likelihood,
-            loss=float(point.loss),
-            loss_function=Loss(observations, tuple(spec.observe)),
-            aic=float(2 * point.objective - point.x @ best.task.penalty @ point.x + 2 * count),
-            effective_parameters=count,
-            dispersion=dict(dispersion) if spec.likelihood == "negative-binomial" else {},
-            r0=float(numbers.value[0]),
-            r0_interval=(float(numbers.lower[0]), float(numbers.upper[0])),
-            effective_r=effective if np.isfinite(value).any() else None,
-            trade_offs=tuple(groups),
-            start_losses=tuple(
-                float(e.point.loss) if np.isfinite(e.point.loss) else np.nan for e in best.ends
-            ),
-            seed=seed,
-            source=source.name,
-            credit=source.credit,
-            origin=source.series[0].origin,
-            days_per_unit=source.series[0].days_per_unit,
-            notes=source.notes,
-            warnings=tuple(warnings),
-            posterior=posterior,
-            end_time=float(observations.times[-1]),
-            _axes=axes,
-            _distribution=distribution,
-            _fixed=spec.fixed,
-            _end_state=end_state,
-        )
-        if future is not None:
-            say("Projecting")
-            projection = forecasts.project(spec, best, distribution, approximation.noise, future, seed)
-            result = dataclasses.replace(result, projection=projection)
-        if weeks is not None:
-            result = dataclasses.replace(
-                result, backtest=forecasts.backtest(spec, task, box, weeks, seed, say)
-            )
-    return result
+        return _fit(model, spec, *read_observations(spec, data), seed, progress or (lambda _: None))
 
 
-def _estimates(
-    spec: FitSpec, best: Best, box: Box, found: intervals.Intervals, *, profiled: set[str]
-) -> dict[str, Estimate]:
+def _fit(
+    model: Model, spec: FitSpec, seen: Observations, source: Source, seed: int, say: Callable[[str], None]
+) -> Fit:
+    future, weeks = forecasts.future_rows(spec, seen), forecasts.held_out(spec, seen)
+    axes, box = lay_out(model, spec.estimate, seen.times[-1])
+    task = Task(model, axes, seen, np.zeros((box.start.size,) * 2))
+
+    say("Fitting")
+    best = optimise(task, box, given_roughness(spec, axes), starts=spec.starts, seed=seed)
+    point = best.optimum.point
+    if not np.isfinite(point.objective):
+        raise _unsolvable(best, box)
+    approximation = approximate(best.task, point)
+    found = intervals.wald(best, box, approximation)
+    groups = intervals.trade_offs(axes, approximation, found)
+    if spec.profile:
+        say("Profiling the likelihood")
+        found = intervals.profile(best, box, approximation, found)
+    estimates, fitted = _estimates(spec, best, box, found), _comparisons(spec, best, approximation)
+    warnings = list(doubts(spec, best, box, estimates, fitted, groups))
+
+    distribution, posterior = gaussian(point.x, approximation, box), None
+    if spec.samples:
+        say("Sampling the posterior")
+        distribution, posterior = sampling.sample(spec, best, distribution, approximation, spec.samples, seed)
+        warnings += sampling.doubts(posterior)
+
+    say("Finding the reproduction numbers")
+    method = "posterior" if posterior else "wald" if found.determined.all() else "draws"
+    rivals = [end.point.x for end in intervals.rivals(best, approximation)] if method == "draws" else []
+    r0, effective, end_state = reproduction_numbers(
+        task, distribution, method=method, rivals=rivals, seed=seed
+    )
+
+    noises = {"poisson": 0, "least-squares": 1, "negative-binomial": len(spec.observe)}[spec.likelihood]
+    count = approximation.effective_parameters + noises
+    dispersion = zip(spec.observe, np.exp(point.log_dispersion).tolist(), strict=True)
+    return Fit(
+        model=apply(model, axes, point.x),
+        estimates=estimates,
+        fitted=fitted,
+        converged=bool(best.optimum.converged),
+        likelihood=spec.likelihood,
+        loss=float(point.loss),
+        loss_function=Loss(seen, tuple(spec.observe)),
+        aic=float(2 * point.objective - point.x @ best.task.penalty @ point.x + 2 * count),
+        effective_parameters=count,
+        dispersion=dict(dispersion) if spec.likelihood == "negative-binomial" else {},
+        r0=r0.value,
+        r0_interval=(r0.lower, r0.upper),
+        effective_r=effective,
+        trade_offs=tuple(groups),
+        start_losses=tuple(float(end.point.loss) for end in best.ends),
+        seed=seed,
+        source=source.name,
+        credit=source.credit,
+        origin=source.series[0].origin,
+        days_per_unit=source.series[0].days_per_unit,
+        notes=source.notes,
+        warnings=tuple(warnings),
+        posterior=posterior,
+        projection=future and forecasts.project(spec, best, distribution, approximation.noise, future, seed),
+        backtest=weeks and forecasts.backtest(spec, task, box, weeks, seed, say),
+        end_time=float(seen.times[-1]),
+        _axes=axes,
+        _distribution=distribution,
+        _fixed=spec.fixed,
+        _end_state=end_state,
+    )
+
+
+def _estimates(spec: FitSpec, best: Best, box: Box, found: intervals.Intervals) -> dict[str, Estimate]:
     estimates = {}
     for axis, span in spans(best.task.axes):
         value, lower, upper = (
@@ -184,7 +162,7 @@ def _estimates(
         details: dict[str, Any] = {"determined": bool(found.determined[span].all())}
         if axis.knots is None:
             value, lower, upper = value.item(), lower.item(), upper.item()
-            details["method"] = "profile" if axis.name in profiled else "wald"
+            details["method"] = "profile" if axis.name in found.profiled else "wald"
         else:
             roughness = best.roughness[axis.name] * (1.0 if axis.log else float(axis.unit))
             details.update(time=axis.knots, log=axis.log, roughness=roughness)

@@ -1,6 +1,5 @@
 """Projection past the data, and a backtest that scores it on held-out weeks."""
 
-import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -29,10 +28,9 @@ class HeldOut(NamedTuple):
     period: float
 
 
-def future_rows(spec: FitSpec, observations: Observations, length: float) -> Observations | None:
-    """Rows that go on for `length` at each column's usual spacing."""
-    if not isinstance(length, numbers.Real) or not 0 <= length < np.inf:
-        raise InputError(f"project: give a length of model time, not {length!r}.")
+def future_rows(spec: FitSpec, observations: Observations) -> Observations | None:
+    """Rows that go on past the data, at each column's usual spacing."""
+    length = spec.project
     if not length:
         return None
     rows = []
@@ -94,10 +92,9 @@ def _walk_on(
     return tuple(axes), np.hstack(parts)
 
 
-def held_out(spec: FitSpec, observations: Observations, weeks: int) -> HeldOut | None:
-    """The last `weeks` weeks; or rows, where those are further apart or time has no known unit."""
-    if not isinstance(weeks, numbers.Integral) or weeks < 0:
-        raise InputError(f"backtest: give a whole number of weeks to hold out, not {weeks!r}.")
+def held_out(spec: FitSpec, observations: Observations) -> HeldOut | None:
+    """The last weeks; or rows, where those are further apart or time has no known unit."""
+    weeks = spec.backtest
     if not weeks:
         return None
     step, end = _spacing(observations, 0), observations.times[-1]

@@ -16,11 +16,12 @@ _TIED = 0.95  # the correlation at which two determined values are said to trade
 
 
 class Intervals(NamedTuple):
-    """By coordinate."""
+    """By coordinate. They are Wald's, but for the names in `profiled`."""
 
     lower: np.ndarray
     upper: np.ndarray
     determined: np.ndarray
+    profiled: tuple[str, ...] = ()
 
 
 def threshold(approximation: Approximation) -> float:
@@ -68,23 +69,20 @@ def trade_offs(axes: Axes, approximation: Approximation, intervals: Intervals) -
     return list(dict.fromkeys(tuple(n for n in links if n in group) for group in groups if len(group) > 1))
 
 
-def profile(
-    best: Best, box: Box, approximation: Approximation, walds: Intervals
-) -> tuple[Intervals, list[str]]:
-    """Profile-likelihood intervals of the values without knots, and the names for which that failed."""
+def profile(best: Best, box: Box, approximation: Approximation, walds: Intervals) -> Intervals:
+    """Profile-likelihood intervals of the values without knots, where their profiles can be followed."""
     x = best.optimum.point.x
     slots = {span.start: axis.name for axis, span in spans(best.task.axes) if axis.knots is None}
     jobs = [(slot, side) for slot in slots for side in (-1, 1)]
     ends = on_all_cores(lambda job: _profile_end(best, box, approximation, *job), jobs)
-    lower, upper, determined = (part.copy() for part in walds)
-    failed = []
+    lower, upper, determined = (part.copy() for part in walds[:3])
+    profiled = []
     for slot, low, high in zip(slots, ends[::2], ends[1::2], strict=True):
-        if np.isnan(low + high):
-            failed.append(slots[slot])
-        else:
+        if not np.isnan(low + high):
+            profiled.append(slots[slot])
             lower[slot], upper[slot] = low, high
             determined[slot] &= not _too_wide(best.task.axes, box, x, lower, upper)[slot]
-    return Intervals(lower, upper, determined), failed
+    return Intervals(lower, upper, determined, tuple(profiled))
 
 
 def _profile_end(best: Best, box: Box, approximation: Approximation, slot: int, side: int) -> float:

@@ -25,7 +25,7 @@ _MOST_STEPS = 20_000
 
 
 class Observations(eqx.Module):
-    """Row `i` is of column `column[i]`, over `times[first[i]]` to `times[last[i]]`. Only `used` rows count."""
+    """Row `i` is of column `column[i]`, from `times[first[i]]` to `times[last[i]]`. It counts if `used`."""
 
     times: np.ndarray
     first: np.ndarray
@@ -92,7 +92,7 @@ def arrange(spec: FitSpec, rows: list[tuple[np.ndarray, np.ndarray, np.ndarray]]
         raise InputError("every observation is at time 0, so there is nothing to fit. Give later rows.")
     if times.size > limits.OUTPUT_TIMES:
         raise InputError(
-            f"{times.size:,} times are over the limit of {limits.OUTPUT_TIMES:,}. Add reports up with `every`."
+            f"{times.size:,} times are over the limit of {limits.OUTPUT_TIMES:,}. Add them up with `every`."
         )
     return Observations(
         times,

@@ -34,7 +34,7 @@ def given_roughness(spec: FitSpec, axes: Axes) -> dict[str, float]:
 def optimise(task: Task, box: Box, given: Mapping[str, float], *, starts: int, seed: int) -> Best:
     roughness = {name: given.get(name, _FIRST_ROUGHNESS) for name in differences(task.axes)}
     task = penalised(task, roughness)
-    boxes = [box._replace(start=start) for start in _starts(task, box, starts, seed)]
+    boxes = [box._replace(start=start) for start in spread_starts(task, box, starts, seed)]
     # Most searches end well within the limit. Of those that crawl, only the best deserves more.
     ends = search_all(task, boxes, most_iterations=_SCREENING_ITERATIONS)
     ends.sort(key=lambda end: float(end.point.objective) - 1e-6 * bool(end.converged))
@@ -76,7 +76,7 @@ def smooth(best: Best, box: Box, given: Mapping[str, float]) -> Best:
     return best
 
 
-def _starts(task: Task, box: Box, count: int, seed: int) -> list[np.ndarray]:
+def spread_starts(task: Task, box: Box, count: int, seed: int) -> list[np.ndarray]:
     """The given start, then a Latin hypercube: half over the bounds, half drawn in towards the given one."""
     random = np.random.default_rng(seed)
     starts = np.tile(box.start, (count, 1))

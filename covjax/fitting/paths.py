@@ -1,5 +1,6 @@
 """What follows from points of the coordinates: states, expected values and reproduction numbers."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,20 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from covjax.analysis.perron import spectral_radius
-from covjax.analysis.reproduction import linearise, r0_and_state
+from covjax.analysis.reproduction import effective_reproduction_number, r0_and_state
 from covjax.core.compilation import kernel
 from covjax.fitting.approximation import NORMAL_QUANTILE, TAILS
 from covjax.fitting.coordinates import Axes, apply
 from covjax.fitting.distribution import Distribution
 from covjax.fitting.observations import Observations, expect
-from covjax.fitting.search import on_all_cores
+from covjax.fitting.results import Estimate
+from covjax.fitting.search import Task, on_all_cores
 from covjax.model import dynamics
 from covjax.model.base import Model
 
 DRAWS = 1000
 _CHUNK = 8
-_MOST_TIMES = 120
+_MOST_TIMES = 80
 
 
 class Paths(NamedTuple):
@@ -29,12 +30,6 @@ class Paths(NamedTuple):
     mean: Any
     end_state: Any
     reproduction: Any
-
-
-class Spread(NamedTuple):
-    value: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
 
 
 def follow(
@@ -49,30 +44,51 @@ def follow(
 
 
 def reproduction_numbers(
-    model: Model, axes: Axes, observations: Observations, distribution: Distribution, *, seed: int | None
-) -> tuple[np.ndarray, Spread, np.ndarray]:
-    """The times, R0 followed by the effective number at those times, and the state at the last.
+    task: Task, distribution: Distribution, *, method: str, rivals: list[np.ndarray], seed: int
+) -> tuple[Estimate, Estimate | None, np.ndarray]:
+    """R0, the effective number over time, and the state at the end of the data.
 
-    Without a `seed` the intervals come from the delta method on the log, and with one from draws.
+    `method` is "wald", or else the intervals come from draws, widened to hold the points in `rivals`.
     """
-    size, centre = observations.times.size, distribution.centre
+    model, axes, seen, centre = task.model, task.axes, task.observations, distribution.centre
+    if not dynamics.structure(model).infected:
+        unknown = Estimate(value=np.nan, lower=np.nan, upper=np.nan)
+        return unknown, None, follow(model, axes, seen, centre[None]).end_state[0]
+    size = seen.times.size
     picks = np.unique(np.linspace(0, size - 1, min(size, _MOST_TIMES)).round().astype(int))
-    has_infection = bool(dynamics.structure(model).infected)
-    nudges = 0.01 * distribution.factor.T
-    others = [centre + nudges, centre - nudges] if seed is None else [distribution.draw(DRAWS, seed)]
-    points = np.vstack([centre, *others]) if has_infection else centre[None]
-    paths = follow(model, axes, observations, points, picks if has_infection else None)
-    value, rest = paths.reproduction[0], paths.reproduction[1:]
-    if not has_infection:
-        value = lower = upper = np.full(picks.size + 1, np.nan)
-    elif seed is None:
-        with np.errstate(all="ignore"):
-            slopes = np.subtract(*np.split(rest, 2)) / (0.02 * np.maximum(value, 1e-300))
-            half = NORMAL_QUANTILE * np.linalg.norm(slopes, axis=0)
-            lower, upper = value * np.exp(-half), value * np.exp(half)
+
+    def at(points: np.ndarray) -> np.ndarray:
+        return follow(model, axes, seen, points, picks).reproduction
+
+    best = follow(model, axes, seen, np.vstack([centre, *rivals]), picks)
+    value = best.reproduction[0]
+    if method == "wald":
+        lower, upper = _wald(at, distribution, value)
     else:
-        lower, upper = quantiles(rest, TAILS)
-    return observations.times[picks], Spread(value, lower, upper), paths.end_state[0]
+        lower, upper = quantiles(at(distribution.draw(DRAWS, seed)), TAILS)
+    if method == "draws":
+        lower = np.minimum(lower, np.fmin.reduce(best.reproduction))
+        upper = np.maximum(upper, np.fmax.reduce(best.reproduction))
+    shared: dict[str, Any] = {"method": method, "determined": method != "draws"}
+    r0 = Estimate(value=float(value[0]), lower=float(lower[0]), upper=float(upper[0]), **shared)
+    effective = Estimate(value=value[1:], lower=lower[1:], upper=upper[1:], time=seen.times[picks], **shared)
+    return r0, effective if np.isfinite(value[1:]).any() else None, best.end_state[0]
+
+
+def _wald(
+    at: Callable[[np.ndarray], np.ndarray], distribution: Distribution, value: np.ndarray
+) -> np.ndarray:
+    """Each number at the two points of the confidence ellipsoid towards which it changes fastest.
+
+    Unlike the delta method, this agrees with the interval of a parameter on which a number alone depends.
+    """
+    centre, factor = distribution.centre, distribution.factor
+    slopes = np.nan_to_num(at(centre + 1e-3 * factor.T) - value)
+    lengths = np.linalg.norm(slopes, axis=0)
+    reach = NORMAL_QUANTILE * (factor @ (slopes / np.where(lengths > 0, lengths, 1.0))).T
+    points = np.clip([centre - reach, centre + reach], distribution.lower, distribution.upper)
+    ends = [value, *(np.diag(at(side)) for side in points)]
+    return np.array([np.min(ends, axis=0), np.max(ends, axis=0)])
 
 
 def quantiles(draws: np.ndarray, levels: tuple[float, ...]) -> np.ndarray:
@@ -91,14 +107,8 @@ def _follow(model: Model, axes: Axes, observations: Observations, points: Any, p
         mean, solution = expect(here, observations, differentiation="forward")
         if picks is None:
             return Paths(mean, solution.states[-1], jnp.zeros(0))
-        effective = jax.lax.map(
-            lambda pick: spectral_radius(
-                jnp.maximum(
-                    linearise(here, jnp.asarray(observations.times)[pick], solution.states[pick]).K, 0.0
-                )
-            ),
-            picks,
-        )
+        moments = jnp.asarray(observations.times)[picks], solution.states[picks]
+        effective = jax.lax.map(lambda moment: effective_reproduction_number(here, *moment), moments)
         return Paths(mean, solution.states[-1], jnp.append(r0_and_state(here)[0], effective))
 
     return jax.lax.map(one, points)

@@ -120,7 +120,7 @@ class Fit(Calibration, Result):
         r0, r0_interval: At time 0.
         effective_r: The effective reproduction number over the data, or None without `infected`.
         trade_offs: Groups of names in which a change of one can be made up by the others.
-        start_losses: Where each start's search ended, the best first; NaN if it could not be solved.
+        start_losses: Where each start's search ended, the best first; infinite if it could not be solved.
         origin, days_per_unit: The date whose morning is time 0, and the length of a unit of time.
         notes: What was done to the data. `warnings` are reasons to doubt the result.
     """

@@ -43,7 +43,7 @@ class Task(eqx.Module):
 
 
 class Point(NamedTuple):
-    """All that is known at `x`. The objective and the gradient include the penalty; `information` does not."""
+    """All that is known at `x`. The objective and gradient include the penalty; `information` does not."""
 
     x: Any
     objective: Any

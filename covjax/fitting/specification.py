@@ -22,6 +22,7 @@ Kind = Literal["new", "cumulative", "level"]
 KINDS = ("new", "cumulative", "level")
 LIKELIHOODS = ("negative-binomial", "poisson", "least-squares")
 MOST_STARTS = 1000
+MOST_SAMPLES = 100_000
 _UNKNOWN_KEYS = ("min", "max", "knots_every", "roughness", "prior")
 
 
@@ -58,6 +59,10 @@ class FitSpec:
     every: str | float | None = None
     likelihood: str = "negative-binomial"
     starts: int = 8
+    profile: bool = False
+    samples: int = 0
+    project: float = 0
+    backtest: int = 0
     control_from: str = "start"
     credit: str | None = None
     time_unit: str = "day"
@@ -71,6 +76,14 @@ class FitSpec:
             raise InputError('control_from: give "start" or "end" (of the data).')
         if not isinstance(self.starts, numbers.Integral) or not 1 <= self.starts <= MOST_STARTS:
             raise InputError(f"starts: give a whole number from 1 to {MOST_STARTS}, not {self.starts!r}.")
+        if not isinstance(self.samples, numbers.Integral) or not (
+            self.samples == 0 or 20 <= self.samples <= MOST_SAMPLES
+        ):
+            raise InputError(f"samples: give 20 to {MOST_SAMPLES:,} for each chain; 1000 is usual.")
+        if not isinstance(self.project, numbers.Real) or not 0 <= self.project < math.inf:
+            raise InputError(f"project: give a length of model time, not {self.project!r}.")
+        if not isinstance(self.backtest, numbers.Integral) or self.backtest < 0:
+            raise InputError(f"backtest: give a whole number of weeks to hold out, not {self.backtest!r}.")
 
     def fixing(self, names: Iterable[str]) -> "FitSpec":
         """A copy that no longer estimates `names`."""

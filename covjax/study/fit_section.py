@@ -4,7 +4,7 @@ import datetime as dt
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field, StrictInt
+from pydantic import BeforeValidator, Field, StrictBool, StrictFloat, StrictInt
 
 from covjax.core.errors import InputError, located
 from covjax.data.options import ReadOptions
@@ -42,6 +42,10 @@ class FitTable(Table):
     every: Annotated[Any, BeforeValidator(_period)] = None
     likelihood: str = FitSpec.likelihood
     starts: StrictInt = FitSpec.starts
+    profile: StrictBool = False
+    samples: StrictInt = 0
+    project: StrictFloat = 0
+    backtest: StrictInt = 0
     control_from: str = FitSpec.control_from
     observe: dict[str, Any]
     estimate: dict[str, Any]

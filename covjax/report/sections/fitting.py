@@ -69,7 +69,11 @@ def _findings(result: Fit, context: Context) -> Iterator[str]:
     if np.isfinite(result.r0):
         varies = any(estimate.time is not None for estimate in result.estimates.values())
         at = f" with the values of {_when(result, context, 0, morning=True)}" * varies
-        yield f"R0{at} is {number(result.r0, 3)} (95% interval {interval(*result.r0_interval)})."
+        ends = interval(*result.r0_interval)
+        if result.posterior or _determined(result):
+            yield f"R0{at} is {number(result.r0, 3)} (95% interval {ends})."
+        else:
+            yield f"R0{at} is {number(result.r0, 3)}, but may lie anywhere from {ends}, or beyond."
     for name, ahead in (result.projection or {}).items():
         length = ahead.time[-1] - ahead.start[-1]
         span = f"In the {context.duration(length)} to" if length else "At"
@@ -92,17 +96,19 @@ def _trend(result: Fit) -> Iterator[str]:
         other = "growth" if value < 1 else "decline"
         verdict = f"the best estimate is that {verdict}, but the data do not rule out {other}"
     yield (
-        f"By the end, each infected person infected {number(value, 2)} others "
-        f"(95% interval {interval(lower, upper)}): {verdict}."
+        f"By the end, each infected person infected {value:.2f} others "
+        f"(95% interval {lower:.2f} to {upper:.2f}): {verdict}."
     )
 
 
 def _verdict(name: str, test: Backtest, context: Context) -> str:
+    closer = np.sum(np.abs(test.mean - test.observed) < np.abs(test.naive - test.observed))
     outcome = "better than" if test.error < test.naive_error else "no better than"
     return (
         f"Forecasts of {name} {context.duration(test.period)} ahead did {outcome} repeating the last value: "
         f"mean absolute errors of {number(test.error, 3)} and {number(test.naive_error, 3)} over "
-        f"{test.time.size} held-out periods. The 95% band held {percent(test.coverage)} of them."
+        f"{test.time.size} held-out periods. The forecast was the closer in {closer} of them, and its "
+        f"95% band held {percent(test.coverage)}."
         + " Some of these fits did not converge."
         * (not test.converged)
     )
@@ -178,8 +184,8 @@ def _method(result: Fit, context: Context) -> Details:
     agreeing = int(np.sum(np.abs(losses - losses[0]) <= 1e-3 + 1e-6 * abs(losses[0])))
     methods = listed(dict.fromkeys(_METHODS[one.method] for one in result.estimates.values()))
     sentences = [
-        f"Estimated by {_LIKELIHOODS[result.likelihood]}. {agreeing} of {losses.size} starts (seed {result.seed}) "
-        "ended at the best optimum found, which need not be the best there is.",
+        f"Estimated by {_LIKELIHOODS[result.likelihood]}. {agreeing} of {losses.size} starts "
+        f"(seed {result.seed}) ended at the best optimum found, which need not be the best there is.",
         f"The estimates have {methods}. They take the model and every fixed value as right.",
     ]
     if result.effective_r:
@@ -187,7 +193,8 @@ def _method(result: Fit, context: Context) -> Details:
             f"The reproduction numbers' intervals are from {_METHODS[result.effective_r.method]}."
         )
     sentences += [
-        f"{name} is smoothed as a random walk with steps of {number(one.roughness, 2)}{' in its log' * bool(one.log)}."
+        f"{name} is smoothed as a random walk with steps of {number(one.roughness, 2)}"
+        + (" in its log." if one.log else ".")
         for name, one in result.estimates.items()
         if one.roughness
     ]
