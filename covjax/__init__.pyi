@@ -13,6 +13,7 @@ from .control.policy import evaluate_policy as evaluate_policy
 from .control.problem import Control as Control
 from .control.problem import Problem as Problem
 from .core.errors import InputError as InputError
+from .data.options import ReadOptions as ReadOptions
 from .data.reading import read_data as read_data
 from .fitting.estimation import fit as fit
 from .fitting.loss import loss_function as loss_function

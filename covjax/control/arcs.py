@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-_AT_BOUND = 5e-3
-# An arc or a wiggle this short, as a share of the horizon, belongs to the jump beside it.
+_AT_BOUND = 1e-3
+# An arc between the bounds that is this short, as a share of the horizon, is a jump spread over the mesh.
 _BRIEF = 4e-3
-_WIGGLE_INTERVALS = 12
+_WIGGLE_INTERVALS = 40
 _WIGGLE_AREA = 1e-4
 
 
@@ -21,41 +21,66 @@ class Switch(NamedTuple):
 
 
 def find_switches(edges: np.ndarray, levels: np.ndarray) -> tuple[Switch, ...]:
-    kinds = np.where(levels <= _AT_BOUND, "min", np.where(levels >= 1 - _AT_BOUND, "max", "between"))
+    kinds = _kinds(levels)
+    return tuple(
+        Switch(_jump_time(edges, levels, end, start), str(kinds[end - 1]), str(kinds[start]))
+        for end, start in _gaps(edges, levels)
+        if kinds[end - 1] != kinds[start]
+    )
+
+
+def tidy(edges: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Make jumps sharp and level the zigzags beside them, moving next to nothing of the control's integral.
+
+    Near a switch the Hamiltonian hardly depends on the control, so no solver can settle these details.
+    """
+    levels = levels.copy()
+    for end, start in _gaps(edges, levels):
+        time = _jump_time(edges, levels, end, start)
+        before = np.clip((time - edges[end:start]) / np.diff(edges[end : start + 1]), 0.0, 1.0)
+        levels[end:start] = before * levels[end - 1] + (1 - before) * levels[start]
+    levels = _without_zigzags(edges, levels)
+    return np.where(_kinds(levels) == "between", levels, np.round(levels))
+
+
+def _kinds(levels: np.ndarray) -> np.ndarray:
+    return np.where(levels <= _AT_BOUND, "min", np.where(levels >= 1 - _AT_BOUND, "max", "between"))
+
+
+def _gaps(edges: np.ndarray, levels: np.ndarray) -> list[tuple[int, int]]:
+    """The interval at which each arc has ended, and that at which the next starts."""
+    kinds, horizon = _kinds(levels), edges[-1] - edges[0]
     cuts = [0, *(np.flatnonzero(kinds[1:] != kinds[:-1]) + 1), len(levels)]
-    brief = _BRIEF * (edges[-1] - edges[0])
     arcs = [
         (start, end)
         for start, end in itertools.pairwise(cuts)
-        if edges[end] - edges[start] > brief or (kinds[start] != "between" and end - start > 3)
+        if edges[end] - edges[start] > _BRIEF * horizon * (1 if kinds[start] == "between" else 0.25)
     ]
-    switches = []
-    for (_, end), (start, _) in itertools.pairwise(arcs):
-        before, after = str(kinds[end - 1]), str(kinds[start])
-        if before != after:
-            # Put the jump where it leaves the integral of the control as it is.
-            area = np.sum((levels[end:start] - levels[start]) * np.diff(edges[end : start + 1]))
-            time = np.clip(edges[end] + area / (levels[end - 1] - levels[start]), edges[end], edges[start])
-            switches.append(Switch(float(time), before, after))
-    return tuple(switches)
+    return [(end, start) for (_, end), (start, _) in itertools.pairwise(arcs)]
 
 
-def remove_ringing(edges: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Level out the small zigzags that a mesh leaves beside a jump, keeping the control's integral."""
-    levels, widths = levels.copy(), np.diff(edges)
-    most_area = _WIGGLE_AREA * (edges[-1] - edges[0])
+def _jump_time(edges: np.ndarray, levels: np.ndarray, end: int, start: int) -> float:
+    """Where one jump in the gap leaves the integral of the control as it is."""
+    area = np.sum((levels[end:start] - levels[start]) * np.diff(edges[end : start + 1]))
+    return float(
+        np.clip(edges[end] + area / (levels[end - 1] - levels[start] or 1.0), edges[end], edges[start])
+    )
+
+
+def _without_zigzags(edges: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    widths, most_area = np.diff(edges), _WIGGLE_AREA * (edges[-1] - edges[0])
     for _ in range(len(levels)):
         steps = np.diff(levels)
         moving = np.flatnonzero(np.abs(steps) > 1e-9)
         turns = np.flatnonzero(np.diff(np.sign(steps[moving])))
-        changed, free_from = False, 0
+        free_from = 0
         for first, second in itertools.pairwise(turns):
             span = slice(moving[first] + 1, moving[second + 1] + 1)
             if second - first > _WIGGLE_INTERVALS or span.start < free_from:
                 continue
             mean = np.average(levels[span], weights=widths[span])
             if np.sum(np.abs(levels[span] - mean) * widths[span]) <= most_area:
-                levels[span], changed, free_from = mean, True, span.stop + 1
-        if not changed:
+                levels[span], free_from = mean, span.stop + 1
+        if not free_from:
             break
     return levels

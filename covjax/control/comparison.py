@@ -52,7 +52,7 @@ class Comparison(Result):
 
     @property
     def best(self) -> str | None:
-        """The feasible strategy with the lowest objective; of those that tie, the one with fewest controls."""
+        """The feasible strategy with the lowest objective; of a tie, that with the fewest controls."""
         usable = {row.strategy: self.strategies[row.strategy] for row in self.cost_effectiveness}
         if not usable:
             return None

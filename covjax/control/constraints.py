@@ -12,6 +12,8 @@ from covjax.control.task import Levels, Task
 from covjax.model import dynamics
 from covjax.model.dynamics import State
 
+Stiffness = Float[Array, " constraints"]  # of the penalty on each limit, then on each budget
+
 
 class PerConstraint(NamedTuple):
     """A number for each limit at both ends of each interval, and for each budget."""
@@ -73,17 +75,47 @@ def weighted_total(mesh: Mesh, parts: PerConstraint) -> Array:
     return jnp.sum(weights * parts.limits) + jnp.sum(parts.budgets)
 
 
-def updated_multipliers(multipliers: PerConstraint, excess: PerConstraint, stiffness: Array) -> PerConstraint:
-    return jax.tree.map(lambda price, over: jnp.maximum(price + stiffness * over, 0.0), multipliers, excess)
+def updated_multipliers(
+    multipliers: PerConstraint, excess: PerConstraint, stiffness: Stiffness
+) -> PerConstraint:
+    def update(price: Array, over: Array, stiffness: Array) -> Array:
+        return jnp.maximum(price + stiffness * over, 0.0)
+
+    return jax.tree.map(update, multipliers, excess, _by_kind(stiffness, excess))
 
 
-def penalty(mesh: Mesh, multipliers: PerConstraint, excess: PerConstraint, stiffness: Array) -> Array:
-    def term(price: Array, over: Array) -> Array:
+def penalty(mesh: Mesh, multipliers: PerConstraint, excess: PerConstraint, stiffness: Stiffness) -> Array:
+    def term(price: Array, over: Array, stiffness: Array) -> Array:
         over = jnp.maximum(over, -price / stiffness)
         return over * (price + 0.5 * stiffness * over)
 
-    return weighted_total(mesh, jax.tree.map(term, multipliers, excess))
+    return weighted_total(mesh, jax.tree.map(term, multipliers, excess, _by_kind(stiffness, excess)))
 
 
-def worst(excess: PerConstraint) -> Array:
-    return jnp.maximum(jnp.max(excess.limits, initial=0.0), jnp.max(excess.budgets, initial=0.0))
+def penalty_curvature(
+    task: Task, mesh: Mesh, levels: Array, states: Array, gradient: Array, room: Array, stiffness: Stiffness
+) -> Float[Array, "intervals controls"]:
+    """What the limits that bear directly on a control, such as doses a day, add to its curvature.
+
+    `room` is how far each limit is from being penalised. Where there is some, the curvature is that
+    which makes a step along the gradient stop at the wall.
+    """
+    of_levels = jax.jacfwd(lambda level, t, y: limit_excess(task, t, y, level))
+    slopes = jax.vmap(of_levels)(levels, mesh.middles, states[:-1])
+    shares = mesh.widths[:, None, None] / (2 * task.problem.horizon)
+    wall = shares * stiffness[: len(task.problem.limits), None] * slopes**2
+    push, room = -gradient[:, None] * slopes, jnp.min(room, axis=1)[:, :, None]
+    softened = jnp.where(push > 0, wall * push / (push + wall * room), 0.0)
+    return jnp.sum(jnp.where(room > 0, softened, wall), axis=1)
+
+
+def violations(excess: PerConstraint) -> Float[Array, " constraints"]:
+    """The worst of each limit, then of each budget, over times and draws."""
+    return jnp.concatenate(
+        [jnp.max(excess.limits, axis=(0, 1, 2), initial=0.0), jnp.max(excess.budgets, axis=0, initial=0.0)]
+    )
+
+
+def _by_kind(stiffness: Stiffness, like: PerConstraint) -> PerConstraint:
+    count = like.limits.shape[-1]
+    return PerConstraint(stiffness[:count], stiffness[count:])

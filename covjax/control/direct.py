@@ -8,7 +8,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array
 
 from covjax.control.forward_backward import MOST_SWEEPS, Descent
@@ -49,11 +48,13 @@ def optimise(task: Task, stage: Stage, stepping: Stepping, levels: Schedule, tol
 def _lbfgs(
     task: Task, stage: Stage, stepping: Stepping, start: Point, tolerance: Any
 ) -> tuple[Schedule, Array]:
+    import optax  # slow to import, and needed only to compile
+
     # At a bound the angle has no gradient, so a control that wants to leave one is nudged off it.
     levels = jnp.clip(start.levels, _NUDGE * (start.gradient < 0), 1 - _NUDGE * (start.gradient > 0))
     # Gradients span many orders of magnitude, and near a bound they are the angle's curvature.
     share = jnp.where(stage.mesh.used, stage.mesh.widths / task.problem.horizon, 1.0)[:, None]
-    scale = jnp.sqrt(jnp.abs(start.gradient) / start.size + 1e-2 * share)
+    scale = jnp.sqrt((jnp.abs(start.gradient) + 0.3 * start.walls) / start.size + 1e-2 * share)
 
     def levels_of(variables: Array) -> Schedule:
         return jnp.sin(variables / scale) ** 2
@@ -70,7 +71,10 @@ def _lbfgs(
     def loss(variables: Array) -> Array:
         return merit(levels_of(variables)) / start.size
 
-    optimiser = optax.lbfgs(linesearch=optax.scale_by_zoom_linesearch(20, initial_guess_strategy="one"))
+    optimiser = optax.lbfgs(
+        memory_size=30 if task.problem.limits else 10,
+        linesearch=optax.scale_by_zoom_linesearch(20, initial_guess_strategy="one"),
+    )
 
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         variables, state, value, gradient, count, idle = carry
@@ -87,5 +91,7 @@ def _lbfgs(
     value = (start.merit + jnp.sum(start.gradient * (levels - start.levels))) / start.size
     zero = jnp.zeros((), dtype=int)
     carry = (variables, optimiser.init(variables), value, gradient, zero, zero)
-    variables, *_, count, _ = jax.lax.while_loop(lambda c: (c[4] < _RESTART) & (c[5] < 3), step, carry)
+    variables, *_, count, _ = jax.lax.while_loop(
+        lambda c: (c[4] < _RESTART * (4 if task.problem.limits else 1)) & (c[5] < 3), step, carry
+    )
     return levels_of(variables), count

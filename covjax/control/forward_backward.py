@@ -25,7 +25,8 @@ from covjax.control.passes import Stepping
 from covjax.control.task import Task
 
 MOST_SWEEPS = 400
-_MEMORY = 8
+# Secant pairs kept. A limit adds many stiff directions.
+_MEMORY, _MEMORY_WITH_LIMITS = 8, 24
 _SHORTEST = 1e-7
 
 
@@ -67,7 +68,7 @@ def sweep(task: Task, stage: Stage, stepping: Stepping, levels: Schedule, tolera
         # When a corrected step fails at any length, the plain one gets a last try.
         stuck = (search.length < _SHORTEST) & (search.remembered == 0)
         retry = (search.length < 1e-3) & (search.remembered > 0)
-        plain = -search.relaxation * search.point.gradient / natural_curvature(task, stage.mesh, search.point)
+        plain = -search.relaxation * search.point.gradient / _metric(task, stage, search.point)
         search = search._replace(
             direction=jnp.where(retry, _within_bounds(search.point, plain), search.direction),
             length=jnp.where(retry, 1.0, search.length),
@@ -81,7 +82,7 @@ def sweep(task: Task, stage: Stage, stepping: Stepping, levels: Schedule, tolera
         return search, history, count + 1, gave_up | ~jnp.isfinite(trial.merit), done
 
     blank = blank_point(task, stage, levels)
-    memory = jnp.zeros((_MEMORY, *levels.shape))
+    memory = jnp.zeros((_MEMORY_WITH_LIMITS if task.problem.limits else _MEMORY, *levels.shape))
     zero, one, no = jnp.zeros((), dtype=int), jnp.ones(()), jnp.asarray(False)
     start = (
         _Search(blank, 0 * levels, one, memory, memory, zero, one),
@@ -106,8 +107,8 @@ def _advance(task: Task, stage: Stage, search: _Search, point: Point, is_first: 
     """Accept `point`, and choose the next direction."""
     moves = jnp.concatenate([(point.levels - search.point.levels)[None], search.moves[:-1]])
     changes = jnp.concatenate([(point.gradient - search.point.gradient)[None], search.gradient_changes[:-1]])
-    remembered = jnp.where(is_first, 0, jnp.minimum(search.remembered + 1, _MEMORY))
-    compliance = 1 / natural_curvature(task, stage.mesh, point)
+    remembered = jnp.where(is_first, 0, jnp.minimum(search.remembered + 1, len(moves)))
+    compliance = 1 / _metric(task, stage, point)
 
     # A control whose Hamiltonian is least at a bound goes straight there; the others get corrections.
     target = point.levels - search.relaxation * compliance * point.gradient
@@ -123,7 +124,7 @@ def _advance(task: Task, stage: Stage, search: _Search, point: Point, is_first: 
         bend = jnp.sum(move * change)
         weight = jnp.where(bend > 1e-300, 1 / bend, 0.0)
         amount = weight * jnp.sum(move * vector)
-        at = jnp.arange(_MEMORY) == index
+        at = jnp.arange(len(moves)) == index
         return vector - amount * change, jnp.where(at, weight, weights), jnp.where(at, amount, amounts)
 
     def restore(done: Array, vector: Array) -> Array:
@@ -132,11 +133,15 @@ def _advance(task: Task, stage: Stage, search: _Search, point: Point, is_first: 
             amounts[index] - weights[index] * jnp.sum(changes[index] * vector)
         )
 
-    start = (free * point.gradient, jnp.zeros(_MEMORY), jnp.zeros(_MEMORY))
+    start = (free * point.gradient, jnp.zeros(len(moves)), jnp.zeros(len(moves)))
     vector, weights, amounts = jax.lax.fori_loop(0, remembered, remove, start)
     corrected = jax.lax.fori_loop(0, remembered, restore, relaxation * compliance * vector)
     direction = jnp.where(free, -corrected, _within_bounds(point, target - point.levels))
     return _Search(point, direction, jnp.ones(()), moves, changes, remembered, relaxation)
+
+
+def _metric(task: Task, stage: Stage, point: Point) -> Schedule:
+    return natural_curvature(task, stage.mesh, point) + point.walls
 
 
 def _within_bounds(point: Point, move: Schedule) -> Schedule:

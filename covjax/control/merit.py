@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from covjax.control.constraints import PerConstraint, excesses, penalty
+from covjax.control.constraints import PerConstraint, Stiffness, excesses, penalty, penalty_curvature
 from covjax.control.mesh import Mesh
 from covjax.control.passes import Stepping, backward_pass, forward_pass
 from covjax.control.task import Task
@@ -20,7 +20,7 @@ class Stage(NamedTuple):
 
     mesh: Mesh
     multipliers: PerConstraint
-    stiffness: Array  # of the penalty
+    stiffness: Stiffness
     constant: Array  # whether the controls must keep one value throughout
 
 
@@ -32,7 +32,8 @@ class Point(NamedTuple):
     objective: Array
     size: Array  # what tolerances on the objective are relative to
     gradient: Schedule
-    curvature: Schedule
+    curvature: Schedule  # of the Hamiltonian
+    walls: Schedule  # the curvature that the penalty adds
     states: Float[Array, "edges compartments"]
     adjoints: Float[Array, "edges compartments"]
     excess: PerConstraint
@@ -42,7 +43,9 @@ def blank_point(task: Task, stage: Stage, levels: Schedule) -> Point:
     """A point not yet assessed, to start a loop with: the passes are then compiled only once."""
     states = jnp.zeros((len(levels) + 1, len(dynamics.structure(task.problem.model).compartments)))
     infinite, flat = jnp.full((), jnp.inf, dtype=float), jnp.zeros_like(levels)
-    return Point(levels, infinite, infinite, jnp.ones(()), flat, flat, states, states, stage.multipliers)
+    return Point(
+        levels, infinite, infinite, jnp.ones(()), flat, flat, flat, states, states, stage.multipliers
+    )
 
 
 def assess(task: Task, stage: Stage, stepping: Stepping, levels: Schedule) -> Point:
@@ -70,8 +73,19 @@ def assess(task: Task, stage: Stage, stepping: Stepping, levels: Schedule) -> Po
         value = jnp.where(forward.finished & jnp.isfinite(value), value, jnp.inf)
         adjoints = jnp.where(is_last, by_state, jnp.pad(backward.adjoints, ((0, 1), (0, 0))))
         gradient = backward.gradient + by_level
+        room = -excess.limits - multipliers.limits / stage.stiffness[: len(task.problem.limits)]
+        walls = penalty_curvature(task, mesh, levels, forward.states, gradient, room, stage.stiffness)
         return Point(
-            levels, value, objective, size, gradient, backward.curvature, forward.states, adjoints, excess
+            levels,
+            value,
+            objective,
+            size,
+            gradient,
+            backward.curvature,
+            walls,
+            forward.states,
+            adjoints,
+            excess,
         )
 
     points = task.for_each_draw(one, stage.multipliers)
@@ -84,7 +98,11 @@ def assess(task: Task, stage: Stage, stepping: Stepping, levels: Schedule) -> Po
         return jnp.where(stage.constant, spread, values)
 
     return point._replace(
-        levels=levels, gradient=tidy(point.gradient), curvature=tidy(point.curvature), excess=points.excess
+        levels=levels,
+        gradient=tidy(point.gradient),
+        curvature=tidy(point.curvature),
+        walls=tidy(point.walls),
+        excess=points.excess,
     )
 
 
@@ -92,7 +110,7 @@ def optimality_residual(point: Point) -> Array:
     """The integral of `H(u) - min H` over time, relative to the objective: zero where Pontryagin's
     condition holds. The minimum is that of H's second-order expansion in each control, within its bounds.
     """
-    curvature = jnp.maximum(point.curvature, 1e-300)
+    curvature = jnp.maximum(point.curvature + point.walls, 1e-300)
     move = jnp.clip(-point.gradient / curvature, -point.levels, 1 - point.levels)
     return -jnp.sum(move * (point.gradient + 0.5 * curvature * move)) / point.size
 

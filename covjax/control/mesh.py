@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-# The shares of a refined mesh that go where controls move, where states move, and evenly.
-_SHARES = (0.65, 0.1, 0.25)
+# The weights of where controls move, where states move, where a limit is near, and of time alone.
+_SHARES = (0.65, 0.1, 0.4, 0.25)
 
 
 class Mesh(NamedTuple):
@@ -35,6 +35,7 @@ def refine_mesh(
     levels: Float[Array, "intervals controls"],
     curvature: Float[Array, "intervals controls"],
     states: Float[Array, "edges compartments"],
+    near_limit: Array,
 ) -> Mesh:
     """A mesh of `count` intervals that each lose about as much of the objective.
 
@@ -47,7 +48,9 @@ def refine_mesh(
     control = jnp.cbrt(jnp.sum(curvature * (slopes[1:] + slopes[:-1]), axis=1) * widths**2)
     sizes = jnp.max(jnp.abs(states), axis=0) + 1e-300
     state = jnp.max(jnp.abs(jnp.diff(states, axis=0)) / sizes, axis=1)
-    parts = jnp.where(used, jnp.nan_to_num(jnp.stack([control, state, widths]), posinf=0.0), 0.0)
+    parts = jnp.where(
+        used, jnp.nan_to_num(jnp.stack([control, state, near_limit * widths, widths]), posinf=0.0), 0.0
+    )
     mass = jnp.sum(
         jnp.array(_SHARES)[:, None] * parts / (jnp.sum(parts, axis=1, keepdims=True) + 1e-300), axis=0
     )

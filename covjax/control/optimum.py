@@ -89,11 +89,12 @@ def _solve_directly(
     """From constant controls, the lowest objective first, until one start does as well as the sweep."""
     best = best_of(sweeps, accuracy)
     enough = best.score(accuracy.tolerance) + 0.5 * agreement_needed(task, best) * best.point.size
+    # The line search hides the steps it could not take, so the sweep says whether they will be needed.
+    stiff = all(each.implicit for each in sweeps.values() if each.score(accuracy.tolerance) <= enough)
     outcomes = {}
     for name in sorted(levels, key=lambda name: np.nan_to_num(sweeps[name].history[0, 0], nan=np.inf)):
-        outcomes[name] = solve_starts(
-            optimise, task, [constant_start(task, levels[name], accuracy)], accuracy
-        )[0]
+        start = constant_start(task, levels[name], accuracy)
+        outcomes[name] = solve_starts(optimise, task, [start], accuracy, stiff=stiff)[0]
         if outcomes[name].score(accuracy.tolerance) <= enough:
             break
     return min(outcomes.values(), key=lambda outcome: outcome.score(accuracy.tolerance))

@@ -79,8 +79,8 @@ def plan_from(task: Task, policy: PolicyRun) -> Plan:
     begin, horizon = float(task.problem.start_time), float(task.problem.horizon)
     if not np.allclose([mesh.edges[0], mesh.edges[-1]], [begin, begin + horizon]):
         raise InputError(
-            f"the policy runs from t = {mesh.edges[0]:g} to {mesh.edges[-1]:g}, and the problem from {begin:g} to "
-            f"{begin + horizon:g}. Give them the same horizon."
+            f"the policy runs from t = {mesh.edges[0]:g} to {mesh.edges[-1]:g}, and the problem from "
+            f"{begin:g} to {begin + horizon:g}. Give them the same horizon."
         )
     return _plan(task, mesh, {name: values[::2] for name, values in policy.controls.items()})
 

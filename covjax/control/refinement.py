@@ -18,9 +18,9 @@ from covjax.core.compilation import is_traced
 
 Method = Callable[[Task, Stage, Stepping, Schedule, Any], Descent]
 FIRST_INTERVALS = 32
-_HISTORY = 4096
+_HISTORY = 4096  # sweeps recorded, besides those of the last round
 _ROUNDS_PER_MESH = 6
-_STIFFEST = 1e9
+_SOFTEST, _STIFFEST = 10.0, 1e9
 
 
 class Accuracy(NamedTuple):
@@ -43,6 +43,7 @@ class Outcome(NamedTuple):
     violation: Array
     settled: Array  # whether the last refinement left the objective as it was
     hit_step_limit: Array
+    implicit: Array
     history: Float[Array, "sweeps 3"]  # the objective, the residual and the number of intervals
     sweeps: Array
 
@@ -60,6 +61,7 @@ class _Progress(NamedTuple):
     stage: Stage
     levels: Schedule
     firmness: Array  # the penalty's stiffness, relative to the objective
+    violations: Array
     size: Array
     rounds: Array  # on this mesh
     coarser_merit: Array
@@ -76,13 +78,17 @@ def solve_from(method: Method, task: Task, start: Start, accuracy: Accuracy, ste
         descent = method(task, stage, stepping, progress.levels, 0.01 * tolerance)
         point, mesh = descent.point, stage.mesh
         multipliers = constraints.updated_multipliers(stage.multipliers, point.excess, stage.stiffness)
-        violation = constraints.worst(point.excess)
+        violations = constraints.violations(point.excess)
+        violation = jnp.max(violations, initial=0.0)
         # A coarse mesh only prepares the next, and forcing its limits would stiffen the penalty for nothing.
         slack = tolerance * jnp.maximum(1.0, accuracy.fewest_intervals / mesh.count) ** 2
-        held = (violation <= 2 * slack) & (jnp.abs(point.merit - point.objective) <= slack * point.size)
-        settled = jnp.abs(point.merit - progress.coarser_merit) <= tolerance * point.size
+        held = (violation <= slack) & (jnp.abs(point.merit - point.objective) <= slack * point.size)
+        # Under a limit, two meshes also differ by what each gains from its small violation.
+        change = jnp.abs(point.merit - progress.coarser_merit)
+        settled = change <= (3 if task.problem.limits else 1) * tolerance * point.size
         rows = jnp.column_stack([descent.history, jnp.full(MOST_SWEEPS, mesh.count, dtype=float)])
-        history = jax.lax.dynamic_update_slice_in_dim(before.history, rows, before.sweeps, 0)
+        kept = jnp.minimum(before.sweeps, _HISTORY)
+        history = jax.lax.dynamic_update_slice_in_dim(before.history, rows, kept, 0)
         outcome = Outcome(
             stage._replace(multipliers=multipliers),
             point,
@@ -90,23 +96,27 @@ def solve_from(method: Method, task: Task, start: Start, accuracy: Accuracy, ste
             violation,
             settled,
             before.hit_step_limit | descent.hit_step_limit,
+            before.implicit,
             history,
-            jnp.minimum(before.sweeps + jnp.minimum(descent.sweeps, MOST_SWEEPS), _HISTORY),
+            kept + jnp.minimum(descent.sweeps, MOST_SWEEPS),
         )
 
-        slow = (violation > 2 * slack) & (violation > 0.4 * before.violation) & (progress.rounds > 0)
+        slow = (violations > slack) & (violations > 0.4 * progress.violations) & (progress.rounds > 0)
+        # A stiffer penalty only hinders a method that has not finished with this one.
+        slow &= (descent.sweeps < MOST_SWEEPS) | (progress.rounds % 3 == 2)
         firmness = jnp.minimum(jnp.where(slow, 4.0, 1.0) * progress.firmness, _STIFFEST)
         size = jnp.maximum(point.size, 0.3 * progress.size)
         fine = mesh.count >= accuracy.fewest_intervals
         finest = 2 * mesh.count > accuracy.capacity
         patience = jnp.where(fine, 4, 1) * _ROUNDS_PER_MESH
         finished = held | (progress.rounds + 1 >= patience)
-        hopeless = fine & (firmness >= _STIFFEST) & (violation > 10 * tolerance)
+        hopeless = fine & jnp.any((firmness >= _STIFFEST) & (violations > 10 * tolerance))
         done = (finished & (finest | (fine & settled))) | hopeless | ~jnp.isfinite(point.merit)
         following = _Progress(
             outcome.stage._replace(stiffness=firmness * size),
             point.levels,
             firmness,
+            violations,
             size,
             progress.rounds + 1,
             progress.coarser_merit,
@@ -117,26 +127,39 @@ def solve_from(method: Method, task: Task, start: Start, accuracy: Accuracy, ste
         ), outcome
 
     zero, no, size = jnp.zeros((), dtype=int), jnp.asarray(False), task.rough_size()
+    firmness = jnp.full(len(task.problem.limits) + len(task.problem.budgets), _SOFTEST, dtype=float)
     stage = Stage(
-        start.mesh, constraints.zero_multipliers(task, accuracy.capacity), 10 * size, start.constant
+        start.mesh, constraints.zero_multipliers(task, accuracy.capacity), firmness * size, start.constant
     )
     infinite = jnp.asarray(jnp.inf, dtype=float)
-    progress = _Progress(
-        stage, start.levels, jnp.full((), 10.0, dtype=float), size, zero, infinite, ~start.wanted
-    )
+    progress = _Progress(stage, start.levels, firmness, 0 * firmness, size, zero, infinite, ~start.wanted)
     point = blank_point(task, stage, start.levels)
-    outcome = Outcome(stage, point, infinite, infinite, no, no, jnp.zeros((_HISTORY + MOST_SWEEPS, 3)), zero)
+    outcome = Outcome(
+        stage,
+        point,
+        infinite,
+        infinite,
+        no,
+        no,
+        jnp.asarray(stepping.implicit),
+        jnp.zeros((_HISTORY + MOST_SWEEPS, 3)),
+        zero,
+    )
     return jax.lax.while_loop(lambda carry: ~carry[0].done, one_round, (progress, outcome))[1]
 
 
 def _refined(task: Task, progress: _Progress, point: Point) -> _Progress:
     old = progress.stage.mesh
-    mesh = refine_mesh(old, 2 * old.count, point.levels, natural_curvature(task, old, point), point.states)
+    near_limit = jnp.any(point.excess.limits > -0.01, axis=(0, 2, 3))
+    mesh = refine_mesh(
+        old, 2 * old.count, point.levels, natural_curvature(task, old, point), point.states, near_limit
+    )
     multipliers = progress.stage.multipliers
     limits = jax.vmap(lambda values: transfer(values, old, mesh))(multipliers.limits)
     return progress._replace(
         stage=progress.stage._replace(mesh=mesh, multipliers=multipliers._replace(limits=limits)),
         levels=transfer(point.levels, old, mesh),
+        firmness=jnp.maximum(progress.firmness / 4, _SOFTEST),
         rounds=jnp.zeros_like(progress.rounds),
         coarser_merit=point.merit,
     )

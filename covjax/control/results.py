@@ -125,7 +125,7 @@ class Optimum(PolicyRun):
     warnings: tuple[str, ...]
 
     def __repr__(self) -> str:
-        status = "verified" if self.verified else "NOT verified"
+        status = "verified" if self.verified else "NOT verified" if self.feasible else "breaks a constraint"
         return f"Optimum({', '.join(self.active) or 'no controls'}: objective {self.objective:.7g}, {status})"
 
     def to_dict(self) -> dict[str, Any]:

@@ -45,14 +45,16 @@ def constant_start(task: Task, levels: Any, accuracy: Accuracy, *, stay_constant
     return Start(mesh, schedule, np.asarray(stay_constant), np.asarray(True))
 
 
-def solve_starts(method: Method, task: Task, starts: Sequence[Start], accuracy: Accuracy) -> list[Outcome]:
+def solve_starts(
+    method: Method, task: Task, starts: Sequence[Start], accuracy: Accuracy, *, stiff: bool = False
+) -> list[Outcome]:
     """One outcome for each start, as NumPy arrays. What the explicit step cannot do is solved again."""
     # A short batch is padded, so that every call of a method shares one compilation.
     width = len(STARTS) if method is sweep else 1
     batch = jax.tree.map(lambda *leaves: np.stack(leaves), *starts, *[starts[0]] * (width - len(starts)))
     wanted = batch.wanted & (np.arange(width) < len(starts))
     outcomes: list[Any] = [None] * len(starts)
-    for implicit, spare_steps in ((False, 1024), (True, 1024), (True, _LONG_TAPE)):
+    for implicit, spare_steps in ((False, 1024), (True, 1024), (True, _LONG_TAPE))[stiff:]:
         stepping = stepping_for(accuracy, implicit, spare_steps)
         solved = jax.device_get(_solve_batch(method, task, batch._replace(wanted=wanted), accuracy, stepping))
         for index in np.flatnonzero(wanted):

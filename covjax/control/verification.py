@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 
-from covjax.control.arcs import find_switches, remove_ringing
+from covjax.control.arcs import find_switches, tidy
 from covjax.control.policy import at_both_ends, run_fields
 from covjax.control.refinement import Accuracy, Outcome
 from covjax.control.replay import Replay, replay_draws
@@ -60,7 +60,7 @@ def verify(
     if linear.size:
         smoother = levels.copy()
         for column in linear:
-            smoother[:count, column] = remove_ringing(edges, levels[:count, column])
+            smoother[:count, column] = tidy(edges, levels[:count, column])
         again = integrate(best, smoother)
         if again.objective <= fresh.objective + 0.1 * allowed and _violation(again) <= 0.5 * tolerance:
             levels, fresh = smoother, again
@@ -154,8 +154,8 @@ def _warnings(
     tolerance = agreement_needed(task, best)
     if np.isnan(objectives[0]):
         return (
-            "The model could not be integrated from any start: it blows up, or a rate or a cost is undefined "
-            "(a division by zero, the log of zero). Run `covjax simulate` to see where.",
+            "The model could not be integrated from any start: it blows up, or a rate or a cost is "
+            "undefined (a division by zero, the log of zero). Run `covjax simulate` to see where.",
         )
     broken = [report for report in reports if report.violation > tolerance]
     if broken:

@@ -34,8 +34,8 @@ class Structure:
         for arrow in self.arrows:
             if arrow.infection and self.infected and arrow.target not in self.infected:
                 raise InputError(
-                    f"the flow {arrow.name!r} is marked as infection but leads to {arrow.target or 'nowhere'}, "
-                    "which is not listed in `infected`. List it there, or remove the mark."
+                    f"the flow {arrow.name!r} is marked as infection but leads to {arrow.target}, which is "
+                    "not listed in `infected`. List it there, or remove the mark."
                 )
 
     @property

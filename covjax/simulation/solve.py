@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -11,7 +10,6 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from covjax.core.compilation import without_runtime_checks
 from covjax.model import dynamics
 from covjax.model.base import Model, Values
-from covjax.simulation.switching import SwitchingSolver
 
 TOLERANCE = 1e-9
 MOST_STEPS = 200_000
@@ -74,6 +72,11 @@ def integrate(
 
     `may_be_stiff=False` leaves the implicit method out, which compiles faster.
     """
+    # Imported here, because a command whose kernels are on disk never needs diffrax.
+    import diffrax
+
+    from covjax.simulation.switching import SwitchingSolver
+
     span = jax.lax.stop_gradient(times[-1] - t0)
     controller: Any = diffrax.PIDController(
         rtol=tolerance,  # type: ignore[arg-type]

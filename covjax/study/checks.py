@@ -46,7 +46,10 @@ def check_start(model: FileModel) -> None:
 
 
 def _not_finite(text: str, value: float) -> str:
-    return f"{text[:80]!r} is {value} at time 0. Look for a division by zero, an overflow, or the log or root of 0 or less."
+    return (
+        f"{text[:80]!r} is {value} at time 0. "
+        "Look for a division by zero, an overflow, or the log or root of 0 or less."
+    )
 
 
 def _refuse_negative_rate(formulation: Formulation, given: dict[str, np.ndarray], name: str) -> None:

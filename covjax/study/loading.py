@@ -43,6 +43,7 @@ class Study:
     uncertainty: "Ranges | None" = None
     assumed: tuple[str, ...] = ()
     basis: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    labels: Mapping[str, str] = dataclasses.field(default_factory=dict)
     path: Path | None = None
     text: str = ""
 
@@ -86,7 +87,7 @@ def _build(document: dict[str, Any], path: Path, text: str) -> Study:
         horizon = check_horizon(constant(file.horizon))
     model = build_model(file)
     known = dynamics.known_names(model)
-    for key in ("assumed", "basis"):
+    for key in ("assumed", "basis", "labels"):
         for name in getattr(file, key):
             if name not in known and name != "horizon":
                 with located(key):
@@ -115,6 +116,7 @@ def _build(document: dict[str, Any], path: Path, text: str) -> Study:
         uncertainty=uncertainty,
         assumed=tuple(file.assumed),
         basis=file.basis,
+        labels=file.labels,
         path=path,
         text=text,
     )

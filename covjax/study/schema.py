@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Annotated, Any, TypeVar
 
 import pydantic
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StrictBool
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, StrictBool
 
 from covjax.core.errors import InputError, suggest
 
@@ -25,6 +25,7 @@ def _listed(value: Any) -> Any:
 
 
 Formula = Annotated[str, BeforeValidator(_formula)]
+Unit = Annotated[str, AfterValidator(lambda unit: unit.strip(" .").lower())]
 Names = Annotated[list[str], BeforeValidator(_listed)]
 
 
@@ -61,7 +62,7 @@ class StudyFile(Table):
     title: str | None = None
     description: str = ""
     source: str = ""
-    time_unit: str = "day"
+    time_unit: Unit = "day"
     horizon: Formula = "100"
     infected: Names = Field(default_factory=list)
     not_people: Names = Field(default_factory=list)
@@ -77,6 +78,7 @@ class StudyFile(Table):
     objective: ObjectiveTable | None = None
     strategies: dict[str, Names] = Field(default_factory=dict)
     basis: dict[str, str] = Field(default_factory=dict)
+    labels: dict[str, str] = Field(default_factory=dict)
     fit: dict[str, Any] | None = None
     uncertainty: dict[str, Any] | None = None
 

@@ -12,7 +12,8 @@ from covjax.data.decoding import decode_text
 
 # A key before `=`, or a string or comment to be passed over.
 _KEYS = re.compile(
-    r'"""(?s:.*?)"""|\'\'\'(?s:.*?)\'\'\'|"(?:[^"\\\n]|\\.)*+"|\'[^\'\n]*+\'|#[^\n]*+|(?P<key>\w++)(?=[ \t]*+[=.\]])|\w++'
+    r'"""(?s:.*?)"""|\'\'\'(?s:.*?)\'\'\'|"(?:[^"\\\n]|\\.)*+"|\'[^\'\n]*+\'|#[^\n]*+|'
+    r"(?P<key>\w++)(?=[ \t]*+[=.\]])|\w++"
 )
 _HINTS = {
     "Cannot overwrite": "A name is used twice in this table. Rename or remove one.",

@@ -33,7 +33,7 @@ def controls(
                 # Through the middles of the intervals: the staircase is the mesh, not the policy.
                 time = np.concatenate([run.time[:1], run.time.reshape(-1, 2).mean(axis=1), run.time[-1:]])
                 axes.plot(time, np.pad(run.controls[name][::2], 1, mode="edge"), **look)
-        axes.set(title=name, xlabel=context.time_label)
+        axes.set(title=_titled(name, context), xlabel=context.time_label)
         axes.update_datalim([(axes.dataLim.x0, 0.0)])
         axes.autoscale_view()
     panels[0].set_ylabel("Control level")
@@ -59,7 +59,7 @@ def states(
                 band = np.percentile(curve, [2.5, 97.5], axis=0)
                 axes.fill_between(run.time, *band, color=look["color"], **style.BAND)
         style.scale(axes, *curves, log=log)
-        axes.set(title=name, xlabel=context.time_label)
+        axes.set(title=_titled(name, context), xlabel=context.time_label)
     panels[0].set_ylabel("Number in compartment")
     _strategy_legend(panels[0], runs)
     return fig
@@ -134,6 +134,10 @@ def plane(ranking: Ranking, *, effect: str = "", unverified: Sequence[str] = ())
     axes.set(xlabel=f"Effect ({effect} averted)" if effect else "Effect", ylabel="Cost")
     style.legend(axes)
     return fig
+
+
+def _titled(name: str, context: Context) -> str:
+    return name if context.label(name) == name else f"{name}: {context.label(name)}"
 
 
 def _uses(run: PolicyRun, control: str) -> bool:

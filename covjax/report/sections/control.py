@@ -43,7 +43,7 @@ def _(result: Comparison, context: Context) -> Section:
         ]
     facts = []
     if best is not None:
-        note = listed(optima[best].active) or "every control at its baseline"
+        note = listed(map(context.label, optima[best].active)) or "every control at its baseline"
         facts.append(
             Fact("Best strategy found", best, note if optima[best].verified else f"{note}; not verified")
         )
@@ -124,8 +124,8 @@ def _findings(result: Comparison, context: Context) -> list[str]:
     outcome = change if none.outcome or averted else f"has an objective of {number(best.objective)}"
     price = f", at a cost of {number(best.cost, 3)} in the study's units" if best.cost else ""
     findings = [
-        f"Strategy {result.best} ({listed(best.active)}) gives the lowest burden and cost together, of all that "
-        f"were found. Over {span} it {outcome}{price}.{doubt}"
+        f"Of the policies found, strategy {result.best} ({listed(map(context.label, best.active))}) has the "
+        f"lowest burden and cost together. Over {span} it {outcome}{price}.{doubt}"
     ]
     steps = [
         f"from {cheaper} to {dearer} costs {number(ranking[dearer].icer, 3)}"
@@ -135,8 +135,8 @@ def _findings(result: Comparison, context: Context) -> list[str]:
         findings.append(f"For each further unit of {result.effect} averted, going {listed(steps)}.")
     if losers := [row.strategy for row in ranking if row.status != "efficient" and row.strategy != "none"]:
         findings.append(
-            f"Judged by {result.effect} averted alone, {listed(losers)} would not be chosen: another strategy, "
-            "or a mix of two, averts as much for no more cost."
+            f"Judged by {result.effect} averted alone, {listed(losers)} would not be chosen: another "
+            "strategy, or a mix of two, averts as much for no more cost."
         )
     return findings + _policy_findings(best, context)
 
@@ -145,7 +145,9 @@ def _policy_findings(optimum: Optimum, context: Context) -> list[str]:
     findings = []
     if (constant := optimum.best_constant) and optimum.feasible and constant.objective:
         gain = (constant.objective - optimum.objective) / abs(constant.objective)
-        levels = listed(f"{name} = {number(value, 3)}" for name, value in constant.controls.items())
+        levels = listed(
+            f"{context.label(name)} at {number(value, 3)}" for name, value in constant.controls.items()
+        )
         verdict = (
             f"improves on it by {percent(gain, 2)}" if gain > optimum.tolerance else "adds nothing measurable"
         )
@@ -154,7 +156,10 @@ def _policy_findings(optimum: Optimum, context: Context) -> list[str]:
         words = {"min": "its minimum", "max": "its maximum", "between": "a level between its bounds"}
         if 0 < len(switches) <= 4:
             steps = (f"to {words[switch.after]} at t = {number(switch.time)}" for switch in switches)
-            findings.append(f"{name} starts at {words[switches[0].before]}, and goes {listed(steps)}.")
+            findings.append(
+                f"The control {context.label(name)} starts at {words[switches[0].before]}, "
+                f"and goes {listed(steps)}."
+            )
     for report in optimum.constraints:
         if report.shadow_price:
             change = "lower" if report.shadow_price > 0 else "raise"

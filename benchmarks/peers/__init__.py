@@ -1,0 +1,1 @@
+"""What covjax is measured against. Nothing here imports covjax."""

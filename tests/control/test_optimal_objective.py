@@ -1,0 +1,88 @@
+import jax
+import numpy as np
+import pytest
+
+import covjax
+from covjax.control import search
+from covjax.control.direct import optimise
+from covjax.control.forward_backward import sweep
+from covjax.control.task import make_task
+
+
+class Treatment(covjax.Model):
+    beta: float = 0.5
+    weight: float = 0.4
+    u: float = 0.0
+    infected = ("I",)
+
+    def start(self):
+        return {"S": 0.95, "I": 0.05}
+
+    def flows(self, t, x):
+        return {
+            "infection": covjax.Flow("S", "I", self.beta * x.S * x.I, infection=True),
+            "recovery": covjax.Flow("I", None, (0.1 + self.u) * x.I),
+        }
+
+
+def problem_of(values):
+    beta, weight, most, horizon = values
+    return covjax.Problem(
+        Treatment(beta=beta, weight=weight),
+        controls={"u": covjax.Control(max=most)},
+        horizon=horizon,
+        burden=lambda x: x.I,
+        cost="weight * u^2",
+    )
+
+
+def test_gradient_agrees_with_finite_differences_under_vmap():
+    def objective(values):
+        return covjax.optimal_objective(problem_of(values), tolerance=1e-6)
+
+    values = np.array([0.5, 0.4, 0.3, 25.0])
+    steps = np.diag(0.01 * values)
+    both = jax.jit(jax.vmap(jax.value_and_grad(objective)))
+    found, gradients = both(values + np.vstack([steps, -steps, np.zeros(4)]))
+    differences = (found[:4] - found[4:8]) / (2 * np.diag(steps))
+    assert np.all(differences != 0)
+    assert np.asarray(gradients[8]) == pytest.approx(np.asarray(differences), rel=3e-3)
+
+
+@pytest.mark.slow
+def test_gradient_by_a_limit_is_its_shadow_price(case):
+    problem = case("cap").problem
+
+    def objective(cap):
+        return covjax.optimal_objective(problem.replace(model=problem.model.replace(cap=cap)))
+
+    compiled = jax.jit(jax.value_and_grad(objective))
+    lower, middle, higher, infeasible = (np.array(compiled(cap)) for cap in (0.098, 0.1, 0.102, 0.005))
+    assert middle[1] == pytest.approx((higher[0] - lower[0]) / 0.004, rel=1e-2)
+    assert np.isnan(infeasible).all()
+
+
+@pytest.mark.slow
+def test_problems_in_lockstep_as_on_a_gpu_match_the_reference(monkeypatch, reference):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    problem = covjax.load("seir").problem
+
+    def objective(beta):
+        return covjax.optimal_objective(
+            problem.replace(model=problem.model.replace(beta=beta)), tolerance=1e-4
+        )
+
+    found = jax.vmap(objective)(np.array([0.0143, 0.03]))
+    assert found[0] == pytest.approx(reference["seir"]["objective"]["D"], rel=1e-4)
+    assert found[1] > found[0]
+
+
+@pytest.mark.parametrize(("method", "implicit"), [(sweep, False), (sweep, True), (optimise, False)])
+def test_kernels_lower_for_cuda_with_no_host_callback(method, implicit, case):
+    task = make_task(case("cap").problem, None)
+    accuracy = search.default_accuracy(task.problem)
+    starts = jax.tree.map(lambda leaf: np.stack([leaf] * 2), search.constant_start(task, 0.5, accuracy))
+    stepping = search.stepping_for(accuracy, implicit)
+    text = search._solve_batch.lower(method, task, starts, accuracy, stepping, platform="cuda").as_text()
+    assert "stablehlo.while" in text
+    assert "callback" not in text
