@@ -52,10 +52,12 @@ def load(path: Path) -> Any:
     """The stored executable, or None."""
     try:
         # zlib's checksum stops damaged machine code before it can run.
-        parts = pickle.loads(zlib.decompress(path.read_bytes()))
-        if b"lapack" in parts[0]:
+        code, inputs, outputs = pickle.loads(zlib.decompress(path.read_bytes()))
+        if b"lapack" in code:
             _register_lapack()
-        compiled = serialize_executable.deserialize_and_load(*parts, execution_devices=jax.devices()[:1])
+        compiled = serialize_executable.deserialize_and_load(
+            code, inputs, outputs, execution_devices=jax.devices()[:1]
+        )
     except Exception:
         return None
     with contextlib.suppress(OSError):

@@ -138,7 +138,7 @@ def _plausible_models(
 def _require_some(solved: np.ndarray, count: int) -> None:
     if solved.sum() < 2:
         raise InputError(
-            f"{count - solved.sum()} of the {count} plausible models cannot be solved. Narrow what is uncertain."
+            f"{count - solved.sum()} of the {count} models cannot be solved. Narrow what is uncertain."
         )
 
 

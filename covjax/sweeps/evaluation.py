@@ -16,6 +16,7 @@ from covjax.sweeps import kernels
 from covjax.sweeps.lockstep import Wanted
 from covjax.sweeps.measures import Measures
 from covjax.sweeps.status import INVALID, NOT_INTEGRATED, UNDEFINED
+from covjax.sweeps.steps import MOST_ELIMINATED
 
 # Whether the method is implicit, and its most steps. A run that does not finish goes on to the next
 # attempt, among others like it. No run is tested for stiffness: none costs much more than its best method.
@@ -36,6 +37,7 @@ class Plan(NamedTuple):
     horizon: float
     tolerance: float
     device: str | None
+    first: int = 0  # the number of the first run of the part in hand
 
 
 class Part(NamedTuple):
@@ -52,9 +54,11 @@ class Sizes(NamedTuple):
     block: int
 
 
-def sizes_for(device: Any, compartments: int) -> Sizes:
+def sizes_for(device: Any, compartments: int, *, stiff: bool = False) -> Sizes:
     if device.platform == "cpu":
-        return Sizes(CPU_CHUNK, _CPU_BLOCK)
+        if stiff and compartments > MOST_ELIMINATED:
+            return Sizes(1, _CPU_BLOCK)
+        return Sizes(CPU_CHUNK // 2 if stiff or compartments > 8 else CPU_CHUNK, _CPU_BLOCK)
     # An accelerator wants every run at once. An implicit step holds a few matrices and 16 stages for each.
     memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
     fitting = memory // 4 // (8 * (4 * compartments**2 + 64 * compartments))
@@ -74,27 +78,25 @@ def evaluate(plan: Plan, values: np.ndarray) -> Part:
     status = np.where(np.all(np.isfinite(values), axis=0), 0, INVALID).astype(np.int8)
     with jax.default_device(device):
         if plan.measures.along:
-            _integrate(plan, values, sizes, columns, status)
+            _integrate(plan, values, device, columns, status)
         runs = np.flatnonzero(status != INVALID)
         for measure in plan.measures.computed if runs.size else ():
             # An accelerator gets fewer at once than for a trajectory, as these need far more memory a run.
             chunk = 1 if device.platform == "cpu" else max(32, sizes.chunk // 128)
             own = sizes if measure.vectorise else Sizes(chunk, max(256, chunk))
             arguments = (measure.function, len(measure.columns))
-            rows = _in_blocks(
-                kernels.function_values, measure.model, plan.names, values[:, runs], own, arguments
-            )
+            rows = _in_blocks(kernels.function_values, measure.model, plan, values, runs, own, arguments)
             for column, row in zip(measure.columns, rows, strict=True):
                 columns[column][runs] = row
                 _mark(status, runs[~np.isfinite(row)], measure.on_failure)
-    for column in columns.values():
-        column[np.isinf(column)] = np.nan
-        _mark(status, np.isnan(column), UNDEFINED)
+    for found in columns.values():
+        found[np.isinf(found)] = np.nan
+        _mark(status, np.isnan(found), UNDEFINED)
     return Part({**columns, "status": status}, time.perf_counter() - began)
 
 
 def _integrate(
-    plan: Plan, values: np.ndarray, sizes: Sizes, columns: dict[str, np.ndarray], status: np.ndarray
+    plan: Plan, values: np.ndarray, device: Any, columns: dict[str, np.ndarray], status: np.ndarray
 ) -> None:
     def quantities(*kinds: str) -> tuple[Any, ...]:
         return tuple(dict.fromkeys(one.quantity for one in plan.measures.along if one.kind in kinds))
@@ -106,8 +108,9 @@ def _integrate(
     for stiff, most_steps in _ATTEMPTS:
         if not runs.size:
             return
+        sizes = sizes_for(device, len(dynamics.structure(plan.model).compartments), stiff=stiff)
         arguments = (wanted, plan.horizon, plan.tolerance, float(most_steps), stiff)
-        rows = _in_blocks(kernels.trajectories, plan.model, plan.names, values[:, runs], sizes, arguments)
+        rows = _in_blocks(kernels.trajectories, plan.model, plan, values, runs, sizes, arguments)
         finished, valid = rows[-2:] > 0
         for measure in plan.measures.along:
             row = rows[outputs.index((measure.kind, measure.quantity))]
@@ -122,20 +125,41 @@ def _integrate(
 def _in_blocks(
     kernel: Callable[..., Any],
     model: Model,
-    names: tuple[str, ...],
+    plan: Plan,
     values: np.ndarray,
+    runs: np.ndarray,
     sizes: Sizes,
     arguments: tuple[Any, ...],
 ) -> np.ndarray:
     """Every call has the same shapes, so that one compilation serves any number of runs."""
+    seats = _seats(plan.first + runs, sizes.chunk)
+    # An empty seat repeats a run near it.
+    sitting = np.zeros(seats.max() + 1, dtype=int)
+    sitting[seats] = np.arange(runs.size)
+    taken = np.zeros_like(sitting) + seats.min()
+    taken[seats] = seats
+    seated = values[:, runs[sitting[np.maximum.accumulate(taken)]]]
     results = []
-    for start in range(0, values.shape[1], sizes.block):
-        block = values[:, start : start + sizes.block]
+    for start in range(0, sitting.size, sizes.block):
+        block = seated[:, start : start + sizes.block]
         count = block.shape[1]
         padded = np.pad(block, ((0, 0), (0, sizes.block - count)), mode="edge")
-        rows = kernel(kernels.Block(model, names, padded, np.int64(count), sizes.chunk), *arguments)
-        results.append(np.asarray(rows)[:, :count])
-    return np.hstack(results)
+        rows = kernel(kernels.Block(model, plan.names, padded, np.int64(count), sizes.chunk), *arguments)
+        results.append(np.asarray(rows))
+    return np.hstack(results)[:, seats]
+
+
+def _seats(numbers: np.ndarray, chunk: int) -> np.ndarray:
+    """Where each run goes: in the first chunk that has room at the place that its number gives it.
+
+    The compiler rounds differently at different places in a chunk. With a fixed place, a run has the same
+    last digits however the sweep was cut into parts.
+    """
+    places = (numbers % chunk).astype(np.min_scalar_type(chunk))
+    order, counts = np.argsort(places, kind="stable"), np.bincount(places)
+    turns = np.empty_like(order)
+    turns[order] = np.arange(order.size) - np.repeat(np.cumsum(counts) - counts, counts)
+    return turns * chunk + places
 
 
 def _mark(status: np.ndarray, runs: np.ndarray, code: int) -> None:

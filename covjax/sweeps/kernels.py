@@ -1,4 +1,4 @@
-"""The compiled programs of a sweep. Each takes a block of runs of fixed size, and solves the first `count`.
+"""The compiled programs of a sweep. Each takes a block of runs of fixed size, and solves the first `size`.
 
 `values` has a row for each varied name and a column for each run. Results have a row for each output.
 """
@@ -18,8 +18,8 @@ from covjax.sweeps.lockstep import Wanted, integrate_chunk
 class Block(NamedTuple):
     model: Model
     names: tuple[str, ...]
-    values: Float[Array, "names runs"]
-    count: Any
+    values: Any
+    size: Any
     chunk: int  # how many runs advance together
 
 
@@ -66,5 +66,5 @@ def _by_chunks(block: Block, solve: Callable[[dict[str, Array]], Any], outputs: 
         stacked = jnp.stack([jnp.asarray(row, dtype=float).reshape(block.chunk) for row in rows])
         return jax.lax.dynamic_update_slice_in_dim(results, stacked, index * block.chunk, axis=1)
 
-    chunks = (block.count + block.chunk - 1) // block.chunk
+    chunks = (block.size + block.chunk - 1) // block.chunk
     return jax.lax.fori_loop(0, chunks, fill, jnp.zeros((outputs, block.values.shape[1])))

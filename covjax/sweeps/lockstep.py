@@ -61,7 +61,9 @@ class _Chunk(NamedTuple):
 
         return jax.vmap(one)(self.changes, *arguments)
 
-    def pick(self, choose: Callable[[list[Any], Values], list[Any]], t: Runs, state: Rows) -> list[Runs]:
+    def pick(
+        self, choose: Callable[[list[Any], Values], list[Any]], t: Runs, state: Rows | list[Runs]
+    ) -> list[Runs]:
         """What `choose` takes from the derivatives and the named values."""
 
         def one(model: Model, t: Array, state: list[Array]) -> list[Any]:
@@ -75,7 +77,7 @@ class _Chunk(NamedTuple):
     def values(self, expressions: tuple[Expression, ...], t: Runs, state: Rows) -> list[Runs]:
         return self.pick(lambda _, values: [expression(values) for expression in expressions], t, state)
 
-    def field(self, totals: tuple[Expression, ...], t: Runs, state: Rows) -> Rows:
+    def field(self, totals: tuple[Expression, ...], t: Runs, state: Rows | list[Runs]) -> Rows:
         return jnp.stack(self.pick(lambda rates, x: [*rates, *(total(x) for total in totals)], t, state))
 
 
@@ -132,7 +134,8 @@ def integrate_chunk(
             ends = [_watch(chunk, wanted.peaks, inside(at), x[:coupled]) for at, x in ((t, y), (end, after))]
             tops = [_top(first, last, h) for first, last in zip(*ends, strict=True)]
             share = functools.reduce(
-                jnp.minimum, [top.retry(best, tolerance) for top, best in zip(tops, peaks, strict=True)]
+                jnp.minimum,
+                [top.retry(best, tolerance, floor) for top, best in zip(tops, peaks, strict=True)],
             )
             accept = accurate & (share == 1)
             to_peak = jnp.where(accurate & ~accept, share * h, jnp.inf)
@@ -174,10 +177,10 @@ class _Top(NamedTuple):
     share: Runs
     rise: Runs
 
-    def retry(self, best: Runs, tolerance: Array) -> Runs:
+    def retry(self, best: Runs, tolerance: Array, floor: Runs) -> Runs:
         """The share of the step to take again, so that a record is integrated to, not interpolated."""
-        matters = (self.rise > 0.01 * tolerance * jnp.abs(self.value)) & (self.value + self.rise > best)
-        return jnp.where(matters, self.share, 1.0)
+        matters = self.rise > 0.01 * tolerance * (floor + jnp.abs(self.value))
+        return jnp.where(matters & (self.value + self.rise > best), self.share, 1.0)
 
 
 def _top(first: tuple[Runs, Runs], last: tuple[Runs, Runs], h: Runs) -> _Top:

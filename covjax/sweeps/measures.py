@@ -152,7 +152,7 @@ def r0_of(model: Model) -> Any:
 
 
 def objective_of(problem: "Problem", controls: tuple[str, ...], model: Model) -> Any:
-    from covjax.control.optimum import optimal_objective
+    from covjax.control.objective import optimal_objective
 
     return optimal_objective(problem.with_model(model), controls=controls)
 

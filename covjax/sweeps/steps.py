@@ -23,6 +23,8 @@ Scale = Callable[[Rows], Rows]
 
 # Up to this many compartments the stages are unrolled. Past it, that would take too long to compile.
 _SMALL = 16
+# Up to this many, matrices are inverted across the runs. Past it, one at a time by a library.
+MOST_ELIMINATED = 64
 
 
 def explicit_step(field: Field, t: Runs, h: Runs, y: Rows, coupled: int, scale: Scale) -> tuple[Rows, Runs]:
@@ -81,7 +83,7 @@ def _stages(stage: Callable[..., Rows], times: Any, weights: Any, like: Rows, un
             done.append(stage(time, row, done))
         return done
 
-    def advance(done: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
+    def advance(done: Array, row: Any) -> tuple[Array, None]:
         return jax.lax.dynamic_update_index_in_dim(done, stage(*row[1:], list(done[:-1])), row[0], 0), None
 
     start = jnp.zeros((len(times), *like.shape))
@@ -95,7 +97,7 @@ def _solution_columns(columns: Float[Array, "coupled rows runs"], coupled: int) 
     pivot spoils is rejected like any other.
     """
     rows = columns.shape[1]
-    if coupled > _SMALL:
+    if coupled > MOST_ELIMINATED:
         matrices = jnp.moveaxis(columns, 2, 0)
         inverse = jnp.linalg.inv(jnp.eye(coupled) - matrices[:, :, :coupled])
         return jnp.moveaxis(jnp.concatenate([inverse, inverse @ matrices[:, :, coupled:]], axis=2), 0, 2)
@@ -111,7 +113,7 @@ def _solution_columns(columns: Float[Array, "coupled rows runs"], coupled: int) 
 
 
 def _apply(columns: Array, vector: Rows) -> Rows:
-    if len(vector) > _SMALL:
+    if len(vector) > MOST_ELIMINATED:
         return jnp.sum(columns * vector[:, None], axis=0)
     return _total(column * entry for column, entry in zip(columns, vector, strict=True))
 
@@ -123,7 +125,7 @@ def _combine(weights: Any, parts: list[Rows]) -> Any:
 
 def _squares(errors: Rows) -> Runs:
     # A sum, not a mean: it bounds the error of every row.
-    return jnp.sum(errors**2, axis=0) if len(errors) > 2 * _SMALL else _total(row**2 for row in errors)
+    return jnp.sum(errors**2, axis=0) if len(errors) > MOST_ELIMINATED else _total(row**2 for row in errors)
 
 
 def _total(terms: Iterable[Any]) -> Any:

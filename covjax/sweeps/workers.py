@@ -21,7 +21,7 @@ _MOST_NUMBERS_UNDER_WAY = 2**26
 
 class Workers(NamedTuple):
     executor: Executor
-    count: Callable[[], int]  # a cluster's may change
+    threads: Callable[[], int]  # a cluster's may change
 
 
 @contextmanager
@@ -44,7 +44,7 @@ def solve_parts(
     progress: Callable[[str], None],
 ) -> Iterator[tuple[int, np.ndarray, Part]]:
     """Each part as it ends, with its first run and its values. Only a few are ever under way."""
-    dealer, clock, count = _Dealer(plan, stretches), _Clock(), workers.count()
+    dealer, clock, count = _Dealer(plan, stretches), _Clock(), workers.threads()
     to_do = left = dealer.undealt
     under_way: dict[Future[Part], tuple[int, np.ndarray]] = {}
     while left:
@@ -53,13 +53,13 @@ def solve_parts(
         while dealer.undealt and len(under_way) < slots:
             start, stop = dealer.deal(slots)
             values = design.values(start, stop)
-            under_way[workers.executor.submit(evaluate, plan, values)] = start, values
+            under_way[workers.executor.submit(evaluate, plan._replace(first=start), values)] = start, values
         for future in wait(under_way, timeout=1.0, return_when=FIRST_COMPLETED).done:
             (start, values), part = under_way.pop(future), future.result()
             dealer.learn(values.shape[1], part.seconds)
             left -= values.shape[1]
             yield start, values, part
-        count = workers.count()
+        count = workers.threads()
         note = clock.time_left(left) if left < to_do else ", compiling"
         note = note if count else ", waiting for a worker to join the scheduler"
         progress(f"{design.runs - left:,} of {design.runs:,} runs done{note}")
@@ -80,7 +80,7 @@ class _Dealer:
         # Parts shrink towards the end, so that the workers finish together.
         fair = max(self.undealt // slots, self._size // 32)
         start, stop = self._waiting.popleft()
-        end = min(stop, start + max(self._least, min(self._size, most, fair)))
+        end = min(stop, start + self._least * max(1, min(self._size, most, fair) // self._least))
         if end < stop:
             self._waiting.appendleft((end, stop))
         self.undealt -= end - start

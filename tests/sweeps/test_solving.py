@@ -9,7 +9,7 @@ from scipy.special import lambertw
 
 import covjax
 from covjax.model.expression import Expression
-from covjax.sweeps import evaluation, kernels
+from covjax.sweeps import evaluation, kernels, workers
 from covjax.sweeps.lockstep import Wanted
 from covjax.sweeps.measures import r0_of
 
@@ -57,19 +57,27 @@ def test_a_stiff_run_is_solved_apart_and_changes_no_neighbour(sir, monkeypatch):
     calls, solve = [], kernels.trajectories
 
     def counting(block, *arguments):
-        calls.append((int(block.count), arguments[-1]))
+        calls.append((int(block.size), arguments[-1]))
         return solve(block, *arguments)
 
     monkeypatch.setattr(kernels, "trajectories", counting)
     calm = {"beta": np.linspace(0.3, 1, 40), "gamma": np.full(40, 0.25)}
-    mixed = {"beta": np.insert(calm["beta"], 7, 3e4), "gamma": np.insert(calm["gamma"], 7, 1e4)}
+    mixed = {"beta": np.r_[3e4, calm["beta"][1:]], "gamma": np.r_[1e4, calm["gamma"][1:]]}
     together = covjax.sweep(sir, draws=mixed, measures=ALONG)
-    assert calls == [(41, False), (1, True)]
+    assert calls == [(40, False), (1, True)]
     apart = covjax.sweep(sir, draws=calm, measures=ALONG)
     for measure in ALONG:
-        np.testing.assert_array_equal(np.delete(together[measure], 7), apart[measure])
-    assert together["peak:I"][7] == pytest.approx(1000 - 1000 / 3 * (1 + np.log(2.997)), rel=1e-6)
-    assert together["final:S"][7] == pytest.approx(by_scipy(3e4, 1e4).y[0, -1], rel=1e-6)
+        np.testing.assert_array_equal(together[measure][1:], apart[measure][1:])
+    assert together["peak:I"][0] == pytest.approx(1000 - 1000 / 3 * (1 + np.log(2.997)), rel=1e-6)
+    assert together["final:S"][0] == pytest.approx(by_scipy(3e4, 1e4).y[0, -1], rel=1e-6)
+
+
+def test_results_are_the_same_however_the_runs_are_cut_into_parts(sir, monkeypatch):
+    vary = {"beta": [0.3, 3e4], "gamma": np.r_[np.linspace(0.1, 0.3, 150), np.linspace(1e4, 2e4, 50)]}
+    whole = covjax.sweep(sir, vary=vary, measures=ALONG).to_pandas()
+    monkeypatch.setattr(workers, "CPU_CHUNK", 37)
+    monkeypatch.setattr(workers, "_MOST_PART_RUNS", 37)
+    assert covjax.sweep(sir, vary=vary, measures=ALONG).to_pandas().equals(whole)
 
 
 def test_each_failure_has_its_own_status(load_text):

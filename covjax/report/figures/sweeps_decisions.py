@@ -1,6 +1,6 @@
 """Figures of a decision under uncertainty."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -24,7 +24,11 @@ def strategies(result: Decision) -> "Figure":
     fig, (plane, curves) = style.figure(2, height=3.2)
     acceptability = result.acceptability()
     for index, (name, each) in enumerate(result.strategies.items()):
-        look = {"color": style.colour(index), "marker": _MARKERS[index % len(_MARKERS)], "linestyle": ""}
+        look: dict[str, Any] = {
+            "color": style.colour(index),
+            "marker": _MARKERS[index % len(_MARKERS)],
+            "linestyle": "",
+        }
         plane.plot(
             each.effect[:_MOST_POINTS], each.cost[:_MOST_POINTS], markersize=3, alpha=0.35, mew=0, **look
         )

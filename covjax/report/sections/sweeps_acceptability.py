@@ -10,9 +10,9 @@ from covjax.sweeps.acceptability import Decision, spread
 
 _METHOD = (
     "Each strategy's policy is found at the best estimate, then followed unchanged in {draws:,} plausible "
-    "models. The policy that is best on average minimises the mean objective over {few} of them, one from each "
-    "equal band of the objective, and is then followed in all. Only the values listed here are uncertain: "
-    "the others, and the form of the model, are taken as known."
+    "models. The policy that is best on average minimises the mean objective over {few} of them, one from "
+    "each equal band of the objective, and is then followed in all. Only the values listed here are "
+    "uncertain: the others, and the form of the model, are taken as known."
 )
 
 
@@ -42,7 +42,7 @@ def _(result: Decision, context: Context) -> Section:
         Chart(
             "policy",
             partial(figures.policies, result, context),
-            f"Strategy {result.strategy}: the policy that is best on average, beside that of the best estimate.",
+            f"Strategy {result.strategy}: the policy best on average, beside that of the best estimate.",
         ),
         Table("acceptability", curve_columns, page=False),
         Details(
