@@ -42,6 +42,7 @@ class Context:
     assumed: frozenset[str] = frozenset()
     infected: tuple[str, ...] = ()  # those compartments that hold infected people
     labels: Mapping[str, str] = field(default_factory=dict)
+    start_time: float = 0.0  # when policies start: 0, or the end of the data
 
     @property
     def time_label(self) -> str:

@@ -25,7 +25,8 @@ def context_of(study: "Study | None") -> Context:
     if study is None:
         return Context()
     infected = tuple(name for name in study.model.infected if name not in study.model.not_people)
-    return Context(study.time_unit, frozenset(study.assumed), infected, getattr(study, "labels", {}))
+    start = float(study.problem.start_time) if study.problem else 0.0
+    return Context(study.time_unit, frozenset(study.assumed), infected, study.labels, start)
 
 
 def with_basis(study: "Study", names: Iterable[str], basis: str) -> "Study":

@@ -9,7 +9,7 @@ from typing import Any
 import jinja2
 from markupsafe import Markup
 
-from covjax.report.blocks import Section, Table
+from covjax.report.blocks import Fact, Section, Table
 from covjax.report.document import Document, versions
 from covjax.report.drawing import draw_all
 from covjax.report.escaping import printable
@@ -24,14 +24,12 @@ _MOST_FACTS = 4
 def page(document: Document, images: Mapping[str, Mapping[str, bytes]]) -> str:
     """The whole page. `images` holds each section's drawn figures."""
     sections, headlines = document.sections, document.headlines
-    facts = [(key, rank) for rank in range(2) for key, one in headlines.items() if rank < len(one.facts)]
-    chosen = sorted(facts[:_MOST_FACTS], key=lambda pair: list(headlines).index(pair[0]))
     return _template("page.html").render(
         document=document,
         title=document.study.title if document.study else next(iter(sections.values())).title,
         sections=sections,
         headlines=headlines,
-        facts=[(sections[key], sections[key].facts[rank]) for key, rank in chosen],
+        facts=_facts(list(headlines.values())),
         warnings=document.warnings,
         record=record_of(document, versions()),
         images=images,
@@ -62,6 +60,17 @@ def _template(name: str) -> jinja2.Template:
         embedded=lambda svg: f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}",
     )
     return environment.get_template(name)
+
+
+def _facts(sections: list[Section]) -> list[tuple[Section, Fact]]:
+    """Each section's first figure, then second ones while there is room. A repeat adds nothing."""
+    chosen: dict[str, tuple[int, Fact]] = {}
+    for rank in range(2):
+        for position, section in enumerate(sections):
+            for fact in section.facts[rank : rank + 1]:
+                chosen.setdefault(fact.value, (position, fact))
+    kept = sorted(list(chosen.values())[:_MOST_FACTS], key=lambda pair: pair[0])
+    return [(sections[position], fact) for position, fact in kept]
 
 
 def _laid_out(table: Table) -> dict[str, Any]:

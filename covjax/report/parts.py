@@ -58,5 +58,6 @@ def jobs(
             analyze, model, horizon=study.horizon, problem=problem, seed=seed, progress=step
         )
     started["formulas"] = pool.submit(derive_formulas, model, problem=problem, progress=step)
-    started["simulation"] = pool.submit(simulate, model, horizon=study.horizon)
+    start = float(problem.start_time) if problem else 0.0
+    started["simulation"] = pool.submit(simulate, model, horizon=start + study.horizon)
     return started

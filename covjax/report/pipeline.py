@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from covjax.core.errors import InputError
 from covjax.core.result import Result
 from covjax.report import parts
-from covjax.report.blocks import Context, Section, section_of
+from covjax.report.blocks import Context, Details, Heading, Section, section_of
 from covjax.report.document import Document, context_of
 from covjax.report.drawing import draw_all
 from covjax.report.output import RESULTS, check_folder, default_folder
@@ -107,12 +107,7 @@ def write_report(
         for future in as_completed(pending):
             key = pending[future]
             outcome = _outcome(key, future.result, context)
-            if doubt and key != "formulas":
-                section = replace(
-                    outcome.section, warnings=[*doubt, *outcome.section.warnings], reached=False
-                )
-                outcome = outcome._replace(section=section)
-            outcomes[key] = outcome
+            outcomes[key] = outcome._replace(section=_in_report(key, outcome.section, doubt))
             draw(key)
         step("Writing the report")
 
@@ -138,6 +133,17 @@ def _fit(study: Study, data: Any, options: Mapping[str, Any], step: Progress) ->
     except Exception as error:
         return study, _failure("fit", error)
     return study, _outcome("fit", lambda: result, context_of(study))
+
+
+def _in_report(key: str, section: Section, doubt: list[str]) -> Section:
+    """Fold the formulas after the model's own equations, and pass on any doubt about the fit."""
+    if key == "formulas":
+        headings = [at for at, block in enumerate(section.blocks) if isinstance(block, Heading)]
+        if len(headings) < 2:
+            return section
+        derived = Details("Formulas derived from the model", section.blocks[headings[1] :])
+        return replace(section, blocks=[*section.blocks[: headings[1]], derived])
+    return replace(section, warnings=[*doubt, *section.warnings], reached=section.reached and not doubt)
 
 
 def _outcome(key: str, compute: Callable[[], Result], context: Context) -> _Outcome:

@@ -68,8 +68,7 @@ def inputs_table(study: "Study") -> Table:
         (name, name, None) for name in dict.fromkeys([*study.basis, *study.assumed]) if name not in valued
     ]
     columns = {"Name": [label for _, label, _ in rows], "Value": [value for _, _, value in rows]}
-    labels = getattr(study, "labels", {})
-    if any(meanings := [labels.get(name, "") for name, _, _ in rows]):
+    if any(meanings := [study.labels.get(name, "") for name, _, _ in rows]):
         columns["Meaning"] = meanings
     if any(bases := [basis(name) for name, _, _ in rows]):
         columns["Basis"] = bases

@@ -2,7 +2,7 @@
 
 import html
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from xml.etree.ElementTree import Element
 
 from covjax.report.escaping import from_latex_text, html_text
@@ -13,7 +13,7 @@ _SET_ASIDE = re.compile(r"TEXT(\d+)")
 _ENTITY = re.compile(r"&#x[0-9A-Fa-f]+;")
 _ATTRIBUTES = {"stretchy", "fence", "form", "mathvariant", "width", "accent", "linethickness", "columnalign"}
 _BREAK_BEFORE = {"+", "−", "=", "≤", "≥"}
-_LONG_BRACKET = 24
+_PIECE, _LINE = 16, 52  # characters; a printed line holds about 55
 
 
 def typeset(latex: str) -> str:
@@ -30,7 +30,8 @@ def typeset(latex: str) -> str:
         tree = convert_to_element(_TEXT.sub(set_aside, latex).replace("{aligned}", "{split}"))
         for node in tree.iter():
             _decode(node, texts)
-        return "<wbr>".join(f'<math displaystyle="true">{piece}</math>' for piece in _pieces(tree[0]))
+        pieces = ("".join(map(_serialised, piece)) for piece in _pieces(tree[0]))
+        return "<wbr>".join(f'<math displaystyle="true">{piece}</math>' for piece in pieces)
     except Exception:
         # The parser's errors share no base class. The source is still readable.
         return f"<code>{html_text(latex)}</code>"
@@ -43,33 +44,55 @@ def _decode(node: Element, texts: list[str]) -> None:
     node.text = text
 
 
-def _pieces(row: Element) -> Iterator[str]:
-    piece, after_operand = "", False
-    for node in _flattened(row):
-        if after_operand and node.tag == "mo" and node.text in _BREAK_BEFORE:
+def _pieces(row: Element) -> Iterator[list[Element]]:
+    """Split before a sign outside brackets, or anywhere that will do once a piece has grown too wide."""
+    piece: list[Element] = []
+    depth, after_operand = 0, False
+    for node in _opened(row):
+        sign = node.tag == "mo" and node.text in _BREAK_BEFORE
+        width = sum(map(_width, piece))
+        factor = node.tag == "mrow" or node.text in ("(", "/")
+        if after_operand and ((sign and (not depth or width > _PIECE)) or (factor and width > _PIECE)):
             yield piece
-            piece = ""
-            node.set("form", "infix")
-        elif not after_operand and node.tag == "mo" and node.text in ("+", "−"):
-            node.set("form", "prefix")
-        piece += _serialised(node)
-        after_operand = node.tag != "mo" or node.text in (")", "]")
-        if node.tag == "mspace" and node.get("width") in ("1em", "2em"):
+            piece = []
+        if sign:
+            node.set("form", "infix" if after_operand else "prefix")
+        piece.append(node)
+        depth += (node.text == "(") - (node.text == ")")
+        if node.tag != "mspace":
+            after_operand = node.tag != "mo" or node.text in (")", "]")
+        elif node.get("width") in ("1em", "2em"):
             yield piece
-            piece, after_operand = "", False
+            piece, after_operand = [], False
     yield piece
 
 
-def _flattened(row: Element) -> Iterator[Element]:
-    """The row's items, opening long brackets so that a line can break inside them."""
+def _opened(row: Iterable[Element]) -> Iterator[Element]:
+    """The row's items, with each bracket or fraction too wide for a line opened so that it can break."""
     for node in row:
-        tags = [inner.tag for inner in node.iter()]
-        if node.tag == "mrow" and len(tags) > _LONG_BRACKET and "mtable" not in tags:
+        if _width(node) <= _LINE or node.find(".//mtable") is not None:
+            yield node
+        elif node.tag == "mrow":
             for fence in node.findall("mo"):
                 fence.set("stretchy", "false")
-            yield from _flattened(node)
+            yield from _opened(node)
+        elif node.tag == "mfrac":
+            over, under = ([_operator("["), *_opened([part]), _operator("]")] for part in node)
+            yield from (*over, _operator("/"), *under)
         else:
             yield node
+
+
+def _operator(text: str) -> Element:
+    node = Element("mo", stretchy="false")
+    node.text = text
+    return node
+
+
+def _width(node: Element) -> int:
+    """Roughly, in characters."""
+    widths = [_width(child) for child in node]
+    return len(node.text or "") + (max(widths, default=0) if node.tag in ("mfrac", "mtable") else sum(widths))
 
 
 def _serialised(node: Element) -> str:

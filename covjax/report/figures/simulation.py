@@ -27,6 +27,8 @@ def compartments(
     for index, (axes, (name, values)) in enumerate(zip(panels, shown.items(), strict=True)):
         axes.plot(time, values, color=style.colour(index), linewidth=1.7)
         axes.set(title=_titled(name, context), xmargin=0)
+        if 0 < context.start_time < time[-1]:
+            axes.axvline(context.start_time, **style.GUIDE)
         axes.locator_params(nbins=4)
         style.scale(axes, values, log=log)
     fig.supxlabel(context.time_label, fontsize=9.5, color=style.INK)

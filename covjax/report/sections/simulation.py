@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from covjax.core.errors import InputError
-from covjax.report.blocks import Chart, Context, Details, Fact, Section, Table, Text, describe
+from covjax.report.blocks import Block, Chart, Context, Details, Fact, Section, Table, Text, describe
 from covjax.report.figures import simulation as figures
 from covjax.report.numbers import people
 from covjax.simulation.trajectory import Trajectory
@@ -25,8 +25,11 @@ def _(result: Trajectory, context: Context) -> Section:
     states = {name: np.asarray(values) for name, values in result.states.items()}
     totals = {name: np.asarray(values) for name, values in result.totals.items()}
     series = {"t": time, **states, **{f"total:{name}": values for name, values in totals.items()}}
-    blocks: list = [
-        Chart("states", partial(figures.compartments, time, states, context), "Each compartment over time."),
+    caption = "Each compartment over time." + " The data end at the dashed line." * bool(
+        0 < context.start_time < time[-1]
+    )
+    blocks: list[Block] = [
+        Chart("states", partial(figures.compartments, time, states, context), caption),
         Chart("together", partial(figures.together, time, states, context), page=False),
         Chart("totals", partial(figures.together, time, totals, context, unit="Running total"), page=False),
         Table("trajectory", series, page=False),
@@ -35,7 +38,7 @@ def _(result: Trajectory, context: Context) -> Section:
         finding = "The simulation did not reach the end of the horizon."
         return Section("Simulation", [finding], [str(result.message)], blocks, reached=False)
     levels = {
-        "Compartment": [context.mark(name).replace("(assumed)", "(start assumed)") for name in states],
+        "Compartment": [name + " (start assumed)" * (name in context.assumed) for name in states],
         "Start": [values[0] for values in states.values()],
         "Highest": [values.max() for values in states.values()],
         "At time": [time[values.argmax()] for values in states.values()],
@@ -46,15 +49,17 @@ def _(result: Trajectory, context: Context) -> Section:
         Table("compartments", levels, "Compartments", terminal=True),
         Details("Totals of the flows, and the method", [Table("totals", flows), Text(_METHOD)]),
     ]
-    span, infections = context.duration(time[-1]), totals["infections"][-1]
+    first = int(np.searchsorted(time, context.start_time)) if context.start_time < time[-1] else 0
+    span = context.duration(time[-1] - time[first])
+    infections = totals["infections"][-1] - totals["infections"][first]
     if not infections > 0:
-        return Section("Simulation", [f"The model ran for {span}."], blocks=blocks)
-    finding = (
-        f"With no further action, the model gives {people(infections)} new infections in the first {span}."
-    )
+        return Section("Simulation", [f"The model ran for {context.duration(time[-1])}."], blocks=blocks)
+    period = f"in the {span} after the data end" if first else f"in the first {span}"
+    course = _course(time[first:] - time[first], {name: one[first:] for name, one in states.items()}, context)
+    finding = f"With no further action, the model gives {people(infections)} new infections {period}."
     return Section(
         "Simulation",
-        [f"{finding} {_course(time, states, context)}".strip()],
+        [f"{finding} {course}".strip()],
         blocks=blocks,
         facts=[Fact("New infections", people(infections), f"in {span}, with no further action")],
     )
