@@ -22,7 +22,8 @@ Tests call `covjax.cli.app.run([...])`, which returns the status, with pytest's 
 """
 
 import sys
-import time
+import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -116,15 +117,8 @@ def open_study(
 def progress(first: str) -> Iterator[Callable[[str], None]]:
     """Show what is being done on standard error: a spinner on a terminal, else a line every few seconds."""
     if not sys.stderr.isatty():
-        last = time.monotonic()
-
-        def log(message: str) -> None:
-            nonlocal last
-            if time.monotonic() - last >= 3:
-                last = time.monotonic()
-                print(printable(message), file=sys.stderr, flush=True)
-
-        yield log
+        with _logged(first) as step:
+            yield step
         return
 
     from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
@@ -135,6 +129,25 @@ def progress(first: str) -> Iterator[Callable[[str], None]]:
     with Progress(*columns, console=console(stderr=True), transient=True, redirect_stdout=False) as display:
         task = display.add_task(printable(first), total=None)
         yield lambda message: display.update(task, description=printable(message))
+
+
+@contextmanager
+def _logged(first: str) -> Iterator[Callable[[str], None]]:
+    """Every few seconds, print the latest step if it is new. A quick command prints nothing."""
+    latest, done = deque([first], maxlen=1), threading.Event()
+
+    def log() -> None:
+        while not done.wait(3):
+            if latest:
+                print(printable(latest.pop()), file=sys.stderr, flush=True)
+
+    logger = threading.Thread(target=log, daemon=True)
+    logger.start()
+    try:
+        yield latest.append
+    finally:
+        done.set()
+        logger.join()
 
 
 def emit(result: "Result", command: str, study: "Study | None", output: Path | None, json: bool) -> None:

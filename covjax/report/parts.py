@@ -31,8 +31,11 @@ THREADS = 4
 
 
 def warm_up(study: Study) -> None:
-    """Compile the control solvers while the fit runs: they depend on the model's shape, not its values."""
-    if study.problem is not None:
+    """Compile the control solvers while the fit runs, unless the fit will change the model's shape."""
+    if study.problem is None or study.fit is None or study.fit.control_from == "end":
+        return
+    unknowns = study.fit.estimate.items()
+    if all(name in study.model.parameters and not unknown.knots_every for name, unknown in unknowns):
         prepare(make_task(study.problem, None), study.effect)
 
 

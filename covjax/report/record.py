@@ -19,7 +19,7 @@ def record_of(document: "Document", versions: dict[str, str]) -> Section:
     warnings = []
     if len(sections) > 1:
         warnings = [f"{section.title}: {warning}" for section in sections for warning in section.warnings]
-        status = {
+        status: dict[str, list[Any]] = {
             "Part": [section.title for section in sections],
             "Status": ["complete" if s.reached else "incomplete or unverified" for s in sections],
             "Warnings": [len(section.warnings) for section in sections],

@@ -27,8 +27,8 @@ PALETTE = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, OLIVE, INK)
 GREY, FAINT = "#6B7580", "#E4E7EB"
 COLOUR_MAP = "cividis"
 DASHES = ("-", (0, (5, 1.5)), (0, (1, 1.2)), (0, (5, 1.5, 1, 1.5)))
-BAND = {"alpha": 0.18, "linewidth": 0}
-GUIDE = {"color": GREY, "linewidth": 0.9, "linestyle": (0, (4, 3))}
+BAND: dict[str, Any] = {"alpha": 0.18, "linewidth": 0}
+GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.9, "linestyle": (0, (4, 3))}
 WIDTH = 7.2
 
 
@@ -83,7 +83,7 @@ def scale(axes: "Axes", *series: Any, log: bool | None = None, axis: Literal["x"
 
 def legend(axes: "Axes", **options: Any) -> None:
     """A legend above the whole figure for what is labelled in `axes`, where it hides no data."""
-    artists = [*axes.lines, *axes.collections, *axes.patches, *axes.containers]
+    artists: list[Any] = [*axes.lines, *axes.collections, *axes.patches, *axes.containers]
     # matplotlib's own rule would also drop a user's name that starts with an underscore.
     shown = [
         a for a in artists if not str(a.get_label() or "_child").startswith(("_child", "_nolegend", "_cont"))
@@ -91,7 +91,8 @@ def legend(axes: "Axes", **options: Any) -> None:
     labels = [str(artist.get_label()) for artist in shown]
     if not labels:
         return
-    columns = max(1, min(len(labels), 90 // (max(map(len, labels)) + 8)))
+    widths = [len(label) + 8 for label in labels]
+    columns = len(labels) if sum(widths) <= 100 else max(1, 100 // max(widths))
     defaults = {"loc": "outside upper left", "ncols": columns, "frameon": False, "fontsize": 9}
     axes.figure.legend(shown, labels, **{**defaults, **options})  # type: ignore[arg-type]
 

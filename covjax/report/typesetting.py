@@ -3,6 +3,7 @@
 import html
 import re
 from collections.abc import Iterable, Iterator
+from itertools import pairwise
 from xml.etree.ElementTree import Element
 
 from covjax.report.escaping import from_latex_text, html_text
@@ -69,7 +70,7 @@ def _pieces(row: Element) -> Iterator[list[Element]]:
 
 def _opened(row: Iterable[Element]) -> Iterator[Element]:
     """The row's items, with each bracket or fraction too wide for a line opened so that it can break."""
-    for node in row:
+    for node, following in pairwise([*row, _operator("+")]):
         if _width(node) <= _LINE or node.find(".//mtable") is not None:
             yield node
         elif node.tag == "mrow":
@@ -78,7 +79,9 @@ def _opened(row: Iterable[Element]) -> Iterator[Element]:
             yield from _opened(node)
         elif node.tag == "mfrac":
             over, under = ([_operator("["), *_opened([part]), _operator("]")] for part in node)
-            yield from (*over, _operator("/"), *under)
+            quotient = [*over, _operator("/"), *under]
+            alone = following.tag == "mo" and following.text in (*_BREAK_BEFORE, ")", ",")
+            yield from quotient if alone else [_operator("("), *quotient, _operator(")")]
         else:
             yield node
 

@@ -119,6 +119,13 @@ def test_escaped_text_compiles(tmp_path):
     assert run.returncode == 0, run.stdout
 
 
+def test_a_fraction_too_wide_for_a_line_keeps_its_meaning():
+    total = "+".join("abcdefghijklmnopqrstuvwxyz" * 2)
+    assert Parsed(typeset(rf"\frac{{{total}}}{{2}}")).text == f"[{total}]/[2]"
+    assert Parsed(typeset(rf"\frac{{{total}}}{{2}} x")).text == f"([{total}]/[2])x"
+    assert typeset(rf"\frac{{{total}}}{{2}}").count("<math") > 4
+
+
 def test_formulas_carry_no_links_and_break_between_terms():
     assert "href" not in Parsed(typeset(r"\href{page.html}{x}")).attributes
     assert typeset(r"a = -b + \frac{c - d}{e}").count("<math") == 3
