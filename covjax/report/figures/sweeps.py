@@ -127,7 +127,7 @@ def _curve(axes: "Axes", cut: Slice, values: np.ndarray, label: str) -> None:
     ((name, x),) = cut.axes.items()
     axes.plot(x, values, marker="o" if x.size <= 25 else "", markersize=3.5, **style.line(0))
     axes.set(xlabel=name, ylabel=label, xscale=_scale(x))
-    style.scale(axes, values, log=_spans_decades(values[np.isfinite(values)]))
+    axes.set_yscale("log" if _spans_decades(values[np.isfinite(values)]) else "linear")
     _few_ticks(axes, x)
 
 
@@ -145,7 +145,7 @@ def _threshold(axes: "Axes", cut: Slice, r0: np.ndarray) -> None:
 
 def _few_ticks(axes: "Axes", x: np.ndarray) -> None:
     if _scale(x) == "linear":
-        axes.locator_params(axis="x", nbins=4)
+        axes.locator_params(axis="x", nbins=5)
 
 
 def _spans_decades(values: np.ndarray) -> bool:
