@@ -5,6 +5,7 @@ import dataclasses
 import enum
 import functools
 import hashlib
+import io
 import os
 import pickle
 import platform
@@ -30,6 +31,25 @@ class _ForeignCodeError(Exception):
     """An argument holds code that may change without our knowing."""
 
 
+class _Pickler(pickle.Pickler):
+    """Equinox marks a module's absent fields with one object, which must stay that very object."""
+
+    def persistent_id(self, value: Any) -> str | None:
+        return "missing" if value is _missing() else None
+
+
+class _Unpickler(pickle.Unpickler):
+    def persistent_load(self, _: Any) -> Any:
+        return _missing()
+
+
+@functools.cache
+def _missing() -> Any:
+    from equinox._module._flatten import MISSING
+
+    return MISSING
+
+
 def path_for(function: Callable[..., Any], arguments: Any) -> Path | None:
     """Where the code for this call is kept, or None if it cannot be."""
     try:
@@ -52,7 +72,7 @@ def load(path: Path) -> Any:
     """The stored executable, or None."""
     try:
         # zlib's checksum stops damaged machine code before it can run.
-        code, inputs, outputs = pickle.loads(zlib.decompress(path.read_bytes()))
+        code, inputs, outputs = _Unpickler(io.BytesIO(zlib.decompress(path.read_bytes()))).load()
         if b"lapack" in code:
             _register_lapack()
         compiled = serialize_executable.deserialize_and_load(
@@ -68,7 +88,9 @@ def load(path: Path) -> Any:
 def store(path: Path, compiled: Any) -> None:
     """Keep an executable, and drop the least recently used ones if the cache has grown too large."""
     with contextlib.suppress(Exception):
-        write_atomically(path, zlib.compress(pickle.dumps(serialize_executable.serialize(compiled)), 1))
+        pickled = io.BytesIO()
+        _Pickler(pickled).dump(serialize_executable.serialize(compiled))
+        write_atomically(path, zlib.compress(pickled.getvalue(), 1))
         entries = [(entry.stat(), entry) for entry in path.parent.glob("*.bin")]
         size = 0
         for status, entry in sorted(entries, key=lambda pair: -pair[0].st_mtime):

@@ -58,7 +58,10 @@ class Study:
             model=self.problem.model.replace(values), horizon=horizon
         )
         fit = self.fit.fixing(values) if self.fit and values else self.fit
-        return dataclasses.replace(self, model=model, horizon=horizon, problem=problem, fit=fit)
+        ranges = {name: each for name, each in (self.uncertainty or {}).items() if name not in values}
+        return dataclasses.replace(
+            self, model=model, horizon=horizon, problem=problem, fit=fit, uncertainty=ranges or None
+        )
 
     def __repr__(self) -> str:
         return f"Study({self.name!r}: {self.title})"

@@ -15,7 +15,9 @@ import covjax
 from covjax.model import dynamics
 calls, evaluate = [], dynamics.evaluate
 dynamics.evaluate = lambda *arguments: calls.append(1) or evaluate(*arguments)
-print(float(covjax.r0(covjax.load("seir").model)), len(calls))
+model = covjax.load("seir").model
+assert covjax.simulate(model, horizon=20).to_dict()["converged"]
+print(float(covjax.r0(model)), len(calls))
 """
 
 
@@ -32,7 +34,7 @@ def test_a_second_process_traces_nothing_and_a_bad_cache_only_costs_time(tmp_pat
 
     assert traces(tmp_path) > 0
     assert traces(tmp_path) == 0
-    (stored,) = tmp_path.glob("compiled/*.bin")
+    (stored,) = tmp_path.glob("compiled/r0*.bin")
     content = bytearray(stored.read_bytes())
     content[len(content) // 2] ^= 0xFF
     stored.write_bytes(content)
