@@ -2,8 +2,10 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -33,6 +35,14 @@ def test_a_command_without_output_does_not_load_matplotlib():
         "assert run(['simulate', 'seir']) == 0 and 'matplotlib' not in sys.modules"
     )
     assert done.returncode == 0, done.stderr
+
+
+def test_the_manual_names_exactly_the_options_that_exist(capsys):
+    for name in app.COMMANDS:
+        app.run([name, "--help"])
+    manual = (Path(__file__).parents[2] / "docs" / "commands.md").read_text(encoding="utf-8")
+    option = re.compile(r"--[a-z][a-z-]*")
+    assert set(option.findall(manual)) == {"--version", *option.findall(capsys.readouterr().out)}
 
 
 def test_list_names_every_study(capsys):

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import json
 import shutil
 import subprocess
 from html.parser import HTMLParser
@@ -11,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from rich.console import Console
 
+import covjax
 from covjax.report import style
 from covjax.report.blocks import Chart, Code, Details, Fact, Formula, Heading, Section, Table, Text
 from covjax.report.document import Document
@@ -131,3 +133,43 @@ def test_formulas_carry_no_links_and_break_between_terms():
     assert typeset(r"a = -b + \frac{c - d}{e}").count("<math") == 3
     assert "mtable" in Parsed(typeset(r"\left[\begin{matrix}a & b\\c & d\end{matrix}\right]")).tags
     assert Parsed(typeset(r"x^a^b <i>")).tags == {"code"}
+
+
+@pytest.mark.slow
+def test_a_whole_report_keeps_a_studys_words_as_text(tmp_path):
+    words = json.dumps(f"={AWKWARD}")
+    with (tmp_path / "cases.csv").open("w", newline="") as file:
+        counts = [3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4]
+        csv.writer(file).writerows([("day", f"={AWKWARD}"), *enumerate(counts, 1)])
+    (tmp_path / "a $tudy.toml").write_text(
+        f"""
+        title = {words}
+        description = {words}
+        source = {words}
+        horizon = 14
+        infected = ["I"]
+        compartments = {{ S = 762, I = 1, _R = 0 }}
+        parameters = {{ β = 1.5, γ = 0.5 }}
+        labels = {{ I = {words}, u = {words}, β = {words} }}
+        basis = {{ γ = {words} }}
+        controls = {{ u = {{ max = 0.5 }} }}
+        objective = {{ burden = "I", cost = "500 * u^2" }}
+        strategies = {{ {words} = ["u"] }}
+        [flows]
+        infection = {{ from = "S", to = "I", rate = "(1 - u) * β * S * I / 763", infection = true }}
+        recovery = {{ from = "I", to = "_R", rate = "γ * I" }}
+        [fit]
+        data = "cases.csv"
+        likelihood = "least-squares"
+        observe = {{ {words} = {{ level = "I" }} }}
+        estimate = {{ β = {{ min = 0.1, max = 5 }}, γ = {{ min = 0.1, max = 2 }} }}
+        """,
+        encoding="utf-8",
+    )
+    report = covjax.write_report(tmp_path / "a $tudy.toml", tmp_path / "out")
+    assert report.reached, report.to_dict()["warnings"]
+    page = Parsed(report.path.read_text(encoding="utf-8"))
+    assert "u" not in page.tags and "code" not in page.tags and page.text.count(AWKWARD) > 10
+    for table in (tmp_path / "out" / "tables").iterdir():
+        rows = csv.reader(io.StringIO(table.read_text(encoding="utf-8-sig")))
+        assert not any(cell.startswith("=") for row in rows for cell in row), table.name
