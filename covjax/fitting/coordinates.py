@@ -76,8 +76,8 @@ def lay_out(model: Model, unknowns: Mapping[str, Unknown], end: float) -> tuple[
         with located(f"fit.estimate.{name}"):
             knots = _knots(unknown.knots_every, end)
             now = model[name]
-            start = np.atleast_1d(now(0.0 if knots is None else knots) if isinstance(now, Knots) else now)
-            axis, box = _axis(name, unknown, np.resize(start, 1 if knots is None else knots.size), knots)
+            start = np.asarray(now(0.0 if knots is None else knots) if isinstance(now, Knots) else now)
+            axis, box = _axis(name, unknown, start + np.zeros(1 if knots is None else knots.size), knots)
         axes.append(axis)
         boxes.append(box)
     if (size := sum(axis.size for axis in axes)) > MOST_COORDINATES:
@@ -111,4 +111,4 @@ def _axis(name: str, unknown: Unknown, start: np.ndarray, knots: np.ndarray | No
         unit = max(unit, (upper - lower) / 100)
     axis = Axis(np.asarray(unit), knots, name, bool(lower > 0))
     upper = upper if upper < math.inf else unit * _OPEN_RANGE
-    return axis, Box(*(axis.coordinate(np.resize(part, start.size)) for part in (start, lower, upper)))
+    return axis, Box(*(axis.coordinate(part + np.zeros_like(start)) for part in (start, lower, upper)))

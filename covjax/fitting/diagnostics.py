@@ -62,6 +62,8 @@ def _undetermined(names: list[str], groups: Sequence[tuple[str, ...]], *, others
 
 def _misfit(column: str, fitted: Comparison, likelihood: str) -> Iterator[str]:
     residual, count = fitted.residual, fitted.residual.size
+    if likelihood != "least-squares" and 0 < fitted.observed.max() < 1:
+        yield f'{column} holds fractions, not counts. Use likelihood = "least-squares", or give counts.'
     if count < 8 or fitted.relative_error < 1e-3:
         return
     scatter = np.mean(residual**2)

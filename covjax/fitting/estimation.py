@@ -26,6 +26,8 @@ from covjax.model.base import Model
 if TYPE_CHECKING:
     from covjax.study.loading import Study
 
+_MOST_SLOPES = 5_000_000
+
 
 def fit(
     subject: "Study | Model",
@@ -82,6 +84,11 @@ def _fit(
 ) -> Fit:
     future, weeks = forecasts.future_rows(spec, seen), forecasts.held_out(spec, seen)
     axes, box = lay_out(model, spec.estimate, seen.times[-1])
+    if box.start.size * seen.values.size > _MOST_SLOPES:
+        raise InputError(
+            f"{box.start.size} values times {seen.values.size:,} observations is over the limit of "
+            f"{_MOST_SLOPES:,}. Use fewer knots, or add reports up with `every`."
+        )
     task = Task(model, axes, seen, np.zeros((box.start.size,) * 2))
 
     say("Fitting")
@@ -111,6 +118,11 @@ def _fit(
         task, distribution, method=method, rivals=rivals, seed=seed
     )
 
+    projection = None
+    if future is not None:
+        say("Projecting")
+        projection = forecasts.project(spec, best, distribution, approximation.noise, future, seed)
+
     noises = {"poisson": 0, "least-squares": 1, "negative-binomial": len(spec.observe)}[spec.likelihood]
     count = approximation.effective_parameters + noises
     dispersion = zip(spec.observe, np.exp(point.log_dispersion).tolist(), strict=True)
@@ -138,8 +150,8 @@ def _fit(
         notes=source.notes,
         warnings=tuple(warnings),
         posterior=posterior,
-        projection=future and forecasts.project(spec, best, distribution, approximation.noise, future, seed),
-        backtest=weeks and forecasts.backtest(spec, task, box, weeks, seed, say),
+        projection=projection,
+        backtest=forecasts.backtest(spec, task, box, weeks, seed, say) if weeks else None,
         end_time=float(seen.times[-1]),
         _axes=axes,
         _distribution=distribution,

@@ -101,7 +101,8 @@ def held_out(spec: FitSpec, observations: Observations) -> HeldOut | None:
     week = 7 / DAYS_PER_UNIT.get(spec.time_unit.strip().lower().removesuffix("s"), np.inf)
     period = step * max(1, round(week / step))
     ends = np.unique(observations.ends)
-    earliest = max(ends[min(3, ends.size - 1)], observations.starts.min() + period)
+    baseline = 0 if all(observations.is_level) else period
+    earliest = max(ends[min(3, ends.size - 1)], observations.starts.min() + baseline)
     if weeks > (most := max(0, int((end - earliest) / period + 1e-9))):
         raise InputError(f"backtest: these data allow at most {most} held-out periods, not {weeks}.")
     return HeldOut(end - period * np.arange(weeks, 0, -1), period)

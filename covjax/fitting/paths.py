@@ -38,8 +38,8 @@ def follow(
     """Solve at each point. Reproduction numbers are taken only if `picks` gives the indices of times."""
     padded = np.resize(points, (-(-len(points) // _CHUNK), _CHUNK, points.shape[1]))
     chunks = on_all_cores(
-        lambda chunk: jax.device_get(_follow(model, axes, observations, chunk, picks)), padded
-    )  # type: ignore[arg-type]
+        lambda part: jax.device_get(_follow(model, axes, observations, part, picks)), list(padded)
+    )
     return Paths(*(np.concatenate(part)[: len(points)] for part in zip(*chunks, strict=True)))
 
 

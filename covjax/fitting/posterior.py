@@ -102,7 +102,8 @@ def _space(best: Best, gaussian: Distribution, approximation: Approximation, see
         "negative-binomial": np.minimum(best.optimum.point.log_dispersion, 6.0),
     }[seen.likelihood]
     scale = np.eye(size + noise.size) * min(1.0, 2 / np.sqrt(seen.values.size))
-    scale[:size, :size] = np.linalg.qr(logits - logits.mean(axis=0), mode="r").T / np.sqrt(len(logits))
+    triangle = np.asarray(np.linalg.qr(logits - logits.mean(axis=0), mode="r"))
+    scale[:size, :size] = triangle.T / np.sqrt(len(logits))
     return _Space(np.append(logits.mean(axis=0), noise), scale, gaussian.lower, gaussian.upper)
 
 

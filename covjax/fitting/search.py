@@ -28,9 +28,10 @@ R = TypeVar("R")
 
 MOST_ITERATIONS = 300
 # In log-likelihood still to gain: the search stops at the first, and has converged below the second.
-_SETTLED, _CONVERGED = 1e-9, 1e-3
+_SETTLED, _CONVERGED = 1e-8, 1e-3
 _RIDGE = 1e-2  # a direction that flat cannot keep the search going
 _LONGEST_STEP = 2.0
+_IN_TURN = 4  # searches to a call on a CPU, where the call costs about as much as a small search
 
 
 class Task(eqx.Module):
@@ -71,45 +72,50 @@ class _State(NamedTuple):
 
 
 def search_all(task: Task, boxes: Sequence[Box], *, most_iterations: int = MOST_ITERATIONS) -> list[Optimum]:
-    """Search from each start: as one batch on an accelerator, and a start to a core on a CPU."""
-    most = np.asarray(most_iterations)
-    if len(boxes) > 1 and not _on_cpu():
-        found = jax.device_get(search_batch(task, jax.tree.map(lambda *parts: np.stack(parts), *boxes), most))
-        return [jax.tree.map(lambda leaf, row=row: leaf[row], found) for row in range(len(boxes))]
-    return on_all_cores(lambda box: jax.tree.map(np.asarray, search(task, box, most)), boxes)
+    """Search from each start: in lockstep on an accelerator, and a few starts to a core on a CPU."""
+    lockstep = len(boxes) > 1 and not _on_cpu()
+    size = len(boxes) if lockstep else min(-(-len(boxes) // core_count()), _IN_TURN)
+
+    def run(chunk: Sequence[Box]) -> list[Optimum]:
+        padding = 0 if lockstep else _IN_TURN - len(chunk)
+        stacked = Box(*map(np.array, zip(*chunk, *[chunk[0]] * padding, strict=True)))
+        allowed = np.array([most_iterations] * len(chunk) + [0] * padding)
+        leaves, treedef = jax.tree.flatten(search(task, stacked, allowed, lockstep))
+        rows = zip(*(np.asarray(leaf)[: len(chunk)] for leaf in leaves), strict=True)
+        return [jax.tree.unflatten(treedef, row) for row in rows]
+
+    chunks = [boxes[first : first + size] for first in range(0, len(boxes), size)]
+    return [optimum for found in on_all_cores(run, chunks) for optimum in found]
 
 
 def on_all_cores(work: Callable[[T], R], items: Sequence[T]) -> list[R]:
-    """The first item runs alone, so that the others find its code compiled."""
-    results = [work(item) for item in items[:1]]
-    device = jax.config.jax_default_device
+    """`map` in threads, which keep this thread's device."""
+    if len(items) < 2:
+        return [work(item) for item in items]
+    device = jax.default_device.value
 
     def on_device(item: T) -> R:
         with jax.default_device(device):
             return work(item)
 
-    if len(items) > 1:
-        pool = ThreadPoolExecutor(core_count())
-        try:
-            results += pool.map(on_device, items[1:])
-        finally:
-            pool.shutdown(cancel_futures=True)
-    return results
+    pool = ThreadPoolExecutor(core_count())
+    try:
+        return list(pool.map(on_device, items))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def _on_cpu() -> bool:
-    device = jax.config.jax_default_device
+    device = jax.default_device.value
     return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
 
 
 @kernel
-def search(task: Task, box: Box, most_iterations: Any) -> Optimum:
-    return _search(task, box, most_iterations)
-
-
-@kernel
-def search_batch(task: Task, boxes: Box, most_iterations: Any) -> Optimum:
-    return jax.vmap(lambda box: _search(task, box, most_iterations))(boxes)
+def search(task: Task, boxes: Box, most_iterations: Any, lockstep: bool) -> Optimum:
+    """A batch of searches. In lockstep each waits for the slowest, which only a wide device repays."""
+    if lockstep:
+        return jax.vmap(lambda box, most: _search(task, box, most))(boxes, most_iterations)
+    return jax.lax.map(lambda job: _search(task, *job), (boxes, most_iterations))
 
 
 def _search(task: Task, box: Box, most_iterations: Array) -> Optimum:

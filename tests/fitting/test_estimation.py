@@ -17,7 +17,7 @@ DAYS = np.arange(1.0, 15)
 
 def task_and_box(study):
     observations, _ = read_observations(study.fit)
-    axes, box = lay_out(study.model, study.fit.estimate, 14.0)
+    axes, box = lay_out(study.model, study.fit.estimate, observations.times[-1])
     return search.Task(study.model, axes, observations, np.zeros((2, 2))), box
 
 
@@ -114,6 +114,7 @@ def test_negative_binomial_matches_scipy(dispersion):
     )
 
 
+@pytest.mark.slow
 def test_loss_function_and_its_gradient(school, sir):
     loss = loss_function(school)
 
@@ -125,12 +126,10 @@ def test_loss_function_and_its_gradient(school, sir):
     assert slopes.beta == pytest.approx((expected(1.0001) - expected(0.9999)) / 2e-4, rel=1e-5)
 
 
-def test_the_kernel_lowers_for_cuda_without_callbacks(school):
-    task, box = task_and_box(school)
-    task = search.Task(task.model, task.axes, read_observations(covjax.load("ethiopia").fit)[0], task.penalty)
-    task = eqx.tree_at(lambda task: task.model, task, covjax.load("ethiopia").model)
+def test_the_kernel_lowers_for_cuda_without_callbacks():
+    task, box = task_and_box(covjax.load("ethiopia"))
     boxes = jax.tree.map(lambda part: np.stack([part, part]), box)
-    text = search.search_batch.lower(task, boxes, np.asarray(50), platform="cuda").as_text()
+    text = search.search.lower(task, boxes, np.array([50, 50]), True, platform="cuda").as_text()
     assert "stablehlo.while" in text and "callback" not in text
 
 

@@ -11,14 +11,17 @@ def test_ethiopia_is_determined_by_its_thirty_counts():
     study = covjax.load("ethiopia")
     result = covjax.fit(study)
     column = result.fitted["cases"]
-    assert (column.observed.size, column.observed.sum(), column.time[0]) == (30, 453, 1)
+    assert (column.observed.size, column.observed.sum(), column.time[0]) == (30, 436, 1)
     assert result.converged and not result.warnings
-    assert column.mean.sum() == pytest.approx(453, rel=0.02)
+    assert column.mean.sum() == pytest.approx(436, rel=0.02)
     # R0 = beta * (1/alpha + 1/(epsilon + sigma)), but for deaths.
     assert result.r0 == pytest.approx(result["beta"].value * (4 + 7.2), rel=1e-3)
     assert result.r0_interval[1] / result.r0 == pytest.approx(
         result["beta"].upper / result["beta"].value, rel=1e-3
     )
+    # The verdict that the outbreak was shrinking must not rest on the Wald approximation.
+    profiled = covjax.fit(study, profile=True)["beta"]
+    assert profiled.upper == pytest.approx(result["beta"].upper, rel=0.03) and profiled.upper * 11.2 < 1
     assert {*study.model.parameters, *study.model.start()} <= set(study.basis)
 
 

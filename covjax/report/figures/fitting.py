@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 _POINTS: dict[str, Any] = {"color": style.INK, "linestyle": "none", "marker": "o", "markersize": 3}
 
 
-def fit(result: Fit, context: Context, *, log: bool = False) -> "Figure":
+def fit(result: Fit, context: Context, *, log: bool | None = None) -> "Figure":
     """A panel for each column. Counts over uneven intervals are scaled to the usual one."""
     fig, panels = _panels(result, context, len(result.fitted))
     for axes, (name, column) in zip(panels, result.fitted.items(), strict=True):
@@ -33,9 +33,10 @@ def fit(result: Fit, context: Context, *, log: bool = False) -> "Figure":
             median, lower, upper = (np.append(past[-1] * scale[-1], future) for past, future in pairs)
             axes.plot(time, median, label="Projected", **style.line(1))
             axes.fill_between(time, lower, upper, color=style.VERMILION, **style.BAND)
-        _label(axes, _per(name, usual, context))
+        _label(axes, _per(name, usual, result, context))
         highest = max(np.max(column.upper * scale), np.max(column.observed * scale))
-        if not style.scale(axes, column.observed, log=log):
+        wide = 0 < 500 * np.min(column.observed) < np.max(column.observed)
+        if not style.scale(axes, column.observed, log=bool(wide) if log is None else log):
             axes.set_ylim(0, min(axes.get_ylim()[1], 3 * highest) or 1)
     style.legend(panels[0])
     return fig
@@ -66,7 +67,7 @@ def knots(result: Fit, context: Context) -> "Figure":
     fig, panels = _panels(result, context, len(varying), height=2.6)
     for axes, (name, estimate) in zip(panels, varying.items(), strict=True):
         _curve(axes, result, estimate, marker="o", markersize=3)
-        _label(axes, name)
+        _label(axes, context.label(name))
     return fig
 
 
@@ -80,7 +81,7 @@ def backtest(result: Fit, context: Context, *, log: bool | None = None) -> "Figu
         axes.vlines(time, test.lower, test.upper, color=style.BLUE, alpha=0.3, linewidth=3)
         axes.plot(time, test.mean, "_", color=style.BLUE, markersize=7, markeredgewidth=2, label="Forecast")
         axes.plot(time, test.naive, "x", color=style.VERMILION, markersize=4, label="Last value repeated")
-        _label(axes, _per(name, length, context))
+        _label(axes, _per(name, length, result, context))
         wide = test.observed.min() > 0 and test.observed.max() > 30 * test.observed.min()
         style.scale(axes, test.observed, log=bool(wide) if log is None else log)
     style.legend(panels[0])
@@ -123,8 +124,9 @@ def _usual_length(column: Comparison) -> tuple[float, np.ndarray]:
     return usual, usual / lengths if usual else np.ones_like(lengths)
 
 
-def _per(name: str, length: float, context: Context) -> str:
-    period = context.duration(length).removeprefix("1 ")
+def _per(name: str, length: float, result: Fit, context: Context) -> str:
+    days = result.days_per_unit
+    period = (Context("day").duration(length * days) if days else context.duration(length)).removeprefix("1 ")
     return style.label(name, f"per {'week' if period == '7 days' else period}" if length else "")
 
 
