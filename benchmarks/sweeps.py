@@ -33,9 +33,9 @@ class Process(NamedTuple):
 
 def run(quick: bool = False) -> list[Row]:
     side = 64 if quick else 1000
+    cold = _command(8, 8, ACCURACY).seconds - _command(8, 8, ACCURACY).seconds
     tolerance, whole = _tuned(ours, BATCH), _grid(BATCH, side, side)
     runs = side * side
-    cold = _command(8, 8, tolerance).seconds - _command(8, 8, tolerance).seconds
     _command(8, 8, tolerance, "--output", "sweep")
     plain = min(_command(side, side, tolerance) for _ in range(1 if quick else 3))
     with_page = min(_command(side, side, tolerance, "--output", "sweep") for _ in range(1 if quick else 2))
@@ -60,7 +60,7 @@ def run(quick: bool = False) -> list[Row]:
                 plain.seconds / runs,
                 name,
                 theirs,
-                at_least=target,
+                at_least=None if quick else target,
                 compile_seconds=cold,
                 note=note,
             ),

@@ -149,6 +149,12 @@ def test_a_python_model_its_start_value_and_a_function():
     np.testing.assert_allclose(result["half_life"], np.log(2) / result["rate"])
 
 
+def test_a_parameter_with_knots_stays_in_place():
+    model = Decay().replace(rate=covjax.Knots([0, 4], [0.1, 0.3]))
+    result = covjax.sweep(model, vary={"x": [1, 2]}, measures="final:x", horizon=10)
+    np.testing.assert_allclose(result["final:x"], np.array([1, 2]) * np.exp(-2.6), rtol=1e-7)
+
+
 def test_other_values_and_sizes_compile_nothing():
     traces = []
 
