@@ -2,6 +2,7 @@
 
 import io
 import math
+import textwrap
 import warnings
 from typing import Any
 
@@ -14,6 +15,7 @@ from matplotlib.text import Text
 from covjax.report.escaping import printable
 
 _LONGEST_LINE = 90
+_TITLE_CHARACTERS = 84  # across a whole row of panels
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _NAMED_TICKS = (ticker.FuncFormatter, ticker.FixedFormatter, StrCategoryFormatter)
 _DEFAULT_LOG = (ticker.LogFormatterSciNotation,)
@@ -38,6 +40,9 @@ class PlainFigure(Figure):
         for axes in self.axes:
             if axes.title.get_fontsize() > rcParams["font.size"]:
                 axes.title.set_fontsize(10)
+            if (spec := axes.get_subplotspec()) and "\n" not in axes.get_title():
+                room = _TITLE_CHARACTERS * len(spec.colspan) // spec.get_gridspec().ncols
+                axes.title.set_text(textwrap.fill(axes.get_title(), room, max_lines=3, placeholder="…"))
             for axis in (axes.xaxis, axes.yaxis):
                 _plain_ticks(axis)
         for text in self.findobj(Text):

@@ -70,3 +70,8 @@ def test_a_blow_up_exits_with_1_and_is_still_written(capsys, tmp_path):
     assert "blows up" in capsys.readouterr().out
     assert json.loads((tmp_path / "out/results.json").read_text())["states"]["x"][-1] is None
     assert "incomplete or unverified" in (tmp_path / "out/simulate.html").read_text()
+
+
+def test_a_peak_between_output_times_is_not_misreported(capsys):
+    assert run(["simulate", "seiqr"]) == 0
+    assert "reaches at least" in capsys.readouterr().out

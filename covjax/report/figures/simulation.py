@@ -57,7 +57,7 @@ def together(
 
 
 def _titled(name: str, context: Context) -> str:
-    return f"{context.label(name)} ({name})" if name in context.labels else name
+    return f"{name}: {context.label(name)}" if name in context.labels else name
 
 
 def _chosen(series: Series, names: Sequence[str]) -> Series:

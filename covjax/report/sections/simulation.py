@@ -75,4 +75,8 @@ def _course(time: np.ndarray, states: dict[str, np.ndarray], context: Context) -
         return f"The number infected goes from {start} to {end}, and is highest at the end."
     if top == 0:
         return f"The number infected falls from {start} to {end}."
+    if min(infected[top - 1], infected[top + 1]) < 0.8 * infected[top]:
+        # The output times are too far apart to have caught so sharp a peak.
+        within = context.duration(time[top + 1])
+        return f"The number infected reaches at least {people(infected[top])} within {within}."
     return f"The number infected peaks at {people(infected[top])} after {context.duration(time[top])}."
