@@ -46,7 +46,7 @@ def ring_of_regions(compartments: int) -> covjax.Model:
         return covjax.load(path).model
 
 
-def _closed_form(model: covjax.Model) -> float:
+def closed_form(model: covjax.Model) -> float:
     def values(name: str) -> np.ndarray:
         return np.array([model[f"{name}{k}"] for k in range(len(model.infected) // 2)])
 
@@ -63,7 +63,7 @@ def _measure(compartments: int) -> tuple[Row, float]:
     with_indices = Kernel(lambda m: r0_with_indices.__wrapped__(m))
     alone(model)
     compile_seconds, (value, indices) = timed(lambda: with_indices(model))
-    error = abs(float(value) / _closed_form(model) - 1)
+    error = abs(float(value) / closed_form(model) - 1)
     if not error < 1e-9:
         raise AssertionError(f"R0 differs from its closed form by {error:.1e}")
     row = Row(

@@ -4,13 +4,14 @@ In these terms mass action is nearly linear, every compartment has the same scal
 and the disease-free state is not a root that could attract the search.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from covjax.analysis import vectorised
 from covjax.analysis.disease_free import acts_on_others
 from covjax.model import dynamics
 from covjax.model.base import Model
@@ -47,8 +48,7 @@ def stoichiometry(structure: Structure) -> np.ndarray:
 def traffic(model: Model, t: Array | float, state: State) -> tuple[State, State]:
     """All that enters and all that leaves each compartment. A negative flow runs backwards."""
     structure = dynamics.structure(model)
-    values = dynamics.quantities(model, t, state)
-    rates = dynamics.stack(values[name] for name in structure.flows)
+    (rates,) = vectorised.rates(model, t, state, "flows")
     both_ways = jnp.concatenate([jnp.where(rates >= 0, rates, 0.0), jnp.where(rates >= 0, 0.0, -rates)])
     signs = stoichiometry(structure)
     ends = np.maximum(np.block([[signs, -signs], [-signs, signs]]), 0)
@@ -96,7 +96,7 @@ def seek(
     def residual(logs: Array) -> Array:
         return jnp.where(present, imbalance(model, t, jnp.where(present, jnp.exp(logs), 0.0), constraints), 0)
 
-    def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def advance(carry: Any) -> Any:
         count, logs, before, length, _ = carry
         error, linear = jax.linearize(residual, logs)
         moving = present & ((logs > floor) | (error > 0))
@@ -124,7 +124,7 @@ def seek(
 def _occupied(model: Model, t: Array | float, guess: State, seeded: Array) -> Array:
     """Spread from the seeds to all that they feed, then empty what nothing feeds."""
 
-    def update(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def update(carry: Any) -> Any:
         present, spreading, _ = carry
         # Also a thinner population, since crowding can stop births.
         states = jnp.where(present, guess, 0.0) * np.array([[1.0], [1e-6]])

@@ -1,5 +1,6 @@
 """Branches of equilibria, with the points on them where stability changes."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -64,16 +65,16 @@ def disease_free_samples(system: System, axis: Axis) -> list[Sample]:
         jacobian = moved.jacobians(free.state).derivatives * (1 if exists else np.nan)
         return Sample(place, float(free.r0), free.state, disease_free_spectrum(moved, jacobian)[0])
 
+    def between(first: float, second: float, share: float) -> Sample:
+        return sample(first + share * (second - first))
+
     # An end of the range may be a limit that the model cannot take, such as a death rate of zero.
     places = [0.0, 1e-12, *np.linspace(0, SPAN, _GRID)[1:-1], SPAN - 1e-12, SPAN]
     found = [one for one in map(sample, places) if np.all(np.isfinite(one.eigenvalues))]
     samples = found[:1]
     for first, second in itertools.pairwise(found):
         if second.place - first.place < 1.5 * SPAN / _GRID:
-            ends = first.place, second.place
-            samples += _crossings(
-                first, second, lambda share, ends=ends: sample(np.interp(share, (0, 1), ends))
-            )  # type: ignore[misc]
+            samples += _crossings(first, second, functools.partial(between, first.place, second.place))
         samples.append(second)
     return samples
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from covjax.analysis import vectorised
 from covjax.analysis.homes import before_infection
 from covjax.core.compilation import kernel
 from covjax.core.errors import unknown
@@ -56,9 +57,9 @@ def find_disease_free(model: Model, t: Array | float = 0.0) -> DiseaseFree:
     converged = jnp.asarray(True)
     if free:
         state, converged = _rest(model, t, state, np.array(free))
-    now = dynamics.evaluate(without_gradients(model), t, jax.lax.stop_gradient(state))
-    traffic = jnp.sum(jnp.abs(dynamics.stack(now.values[name] for name in structure.flows)))
-    steady = jnp.all(jnp.abs(dynamics.stack(now.derivatives)) <= 1e-8 * traffic + 1e-14 * jnp.max(state))
+    held = without_gradients(model), t, jax.lax.stop_gradient(state)
+    change, flows = vectorised.rates(*held, "derivatives", "flows")
+    steady = jnp.all(jnp.abs(change) <= 1e-8 * jnp.sum(jnp.abs(flows)) + 1e-14 * jnp.max(state))
     return DiseaseFree(state, converged, converged & steady)
 
 
@@ -69,7 +70,7 @@ def without_gradients(model: Model) -> Model:
 def acts_on_others(model: Model, t: Array | float, state: State) -> Bool[Array, " compartments"]:
     """False for a mere tally, such as deaths so far, which need never come to rest."""
     mixed = state + (1.0 + jnp.max(state)) * np.linspace(0.1, 0.2, state.size)
-    _, pull_back = jax.vjp(lambda y: dynamics.derivative(model, t, y), mixed)
+    _, pull_back = jax.vjp(lambda y: vectorised.derivative(model, t, y), mixed)
     # Weights this uneven cannot cancel, as equal ones would on a flow between two compartments.
     return pull_back(np.sqrt(np.arange(2.0, state.size + 2)))[0] != 0
 
@@ -80,7 +81,7 @@ def _rest(model: Model, t: Array | float, guess: State, free: np.ndarray) -> tup
     active = acts_on_others(frozen, t, frozen_guess)[free]
 
     def residual(model: Model, guess: State, x: Array) -> Array:
-        return jnp.where(active, dynamics.derivative(model, t, _with(guess, free, x))[free], 0.0)
+        return jnp.where(active, vectorised.derivative(model, t, _with(guess, free, x))[free], 0.0)
 
     field = functools.partial(residual, frozen, frozen_guess)
     near, jacobian = _relax(field, frozen_guess[free])
@@ -113,6 +114,9 @@ def _rest(model: Model, t: Array | float, guess: State, free: np.ndarray) -> tup
 
 
 def _with(state: State, slots: np.ndarray, values: Array) -> State:
+    if state.size > vectorised.SMALL:
+        return state.at[slots].set(values, unique_indices=True)
+    # A scatter would keep XLA from compiling a small loop as one function.
     parts = list(jnp.unstack(state))
     for slot, value in zip(slots, jnp.unstack(values), strict=True):
         parts[slot] = value
@@ -130,7 +134,7 @@ def _relax(field: Callable[[Array], Array], guess: Array) -> tuple[Array, Array]
     """
     identity = jnp.eye(guess.size)
 
-    def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def advance(carry: Any) -> Any:
         count, x, _, length, close = carry
         rate, linear = jax.linearize(field, x)
         jacobian = jax.vmap(linear, out_axes=1)(identity)

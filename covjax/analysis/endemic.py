@@ -1,16 +1,16 @@
 """The level at which infection settles, as one pure JAX function for batches of models."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from covjax.analysis import vectorised
 from covjax.analysis.balance import FOLLOW, NEWTON, Constraints, find_constraints, imbalance, seek
 from covjax.analysis.disease_free import without_gradients
 from covjax.analysis.reproduction import r0_and_state
-from covjax.model import dynamics
 from covjax.model.base import Model
 from covjax.model.dynamics import State
 from covjax.simulation.small_matrices import invert, matmul, matvec
@@ -38,11 +38,11 @@ def endemic_level(model: Model) -> EndemicLevel:
     constraints = find_constraints(frozen, 0.0, anchor)
     everywhere = jnp.ones(anchor.size, dtype=bool)
 
-    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def attempt(carry: Any) -> Any:
         share, length = jnp.asarray(_ATTEMPTS)[carry[0]]
         guess = anchor / 2 + share * jnp.sum(anchor) / anchor.size
         state, found = seek(frozen, 0.0, guess, everywhere, constraints, length)
-        jacobian = jax.jacfwd(lambda y: dynamics.derivative(frozen, 0.0, y))(state)
+        jacobian = jax.jacfwd(lambda y: vectorised.derivative(frozen, 0.0, y))(state)
         return carry[0] + 1, state, found & _is_stable(jacobian * constraints.acting[:, None])
 
     start = (jnp.asarray(0), anchor, jnp.asarray(False))
@@ -61,7 +61,7 @@ def _differentiable(model: Model, root: State, present: Array, constraints: Cons
         inside = jnp.where(present, x, jnp.where(jnp.any(present), 0.0, 1.0))
         return jnp.where(present, imbalance(model, 0.0, inside, constraints), x)
 
-    def solve_linear(linear: jax.tree_util.Partial, right: Array) -> Array:
+    def solve_linear(linear: Any, right: Array) -> Array:
         return matvec(invert(jax.jacfwd(linear)(jnp.zeros_like(root))), right)
 
     return jax.lax.custom_root(residual, jnp.where(present, root, 0.0), lambda _, x: x, solve_linear)

@@ -94,6 +94,12 @@ def disease_free_stability(
         verdict = Check("refuted", statement, equilibria[1].state)
     else:
         verdict = _verdict(system, states, returns, at_most_linear, restricted, limits)
+        bounded = [index for index, group in enumerate(region.groups) if group.bound is not None]
+        # The argument also needs solutions to stay in the region.
+        if verdict.status == "shown" and not {"non-negative", *(("invariant", k) for k in bounded)} <= set(
+            shown
+        ):
+            verdict = passed(False, verdict.statement)
     named = dict(zip(names, weights.tolist(), strict=True))
     return DiseaseFreeStability(verdict, returns, at_most_linear, restricted, limits, lyapunov, named)
 

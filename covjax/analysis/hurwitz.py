@@ -35,7 +35,7 @@ def routh_hurwitz(jacobian: np.ndarray, neutral: int = 0) -> RouthHurwitz | None
     while lower and determinants[-1]:
         determinants.append(determinants[-1] * lower[0])
         if lower[0]:
-            pairs = zip(upper[1:], [*lower[1:], 0], strict=False)
+            pairs = zip(upper[1:], [*lower[1:], Fraction(0)], strict=False)
             upper, lower = lower, [above - upper[0] * below / lower[0] for above, below in pairs]
     return RouthHurwitz(
         [_rounded(value) for value in coefficients[1:]],

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from covjax.analysis import vectorised
 from covjax.analysis.quick import quick_kernel
 from covjax.analysis.reproduction import effective_reproduction_number
 from covjax.analysis.system import System
@@ -148,9 +149,10 @@ def _run(
 
         def field(t: Array, y: Array) -> Array:
             state = plain(y[:-1])
-            now = dynamics.evaluate(moved, t, state)
-            change = dynamics.stack(now.derivatives) / jnp.where(in_logs, state, 1.0)
-            return jnp.append(change, jnp.where(use_start, 0.0, now.values["infections"]))
+            change, new = vectorised.rates(moved, t, state, "derivatives", "new_infections")
+            return jnp.append(
+                change / jnp.where(in_logs, state, 1.0), jnp.where(use_start, 0.0, jnp.sum(new))
+            )
 
         first = jnp.where(use_start, jnp.where(in_logs, jnp.log(start), start), dynamics.initial_state(moved))
         solution = integrate(

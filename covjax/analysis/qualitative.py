@@ -47,11 +47,13 @@ class Analysis(Result):
     """What `analyze` found. If R0 could not be found it is NaN, and `failures` says why.
 
     `equilibria` has the disease-free one first, then endemic ones by falling infection. `critical_values`
-    has the value of each parameter or control that alone brings R0 to 1, or None. `values` are those used.
+    has the value of each parameter or control that alone brings R0 to 1, or None. `values` are
+    those used: if `rates_vary`, their values at `time`.
     """
 
     r0: float
     time: float
+    rates_vary: bool
     values: dict[str, float]
     well_posedness: WellPosedness
     disease_free: dict[str, float] = field(default_factory=dict)
@@ -80,7 +82,7 @@ class Analysis(Result):
         import pandas as pd
 
         names = list(self.sensitivity)
-        columns = {
+        columns: dict[str, Any] = {
             "value": self.values,
             "sensitivity": self.sensitivity,
             "critical_value": self.critical_values,
@@ -149,6 +151,7 @@ def analyze(
     return Analysis(
         r0=float(system.free.r0),
         time=system.time,
+        rates_vary=bool(caveats.time_notes(model, system)),
         values=dict(zip(system.names, system.values.tolist(), strict=True)),
         well_posedness=check_well_posedness(system, region, bounds, shown, random),
         infected=list(system.structure.infected),

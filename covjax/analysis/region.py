@@ -56,7 +56,7 @@ class Region:
 
 def find_region(system: System, random: np.random.Generator) -> Region:
     """Bound each total by its disease-free value, or else by its inflow over its slowest outflow."""
-    centre, acting = system.constraints.anchor, system.constraints.acting
+    centre, acting = np.asarray(system.constraints.anchor), system.constraints.acting
     masks = [np.isin(system.structure.compartments, names) for names in connected(system.structure)]
     groups = [Group(mask, _size(mask, centre, system.start)) for mask in masks if (mask & acting).any()]
     states = Region(tuple(groups), centre).sample(random)

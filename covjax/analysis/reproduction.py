@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from covjax.analysis import vectorised
 from covjax.analysis.disease_free import DiseaseFree, find_disease_free
 from covjax.analysis.perron import spectral_radius
 from covjax.core.compilation import kernel
@@ -48,13 +49,8 @@ def linearise(model: Model, t: Array | float, state: State) -> NextGeneration:
     """The matrices about any state."""
     slots = np.array(dynamics.structure(model).infected_slots)
 
-    def rates(y: State) -> tuple[Array, Array]:
-        now = dynamics.evaluate(model, t, y)
-        new = dynamics.stack(now.new_infections[slot] for slot in slots)
-        return new, dynamics.stack(now.transitions[slot] for slot in slots)
-
     def column(direction: State) -> tuple[Array, Array]:
-        return jax.jvp(rates, (state,), (direction,))[1]
+        return jax.jvp(lambda y: _of_infected(model, t, y), (state,), (direction,))[1]
 
     new, transitions = jax.vmap(column, out_axes=1)(np.eye(state.size)[slots])
     return NextGeneration(new, -transitions, matmul(new, invert(-transitions)))
@@ -86,14 +82,24 @@ def effective_reproduction_number(model: Model, t: Array | float, state: State) 
     new, transitions, _ = linearise(model, t, jnp.where(np.isin(np.arange(state.size), slots), 0.0, state))
     # Derivatives at the state itself would count a case's effect on N, or on saturation, as transmission.
     # So take them without infection, and scale them to the rates per case that hold now.
-    now = dynamics.evaluate(model, t, state)
+    actual, moving = _of_infected(model, t, state)
     predicted = matvec(new, infected)
-    actual = dynamics.stack(now.new_infections[slot] for slot in slots)
     new = new * _ratio(actual, predicted, predicted > 1e-100, 1.0)[:, None]
-    excess = -dynamics.stack(now.transitions[slot] for slot in slots) - matvec(transitions, infected)
+    excess = -moving - matvec(transitions, infected)
     nonlinear = (infected > 1e-100) & (jnp.abs(excess) > 1e-12 * matvec(jnp.abs(transitions), infected))
     transitions = transitions + jnp.diag(_ratio(excess, infected, nonlinear, 0.0))
     return radius_if_valid(matmul(new, invert(transitions)))
+
+
+def _of_infected(model: Model, t: Array | float, state: State) -> tuple[Array, Array]:
+    """The new infections and the transitions of the infected compartments."""
+    slots = dynamics.structure(model).infected_slots
+    if state.size > vectorised.SMALL:
+        new, moving = vectorised.rates(model, t, state, "new_infections", "transitions")
+        return new[np.array(slots)], moving[np.array(slots)]
+    now = dynamics.evaluate(model, t, state)
+    new = dynamics.stack(now.new_infections[slot] for slot in slots)
+    return new, dynamics.stack(now.transitions[slot] for slot in slots)
 
 
 def _ratio(top: Array, bottom: Array, defined: Array, otherwise: float) -> Array:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from covjax.analysis import balance
+from covjax.analysis import balance, vectorised
 from covjax.analysis.balance import Constraints
 from covjax.analysis.disease_free import find_disease_free
 from covjax.analysis.quick import quick_kernel
@@ -185,9 +185,7 @@ def _constraints(held: _Held, anchor: Any) -> Constraints:
 
 
 def _evaluated(held: _Held, state: Array) -> Rates:
-    now = dynamics.evaluate(held.moved(), held.time, state)
-    flows = dynamics.structure(held.model).flows
-    return Rates(dynamics.stack(now.derivatives), dynamics.stack(now.values[name] for name in flows))
+    return Rates(*vectorised.rates(held.moved(), held.time, state, "derivatives", "flows"))
 
 
 @quick_kernel
@@ -203,7 +201,7 @@ def _jacobians(held: _Held, state: Any) -> Rates:
 @quick_kernel
 def _curvature(held: _Held, state: Any, first: Any, second: Any, direction: Any) -> Array:
     def slope(step: Array) -> Array:
-        field = functools.partial(dynamics.derivative, held.moved(step * direction), held.time)
+        field = functools.partial(vectorised.derivative, held.moved(step * direction), held.time)
         return jax.jvp(field, (state + step * second,), (first,))[1]
 
     return jax.jvp(slope, (0.0,), (1.0,))[1]

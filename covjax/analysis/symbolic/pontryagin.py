@@ -75,8 +75,8 @@ def _minimiser(model: Algebra, hamiltonian: Any, gradient: Any, control: Any, lo
         root = sp.Mul(number, root, evaluate=False) if root.is_Add and number != 1 else number * root
     if root is None:
         return None, "setting the Hamiltonian's derivative to zero gives no closed form"
-    note = None if constant else f"The formula for {control} holds where the Hamiltonian is convex in it."
-    return smallest(upper, largest(lower, root)), note
+    note = f"The formula for {control} holds where the Hamiltonian is convex in it."
+    return smallest(upper, largest(lower, root)), None if constant else note
 
 
 def _single_root(gradient: Any, control: Any) -> Any:

@@ -19,7 +19,7 @@ def trace(function: Callable[[dict[str, Any]], Any], names: Sequence[str]) -> An
     jaxpr, shapes = jax.make_jaxpr(
         lambda *values: function(dict(zip(names, values, strict=True))), return_shape=True
     )(*np.zeros(len(names)))
-    return jax.tree.structure(shapes).unflatten(_run(jaxpr, [Name(name) for name in names]))
+    return jax.tree.unflatten(jax.tree.structure(shapes), _run(jaxpr, [Name(name) for name in names]))
 
 
 def constant(value: Any) -> Node:

@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
-import numpy as np
 
 from covjax.analysis.equilibria import strain_sets
 from covjax.analysis.symbolic.description import Description, Untranslatable
@@ -41,10 +40,9 @@ def describe(model: Model, system: System, problem: "Problem | None") -> Descrip
     trees = _from_file(model) if isinstance(model, FileModel) else _from_python(model, system)
     terms = {key: getattr(problem, key) for key in ("burden", "cost", "terminal")} if problem else {}
     has_state = bool(structure.infected) and bool(system.free.converged)
-    acting, conserved, _ = (
-        system.constraints if has_state else (np.ones(len(structure.compartments)), [], None)
-    )
-    totals = (tuple(itertools.compress(structure.compartments, row)) for row in conserved if row.any())
+    tallies = (~system.constraints.acting).tolist() if has_state else []
+    conserved = system.constraints.conserved.tolist() if has_state else []
+    totals = (tuple(itertools.compress(structure.compartments, row)) for row in conserved if any(row))
     return Description(
         structure=structure,
         values=dict(zip(system.names, system.values.tolist(), strict=True)),
@@ -54,7 +52,7 @@ def describe(model: Model, system: System, problem: "Problem | None") -> Descrip
         objective={key: _term(term, model, system) for key, term in terms.items()},
         strains=tuple(strain_sets(system)) if has_state else (),
         disease_free=system.named(system.free.state) if has_state else None,
-        tallies=tuple(itertools.compress(structure.compartments, np.logical_not(acting))),
+        tallies=tuple(itertools.compress(structure.compartments, tallies)),
         conserved=tuple(dict.fromkeys(totals)),
         **trees,
     )

@@ -76,9 +76,8 @@ def bifurcation(
     for branch in result.branches:
         x, y = getattr(branch, against), sum(branch.state[name] for name in shown)
         # A stretch is stable if either end is, since a bifurcation point itself never counts as stable.
-        for stable, run in itertools.groupby(
-            range(len(x) - 1), lambda i, s=branch.stable: bool(s[i] or s[i + 1])
-        ):  # type: ignore[misc]
+        stretches = (branch.stable[:-1] | branch.stable[1:]).tolist()
+        for stable, run in itertools.groupby(range(len(stretches)), stretches.__getitem__):
             first, *rest = run
             stretch = slice(first, first + len(rest) + 2)
             look = style.line(0) if stable else {**style.line(1, dashed=True), "linewidth": 1.5}

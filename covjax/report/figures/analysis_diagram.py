@@ -51,7 +51,7 @@ def flow_diagram(structure: Structure, flows: Mapping[str, "Formula"]) -> "Figur
     def draw(ends: Ends, points: np.ndarray, centre: np.ndarray) -> None:
         infects = any(arrow.infection for arrow in bundles[ends])
         _arrow(axes, points, style.VERMILION if infects else style.INK if all(ends) else style.GREY)
-        axes.text(*centre, labels[ends], ha="center", va="center", fontsize=8.5, color=style.INK)
+        axes.text(centre[0], centre[1], labels[ends], ha="center", va="center", fontsize=8.5, color=style.INK)
 
     links = [(source, target) for source, target in bundles if source and target]
     links.sort(key=lambda ends: float(np.linalg.norm(centres[ends[0]] - centres[ends[1]])))
@@ -74,8 +74,10 @@ def flow_diagram(structure: Structure, flows: Mapping[str, "Formula"]) -> "Figur
         look: dict[str, Any] = {"edgecolor": edge, "facecolor": face, "linewidth": 1.2}
         look["linestyle"] = (0, (3, 1.5)) if name in structure.not_people else "-"
         shape = "round,pad=0,rounding_size=0.06"
-        axes.add_patch(FancyBboxPatch(tuple(centre - half_box), *2 * half_box, boxstyle=shape, **look))
-        axes.text(*centre, names[name], ha="center", va="center", fontsize=11, color=style.INK)
+        axes.add_patch(
+            FancyBboxPatch(tuple(centre - half_box), 2 * half_box[0], 2 * half_box[1], boxstyle=shape, **look)
+        )
+        axes.text(centre[0], centre[1], names[name], ha="center", va="center", fontsize=11, color=style.INK)
     _frame(fig, axes, *sheet.extent(), key)
     return fig
 

@@ -77,7 +77,7 @@ class Sheet:
                 3 * _ALONG**2 * (1 - _ALONG),
                 _ALONG**3,
             )
-            points = sum(weight * corner for weight, corner in zip(weights, corners, strict=True))
+            points = np.hstack(weights) @ np.array(corners)
             return points[~self._inside(points, start, 0.02) & ~self._inside(points, end, 0.02)]
 
         bends = [bend for bend in _BENDS if bend or not two_way]

@@ -95,8 +95,7 @@ def _for_pdflatex(character: str) -> str:
         return character
     if name := next((name for name, letter in GREEK.items() if letter == character), None):
         return rf"\ensuremath{{\{name}}}"
-    letter, *marks = unicodedata.normalize("NFD", character)
-    accented = character <= "ÿ" and letter.isascii() and bool(marks)
+    accented = character <= "ÿ" and unicodedata.normalize("NFD", character)[0].isascii()
     return character if accented or character in "–—‘’“”ßæøÆØ" else f"(U+{ord(character):04X})"
 
 

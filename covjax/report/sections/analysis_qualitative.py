@@ -53,8 +53,17 @@ def _(result: Analysis, context: Context) -> Section:
         posedness,
         Details("Method", [Text(_METHOD)]),
     ]
-    findings = [_threshold(result), _levers(result), _long_run(result), _direction(result), _global(result)]
-    fact = Fact("R0", _r0(result.r0), "infections caused by one case, when nobody else is infected")
+    findings = [
+        _threshold(result, context),
+        _levers(result, context),
+        _long_run(result),
+        _direction(result),
+        _global(result),
+    ]
+    note = "infections caused by one case, when nobody else is infected"
+    fact = Fact(
+        "R0", _r0(result.r0), f"{_when(result, context)} only: rates vary" if result.rates_vary else note
+    )
     return Section(
         _TITLE, list(filter(None, findings)), warnings, blocks, [fact], reached=not result.failures
     )
@@ -65,9 +74,15 @@ def _r0(value: float) -> str:
     return next((text for digits in (3, 4, 6, 9) if (text := number(value, digits)) != "1"), "1")
 
 
-def _threshold(result: Analysis) -> str:
-    when = f" at time {number(result.time)}" if result.time else ""
-    start = f"R0 is {_r0(result.r0)}{when}"
+def _when(result: Analysis, context: Context) -> str:
+    return f"after {context.duration(result.time)}" if result.time else "at the start"
+
+
+def _threshold(result: Analysis, context: Context) -> str:
+    start = f"R0 is {_r0(result.r0)}"
+    if result.rates_vary:
+        side = "above" if result.r0 > 1 else "not above"
+        return f"{start} {_when(result, context)}, {side} the threshold of 1, but it changes as rates vary."
     if _r0(result.r0) == "1":
         return f"{start}: the infection is at its threshold, where each case causes one more."
     if result.r0 > 1:
@@ -77,13 +92,14 @@ def _threshold(result: Analysis) -> str:
     return f"{start}: each early case causes fewer than one other, so a small outbreak dies out."
 
 
-def _levers(result: Analysis) -> str:
+def _levers(result: Analysis, context: Context) -> str:
     indices = {name: index for name, index in result.sensitivity.items() if abs(index) > 1e-9}
     strongest = sorted(indices, key=lambda name: -round(abs(indices[name]), 9))[:3]
     if not strongest:
         return ""
     effects = listed(
-        f"{name} ({'+' if indices[name] > 0 else ''}{number(indices[name], 3)}%)" for name in strongest
+        f"{context.label(name)} ({'+' if indices[name] > 0 else ''}{number(indices[name], 3)}%)"
+        for name in strongest
     )
     sentence = f"The parameters whose rise by 1% moves R0 most are {effects}."
     name, critical = result.bifurcation.parameter, result.bifurcation.critical_value
@@ -95,7 +111,7 @@ def _levers(result: Analysis) -> str:
         if value > 0
         else ""
     )
-    return f"{sentence} R0 would be 1 with {name} at {number(critical)}{change}."
+    return f"{sentence} R0 would be 1 with {context.label(name)} at {number(critical)}{change}."
 
 
 def _long_run(result: Analysis) -> str:
@@ -108,9 +124,8 @@ def _long_run(result: Analysis) -> str:
     count = f" There are {len(result.endemic)} endemic equilibria in all." if len(result.endemic) > 1 else ""
     if not levels:
         return f"No endemic equilibrium that was found is stable, so infection may come in cycles.{count}"
-    return (
-        f"In the long run infection can settle at a stable level, with {' or '.join(levels)} infected.{count}"
-    )
+    opening = "If rates stayed as they are then," if result.rates_vary else "In the long run"
+    return f"{opening} infection can settle at a stable level, with {' or '.join(levels)} infected.{count}"
 
 
 def _direction(result: Analysis) -> str:

@@ -22,7 +22,7 @@ _BASIS = {
 def indices(result: Analysis, context: Context) -> Table:
     names = sorted(result.sensitivity, key=lambda name: -round(abs(result.sensitivity[name]), 9))
     names += [name for name in result.critical_values if name not in result.sensitivity]
-    columns = {
+    columns: dict[str, list] = {
         "Parameter": [context.mark(name) for name in names],
         "Value": [result.values.get(name) for name in names],
         "Index of R0": [_rounded(result.sensitivity.get(name)) for name in names],
