@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 import covjax
-from benchmarks import sweeps_peers as peers
 from benchmarks.harness import Row, best_of
+from benchmarks.peers import sweeps as peers
 
 ACCURACY = 1e-8
 MEASURE = "total:infections"

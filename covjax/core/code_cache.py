@@ -118,7 +118,8 @@ def _environment() -> str:
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
         processor += next((line for line in lines if line.startswith(("flags", "Features"))), "")
     versions = [metadata.version(name) for name in _LIBRARIES]
-    settings = [os.environ.get("XLA_FLAGS"), jax.config.jax_enable_x64, jax.config.jax_default_prng_impl]
+    config: Any = jax.config
+    settings = [os.environ.get("XLA_FLAGS"), config.jax_enable_x64, config.jax_default_prng_impl]
     return repr(
         [source.hexdigest(), processor, sys.version, versions, settings, jax.devices()[0].device_kind]
     )

@@ -141,7 +141,8 @@ class Kernel(Generic[P, R]):
 def _on_first_device(arrays: list[Any]) -> bool:
     if any(isinstance(array, jax.core.Tracer) for array in arrays):
         return False
-    if jax.config.jax_disable_jit or jax.config.jax_default_device not in (None, jax.devices()[0]):
+    config: Any = jax.config
+    if config.jax_disable_jit or config.jax_default_device not in (None, jax.devices()[0]):
         return False
     if jax.device_count() == 1 and jax.default_backend() == "cpu":
         return True

@@ -1,6 +1,7 @@
 """What a sweep records of each run, read from names such as `peak:I` and from functions."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
@@ -43,6 +44,14 @@ class Computed(NamedTuple):
     vectorise: bool = False
 
 
+@dataclass(frozen=True)
+class _Search:
+    """Not a pytree, since the tolerance decides the size of the mesh and so must not be traced."""
+
+    controls: tuple[str, ...]
+    tolerance: float
+
+
 class Measures(NamedTuple):
     columns: tuple[str, ...]
     along: tuple[Along, ...]
@@ -50,7 +59,12 @@ class Measures(NamedTuple):
 
 
 def read_measures(
-    wanted: Any, model: Model, study: "Study | None", strategy: str | None, data: Any = None
+    wanted: Any,
+    model: Model,
+    study: "Study | None",
+    strategy: str | None,
+    data: Any = None,
+    tolerance: float = 0.0,
 ) -> Measures:
     """`wanted` is a name or a function, a list of them, or a mapping from column names to them."""
     named = _named(wanted)
@@ -62,7 +76,7 @@ def read_measures(
                 continue
             kind, quantity = _parse(measure, model)
             if quantity is None:
-                computed.append(_plain(column, kind, model, study, strategy, data))
+                computed.append(_plain(column, kind, model, study, strategy, data, tolerance))
             elif kind == "endemic":
                 dynamics.structure(model).require_infection()
                 endemic[column] = quantity
@@ -121,7 +135,13 @@ def _checked(function: Function, model: Model) -> Function:
 
 
 def _plain(
-    column: str, kind: str, model: Model, study: "Study | None", strategy: str | None, data: Any
+    column: str,
+    kind: str,
+    model: Model,
+    study: "Study | None",
+    strategy: str | None,
+    data: Any,
+    tolerance: float,
 ) -> Computed:
     if kind == "r0":
         dynamics.structure(model).require_infection()
@@ -140,8 +160,11 @@ def _plain(
     name = next(iter(strategies)) if strategy is None else strategy
     if name not in strategies:
         raise unknown("strategy", name, strategies)
+    from covjax.control.search import default_accuracy
+
+    search = _Search(strategies[name], max(tolerance, default_accuracy(study.problem).tolerance))
     return Computed(
-        (column,), Partial(objective_of, study.problem, strategies[name]), study.problem.model, NOT_CONVERGED
+        (column,), Partial(objective_of, study.problem, search), study.problem.model, NOT_CONVERGED
     )
 
 
@@ -151,10 +174,10 @@ def r0_of(model: Model) -> Any:
     return r0_and_state(model)[0]
 
 
-def objective_of(problem: "Problem", controls: tuple[str, ...], model: Model) -> Any:
+def objective_of(problem: "Problem", search: _Search, model: Model) -> Any:
     from covjax.control.objective import optimal_objective
 
-    return optimal_objective(problem.with_model(model), controls=controls)
+    return optimal_objective(problem.with_model(model), controls=search.controls, tolerance=search.tolerance)
 
 
 def _endemic(quantities: tuple[Expression, ...], model: Model) -> list[Any]:

@@ -64,7 +64,8 @@ def sweep(
         draws: In place of `vary`, a table or a file with a column for each name and a row for each run.
         strategy: The strategy whose optimum is the measure "objective".
         data: The table for the measure "loss", in place of the study's own.
-        tolerance: The relative error allowed in each step of each run's trajectory.
+        tolerance: The relative error allowed in each step of each run's trajectory. It also applies to
+            "objective" if it is looser than the control solver's own.
         output: A folder to stream the runs to, where an unfinished sweep resumes; or a function that makes
             one from the sweep's fingerprint. Without it the runs stay in memory.
         restart: Discard the runs that `output` holds.
@@ -80,7 +81,7 @@ def sweep(
     assert isinstance(model, Model)
     chosen = _design(vary, design, runs, draws, seed, study)
     _check_names(chosen, study or model)
-    wanted = read_measures(measures, model, study, strategy, data)
+    wanted = read_measures(measures, model, study, strategy, data, float(tolerance))
     if wanted.along and study is None and horizon is None:
         raise InputError(f"{wanted.along[0].column} needs a length of time. Give horizon=, or sweep a study.")
     if not 1e-13 <= tolerance <= 1e-2:

@@ -265,9 +265,9 @@ def test_the_optimal_objective_follows_a_cost_weight(load_text):
         """
     )
     weights = np.array([0.25, 1, 4])
-    result = covjax.sweep(study, vary={"w": weights}, measures="objective")
+    result = covjax.sweep(study, vary={"w": weights}, measures="objective", tolerance=1e-4)
     np.testing.assert_allclose(
         result["objective"], np.sqrt(weights) * np.tanh(2 / np.sqrt(weights)), rtol=1e-4
     )
-    idle = covjax.sweep(study, vary={"w": weights}, measures="objective", strategy="none")
+    idle = covjax.sweep(study, vary={"w": weights}, measures="objective", strategy="none", tolerance=1e-4)
     np.testing.assert_allclose(idle["objective"], 2, rtol=1e-6)

@@ -23,9 +23,11 @@ def strategies(result: Decision) -> "Figure":
     """The cost-effectiveness plane with a point for each draw, and the acceptability curves."""
     fig, (plane, curves) = style.figure(2, height=3.2)
     acceptability = result.acceptability()
-    for index, (name, each) in enumerate(result.strategies.items()):
+    # The looks of the control section: `none`, which comes first, is grey.
+    for index, (name, each) in enumerate(result.strategies.items(), -1):
+        line = style.line(index, dashed=True) if index >= 0 else {**style.line(0), "color": style.GREY}
         look: dict[str, Any] = {
-            "color": style.colour(index),
+            "color": line["color"],
             "marker": _MARKERS[index % len(_MARKERS)],
             "linestyle": "",
         }
@@ -37,7 +39,7 @@ def strategies(result: Decision) -> "Figure":
         )
         if name in acceptability.probability:
             shares = 100 * acceptability.probability[name]
-            curves.plot(acceptability.willingness_to_pay, shares, **style.line(index, dashed=True))
+            curves.plot(acceptability.willingness_to_pay, shares, **line)
     plane.set(xlabel=f"Effect ({effect_name(result)} averted)", ylabel="Cost")
     plane.locator_params(axis="x", nbins=5)
     curves.set(xlabel="Willingness to pay for one averted", ylabel="Chance of being the best buy (%)")
@@ -53,7 +55,7 @@ def policies(result: Decision, context: Context) -> "Figure":
     for axes, name in zip(panels, average.active, strict=True):
         axes.plot(average.time, average.controls[name], label="Best on average", **style.line(0))
         axes.plot(best.time, best.controls[name], label="For the best estimate", **style.line(1, dashed=True))
-        axes.set(title=name, xlabel=context.time_label)
+        axes.set(title=context.label(name), xlabel=context.time_label)
     panels[0].set_ylabel("Level of the control")
     style.legend(panels[0])
     return fig

@@ -54,15 +54,18 @@ def _(result: Decision, context: Context) -> Section:
         ),
     ]
     reached = result.verified and not result.failed
-    return Section("Decisions under uncertainty", _findings(result), warnings, blocks, reached=reached)
+    return Section(
+        "Decisions under uncertainty", _findings(result, context), warnings, blocks, reached=reached
+    )
 
 
-def _findings(result: Decision) -> list[str]:
+def _findings(result: Decision, context: Context) -> list[str]:
     winner, share = max(result.probability_best.items(), key=lambda pair: pair[1])
     own, effect = result.strategies[result.strategy], spread(result.strategies[result.strategy].effect)
     name = "doing nothing more" if winner == "none" else f"strategy {winner}"
+    uncertain = listed(map(context.label, result.sources), 5)
     findings = [
-        f"Allowing for uncertainty in {listed(result.sources, 5)}, {name} has the lowest total of burden and "
+        f"Allowing for uncertainty in {uncertain}, {name} has the lowest total of burden and "
         f"cost in {percent(share, 2)} of {result.draws:,} plausible models.",
         f"Strategy {result.strategy} averts {number(effect.value, 3)} {figures.effect_name(result)} on "
         f"average (95% range {interval(effect.lower, effect.upper)}).",

@@ -139,7 +139,7 @@ def vectorised_c() -> Peer | None:
     with tempfile.TemporaryDirectory() as folder:
         library = Path(folder, "sweep.so")
         command = [compiler, "-O3", "-march=native", "-ffast-math", "-shared", "-fPIC", "-o", str(library)]
-        source = [str(Path(__file__).with_name("sweeps_tsit5.c")), "-lm"]
+        source = [str(Path(__file__).with_name("tsit5.c")), "-lm"]
         attempts = ([*command, *widest, *source] for widest in (["-mprefer-vector-width=512"], []))
         if all(subprocess.run(attempt, capture_output=True).returncode for attempt in attempts):
             return None
