@@ -33,10 +33,13 @@ class Bifurcation:
 def root_between(
     function: Callable[[float], float], lower: float, upper: float, within: float = 1e-300
 ) -> float:
-    """A root to full precision, where the two ends have opposite signs."""
+    """A root to full precision, or NaN if the function is undefined on the way or keeps its sign."""
     from scipy.optimize import brentq
 
-    return brentq(function, lower, upper, xtol=within, rtol=1e-14, maxiter=300, disp=False)
+    try:
+        return brentq(function, lower, upper, xtol=within, rtol=1e-14, maxiter=300, disp=False)
+    except ValueError:
+        return math.nan
 
 
 def critical_value(system: System, name: str, bounds: Bounds, states: np.ndarray) -> float | None:
@@ -53,11 +56,11 @@ def critical_value(system: System, name: str, bounds: Bounds, states: np.ndarray
         ladders = [[value * factor for factor in _FACTORS], [*(value / factor for factor in _FACTORS), 0.0]]
     else:
         ladders = [[10.0**power for power in range(-12, 7, 2)]]
-    roots = []
+    roots: list[float] = []
     for ladder in ladders:
         steps = dict.fromkeys(min(max(step, lower), upper) for step in ladder)
         if bracket := _bracket(excess, value, here, list(steps)):
-            roots.append(root_between(excess, *sorted(bracket)))
+            roots += filter(math.isfinite, [root_between(excess, *sorted(bracket))])
     # R0 must pass through 1: a jump over it will not do, nor a limit that it only approaches.
     passes = [x for x in roots if abs(excess(x)) < 1e-6 and abs(excess(x * (1 - 1e-3)) - excess(x)) > 1e-11]
     valid = [root for root in passes if _keeps_signs(system, name, root, states)]

@@ -99,7 +99,9 @@ def endemic_samples(curve: Curve, steps: list[Step], thresholds: list[Sample]) -
         if not (steep[index] and steep[index + 1]):
             found = _crossings(*regular[index : index + 2], lambda share: sample(between(share)))  # type: ignore[call-arg, arg-type]
             if first.tangent[-1] * second.tangent[-1] < 0:
-                turn = between(root_between(lambda share: between(share).tangent[-1], 0.0, 1.0, 1e-12))
+                share = root_between(lambda share: between(share).tangent[-1], 0.0, 1.0, 1e-12)
+                # Rounding can hide the change of sign only if the turn is at one of the two steps.
+                turn = between(share) if share >= 0 else min(first, second, key=lambda s: abs(s.tangent[-1]))
                 found = [one for one in found if one.kind == "hopf"] + [sample(turn)._replace(kind="fold")]
             samples += found
         if not (steep[index + 1] and all(steep[index : index + 3])):
@@ -133,6 +135,8 @@ def _crossings(first: Sample, second: Sample, between: Callable[[float], Sample]
             return one.eigenvalues[index].real
 
         share = root_between(real_part, 0.0, 1.0)
+        if np.isnan(share):  # the branch has a gap here, so nothing crosses
+            break
         crossing = between(share)
         frequency = abs(crossing.eigenvalues[index].imag)
         is_hopf = frequency > 1e-9 * np.abs(crossing.eigenvalues).max()

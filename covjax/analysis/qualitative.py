@@ -222,6 +222,11 @@ def _claims(system: System, region: Region) -> dict[str, Any]:
 
 
 def _not_at_rest(system: System) -> str:
+    if system.free.state[system.constraints.acting].sum() < 1e-20 * system.start.sum():
+        return (
+            "The population dies out even without infection, so R0 is that of an empty one. "
+            "Add births, or give the state to use in [disease_free]."
+        )
     change = system.rates(system.free.state[None]).derivatives[0]
     name = system.structure.compartments[int(np.argmax(np.abs(change)))]
     return f"R0 is taken at a state where {name} still changes, so no equilibria are given."

@@ -135,3 +135,18 @@ def test_indices_match_finite_differences(analysis, study, name, parameter):
 def test_the_volterra_function_works_where_nobody_loses_immunity(analysis):
     assert analysis("seirw").endemic_stability.volterra.status == "supported"
     assert analysis("seir").endemic_stability.volterra.point is not None
+
+
+def test_a_population_that_dies_out_is_reported(study):
+    result = covjax.analyze(study("speihr").model.replace(Pi=0), time_limit=0)
+    assert result.r0 == approx(0, abs=1e-20)
+    assert any("dies out even without infection" in note for note in result.notes)
+
+
+def test_rates_of_zero_close_the_population(study):
+    model = study("speihr").model.replace(Pi=0, mu=0, beta=1e-3)
+    result = covjax.analyze(model, time_limit=0)
+    total = sum(model.start().values())
+    assert result.disease_free["S"] == approx(float(total) * 0.15 / 0.85)
+    assert result.bifurcation.parameter == "beta"
+    assert not result.endemic  # deaths from the disease are never replaced

@@ -95,7 +95,12 @@ class Sheet:
             points = self.centres[name] + direction * (edge + _STUB * _ALONG[::6])
             centre = points[-1] + direction * beyond
             options.append(
-                (self._clutter(points) + self._overlap(centre, label) + 0.1 * rank, rank, points, centre)
+                (
+                    self._clutter(points) + self._overlap(centre, label + 0.06) + 0.1 * rank,
+                    rank,
+                    points,
+                    centre,
+                )
             )
         _, _, points, centre = min(options, key=lambda option: option[:2])
         self.boxes.append((centre, label))

@@ -3,6 +3,8 @@
 import math
 from functools import partial
 
+import numpy as np
+
 from covjax.analysis.qualitative import Analysis
 from covjax.report.blocks import Block, Chart, Context, Details, Fact, Section, Table, Text, describe
 from covjax.report.figures import analysis as figures
@@ -29,14 +31,19 @@ def _(result: Analysis, context: Context) -> Section:
         Chart(
             "indices", partial(figures.indices, result.sensitivity, context), "What R0 is most sensitive to."
         ),
-        tables.indices(result, context),
+        *tables.indices(result, context),
         tables.states(result),
     ]
     if result.outbreak:
         caption = (
             "Infections caused by one case, with no further action. Infection declines below the dashed line."
         )
-        blocks.append(Chart("effective_r", partial(figures.effective_r, result.outbreak, context), caption))
+        moves = bool(np.ptp(result.outbreak.effective_r) > 0.05 * np.max(result.outbreak.effective_r))
+        draw = partial(figures.effective_r, result.outbreak, context)
+        blocks.append(Chart("effective_r", draw, caption, page=moves))
+        if not moves:
+            level = number(result.outbreak.effective_r[0], 3)
+            blocks.append(Text(f"The effective reproduction number stays within 5% of {level} throughout."))
         blocks.append(
             Table(
                 "effective_r",
@@ -71,7 +78,7 @@ def _(result: Analysis, context: Context) -> Section:
 
 def _r0(value: float) -> str:
     """With enough digits to tell it from 1."""
-    return next((text for digits in (3, 4, 6, 9) if (text := number(value, digits)) != "1"), "1")
+    return next((text for digits in (3, 4, 6, 9) if (text := number(round(value, 30), digits)) != "1"), "1")
 
 
 def _when(result: Analysis, context: Context) -> str:

@@ -19,18 +19,25 @@ _BASIS = {
 }
 
 
-def indices(result: Analysis, context: Context) -> Table:
+def indices(result: Analysis, context: Context) -> list[Block]:
     names = sorted(result.sensitivity, key=lambda name: -round(abs(result.sensitivity[name]), 9))
     names += [name for name in result.critical_values if name not in result.sensitivity]
+    idle = [
+        name
+        for name in names
+        if not _rounded(result.sensitivity.get(name)) and name not in result.critical_values
+    ]
+    names = [name for name in names if name not in idle]
     columns: dict[str, list] = {
         "Parameter": [context.mark(name) for name in names],
         "Value": [result.values.get(name) for name in names],
         "Index of R0": [_rounded(result.sensitivity.get(name)) for name in names],
         "R0 is 1 at": [result.critical_values.get(name) for name in names],
     }
-    return Table(
+    table = Table(
         "indices", columns, "Sensitivity of R0, and the value that alone brings it to 1", terminal=True
     )
+    return [table, Text(f"R0 does not change with {listed(idle)}.", terminal=True)] if idle else [table]
 
 
 def states(result: Analysis) -> Table:
@@ -66,7 +73,9 @@ def other_indices(result: Analysis, context: Context) -> list[Block]:
         levels = result.endemic[0].sensitivity
         shown = [name for name in result.infected if name in levels][:4]
         quantities.update({f"endemic_{name}": (f"Endemic {name}", levels[name]) for name in shown})
-    names = list(dict.fromkeys(name for _, values in quantities.values() for name in values))
+    names = list(
+        dict.fromkeys(name for _, values in quantities.values() for name in values if _rounded(values[name]))
+    )
     columns = {title: [_rounded(values.get(name)) for name in names] for title, values in quantities.values()}
     caption = "Change (%) for a 1% rise in each parameter"
     table = Table("other_indices", {"Parameter": [context.mark(name) for name in names], **columns}, caption)
