@@ -30,10 +30,12 @@ def doubts(
     for name, estimate in estimates.items():
         if spec.profile and estimate.time is None and estimate.method != "profile":
             yield f"The profile of {name} failed, or led to a better optimum, so its interval is Wald's."
-    x = best.optimum.point.x
+    x, gradient = best.optimum.point.x, best.optimum.point.gradient
     for axis, span in spans(best.task.axes):
         for key, bound in (("min", box.lower[span]), ("max", box.upper[span])):
-            if axis.name not in open_ and np.any(np.abs(x[span] - bound) < 1e-9):
+            # A value that is left open may drift to a bound, which matters only if the data press on it.
+            pressed = (axis.name not in open_) | (np.abs(gradient[span]) > 2)
+            if np.any(pressed & (np.abs(x[span] - bound) < 1e-9)):
                 yield (
                     f"{axis.name} ended at its {key} of {axis.value(bound[0]):g}, so the data may favour a "
                     "value beyond it, and the intervals are rough. Widen the bound if that is plausible."
@@ -72,8 +74,10 @@ def _misfit(column: str, fitted: Comparison, likelihood: str) -> Iterator[str]:
             f"{column} varies {scatter:.3g} times as much as Poisson counts would, so the intervals are too "
             'narrow. Use likelihood = "negative-binomial".'
         )
+    elif fitted.coverage < 0.7:
+        yield f"The model fits {column} poorly: its 95% band holds only {fitted.coverage:.0%} of the rows."
     correlation = np.sum(residual[1:] * residual[:-1]) / max(np.sum(residual**2), 1e-300)
-    if correlation > max(0.3, 2.6 / np.sqrt(count)):
+    if scatter > 0.1 and correlation > max(0.3, 2.6 / np.sqrt(count)):
         yield (
             f"The errors in {column} come in runs (correlation {correlation:.2f} from one row to the next): "
             "the model misses part of the pattern, and the intervals are too narrow."

@@ -25,6 +25,12 @@ def test_ethiopia_is_determined_by_its_thirty_counts():
     assert {*study.model.parameters, *study.model.start()} <= set(study.basis)
 
 
+def test_counts_out_of_the_models_reach_are_explained():
+    days = np.arange(1, 31)
+    text = " ".join(covjax.fit(covjax.load("ethiopia"), {"t": days, "cases": 1e9 * days}).warnings)
+    assert "I0 ended at its max" in text and "fits cases poorly" in text
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("reach", [None, 100])
 def test_all_nine_of_stiff_seiqr_cannot_be_determined(reach):
