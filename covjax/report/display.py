@@ -4,14 +4,20 @@ from typing import TYPE_CHECKING, Any
 
 from covjax.core.errors import InputError, unknown
 from covjax.report.blocks import Chart, section_of, walk
+from covjax.report.document import context_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from covjax.study.loading import Study
 
-def plot(result: object, name: str | None = None, **options: Any) -> "Figure":
-    """Draw a result's main figure, or the one called `name`."""
-    charts = {block.name: block for block in walk(section_of(result).blocks) if isinstance(block, Chart)}
+
+def plot(
+    result: object, name: str | None = None, *, study: "Study | None" = None, **options: Any
+) -> "Figure":
+    """Draw a result's main figure, or the one called `name`, with the units and labels of `study`."""
+    blocks = walk(section_of(result, context_of(study)).blocks)
+    charts = {block.name: block for block in blocks if isinstance(block, Chart)}
     if not charts:
         raise InputError("this result has no figure. Use to_pandas() for its table.")
     if name is not None and name not in charts:
