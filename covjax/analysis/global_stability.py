@@ -250,8 +250,9 @@ def _volterra(system: System, centre: np.ndarray, states: np.ndarray) -> tuple[C
 def _convergence(system: System, state: np.ndarray, starts: np.ndarray, length: float, run: Runner) -> Check:
     present, arrived = state > 0, 0
     for start in _with_totals(system, starts):
-        end = run(start, length, present)
-        arrived += end is not None and np.allclose(end[present], state[present], rtol=1e-3, atol=0)
+        # A start far away may spend much longer in a trough than the local time scale suggests.
+        ends = (run(start, factor * length, present) for factor in (1, 10))
+        arrived += any(end is not None and np.allclose(end[present], state[present], 1e-3, 0) for end in ends)
     if arrived == len(starts):
         return Check(
             "supported", f"All {arrived} trial runs from scattered starts ended at this endemic state."

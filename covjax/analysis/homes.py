@@ -43,9 +43,15 @@ def _homes(structure: Structure) -> dict[str, str]:
             forward[source].append(target)
             if is_infection or source not in susceptible:
                 backward[target].append(source)
+    joined = defaultdict(list)
+    for source, target, _ in moves:
+        joined[source].append(target)
+        joined[target].append(source)
     found = {}
     for name in reachable(list(structure.infected), forward):
-        home = next((earlier for earlier in reachable([name], backward) if earlier in susceptible), None)
+        # Cases that are there only at the start came from nowhere, but still belong to a population.
+        nearest = (other for links in (backward, joined) for other in reachable([name], links))
+        home = next((other for other in nearest if other in susceptible), None)
         if home and (name in structure.not_people) == (home in structure.not_people):
             found[name] = home
     return found

@@ -8,6 +8,7 @@ from pytest import approx
 import covjax
 from covjax.analysis.endemic import endemic_level
 from covjax.analysis.hurwitz import routh_hurwitz
+from covjax.analysis.reproduction import effective_reproduction_number
 from tests.analysis.cases import Learned
 
 
@@ -64,12 +65,13 @@ def test_a_parameter_that_varies_is_held_at_the_time_asked_for(study):
 
 
 @pytest.mark.slow
-def test_hosts_and_vectors_have_elasticities_and_no_sum(analysis):
+def test_hosts_and_vectors_have_elasticities_and_no_sum(analysis, study):
     result = analysis("vectors")
     assert [(route.elasticity, route.r0) for route in result.routes] == [(approx(0.5), None)] * 2
     # Ross and Macdonald's level, with their R0 of 18.
     assert result.endemic[0].state["Ih"] == approx(1000 * 17 / (18 + 1.5))
-    assert result.outbreak.effective_r[-1] == approx(1, abs=1e-6)
+    level = np.array(list(result.endemic[0].state.values()))
+    assert jax.jit(effective_reproduction_number)(study("vectors").model, 0.0, level) == approx(1, rel=1e-10)
 
 
 @pytest.mark.slow
