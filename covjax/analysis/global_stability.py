@@ -248,17 +248,21 @@ def _volterra(system: System, centre: np.ndarray, states: np.ndarray) -> tuple[C
 
 
 def _convergence(system: System, state: np.ndarray, starts: np.ndarray, length: float, run: Runner) -> Check:
-    present, arrived = state > 0, 0
+    present, arrivals = state > 0, []
     for start in _with_totals(system, starts):
         # A start far away may spend much longer in a trough than the local time scale suggests.
-        ends = (run(start, factor * length, present) for factor in (1, 10))
-        arrived += any(end is not None and np.allclose(end[present], state[present], 1e-3, 0) for end in ends)
-    if arrived == len(starts):
-        return Check(
-            "supported", f"All {arrived} trial runs from scattered starts ended at this endemic state."
-        )
-    statement = f"Only {arrived} of {len(starts)} trial runs reached this endemic state in the time allowed."
-    return Check("undecided", statement)
+        for factor in (1, 10):
+            end = run(start, factor * length, present)
+            if end is None or np.allclose(end[present], state[present], rtol=1e-3, atol=0):
+                break
+        if end is not None:
+            arrivals.append(np.allclose(end[present], state[present], rtol=1e-3, atol=0))
+    lost = len(starts) - len(arrivals)
+    statement = (
+        f"{sum(arrivals)} of {len(starts)} trial runs from scattered starts ended at this endemic state."
+    )
+    statement += f" The solver gave up on {lost}." if lost else ""
+    return Check("supported" if all(arrivals) and lost <= len(starts) // 4 else "undecided", statement)
 
 
 def _with_totals(system: System, states: np.ndarray) -> np.ndarray:

@@ -141,13 +141,15 @@ def _run(
     """Rows of the state and total infections, and their change as parameters grow in proportion."""
 
     structure = dynamics.structure(model)
-    infected = in_logs & np.isin(structure.compartments, structure.infected)
+    is_infected = np.isin(structure.compartments, structure.infected)
+    # Rounding must not seed an infection that the start leaves out.
+    infected, absent = in_logs & is_infected, use_start & (start == 0) & is_infected
 
     def plain(x: Array) -> Array:
         # In a trough too deep for floats, the infected equations are linear: only their ratios count.
         lift = jnp.maximum(-200.0 - jnp.max(jnp.where(infected, x, -1e300)), 0.0)
         x = x + jnp.where(infected, lift, 0.0)
-        return jnp.where(in_logs, jnp.exp(jnp.clip(x, -600.0, 100.0)), x)
+        return jnp.where(in_logs, jnp.exp(jnp.clip(x, -600.0, 100.0)), jnp.where(absent, 0.0, x))
 
     def rows(step: Array) -> tuple[Array, Array]:
         factors = zip(_scalable(model), 1 + step * direction, strict=True)

@@ -150,3 +150,8 @@ def test_rates_of_zero_close_the_population(study):
     assert result.disease_free["S"] == approx(float(total) * 0.15 / 0.85)
     assert result.bifurcation.parameter == "beta"
     assert not result.endemic  # deaths from the disease are never replaced
+
+
+def test_runs_without_infection_stay_so_above_the_threshold(study):
+    stability = covjax.analyze(study("seirw").model, time_limit=0).disease_free_stability
+    assert stability.returns.status == "supported"
