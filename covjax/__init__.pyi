@@ -7,6 +7,7 @@ from .analysis.reproduction import r0 as r0
 from .analysis.reproduction import sensitivity_indices as sensitivity_indices
 from .control.comparison import compare_strategies as compare_strategies
 from .control.cost_effectiveness import rank_by_cost_effectiveness as rank_by_cost_effectiveness
+from .control.hand_derived import control_from_formulas as control_from_formulas
 from .control.objective import optimal_objective as optimal_objective
 from .control.optimum import optimal_control as optimal_control
 from .control.policy import evaluate_policy as evaluate_policy
@@ -19,6 +20,7 @@ from .fitting.estimation import fit as fit
 from .fitting.loss import loss_function as loss_function
 from .model.base import Flow as Flow
 from .model.base import Model as Model
+from .model.evaluation import evaluate_expression as evaluate_expression
 from .model.knots import Knots as Knots
 from .report.pipeline import write_report as write_report
 from .simulation.trajectory import simulate as simulate

@@ -1,0 +1,1 @@
+"""The five published studies, reproduced, and two experiments of our own. See docs/papers.md."""

@@ -1,0 +1,165 @@
+"""Tests of what the papers say about their optimal controls, and what a misprinted formula costs."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import covjax
+from experiments.claims import Claims, brief
+from experiments.record import Record
+
+_POINTS = 200
+
+
+def random_points(study: covjax.Study, formulas: Any) -> dict[str, Any]:
+    """The parameters, with states, adjoints and controls at random: formulas that differ will show it."""
+    random = np.random.default_rng(0)
+    compartments = list(formulas.equations)
+    return {
+        **study.model.parameters,
+        **{name: random.uniform(1, 1000, _POINTS) for name in compartments},
+        **{f"lambda_{name}": random.normal(size=_POINTS) for name in compartments},
+        **{name: random.uniform(size=_POINTS) for name in study.problem.controls},
+    }
+
+
+def existence(claims: Claims, where: str, study: covjax.Study, formulas: Any, analysis: Any) -> None:
+    """The usual sufficient conditions: bounded states, equations linear in the controls, a convex cost."""
+    points, names = random_points(study, formulas), list(study.problem.controls)
+
+    def second_difference(formula: Any, first: str, second: str) -> np.ndarray:
+        def moved(*controls: str) -> np.ndarray:
+            return formula.evaluate(points, **{u: points[u] + controls.count(u) for u in controls})
+
+        return moved(first, second) - moved(first) - moved(second) + moved()
+
+    products = [
+        f"`{first}*{second}`"
+        for first, second in itertools.combinations_with_replacement(names, 2)
+        if any(np.abs(second_difference(f, first, second)).max() > 1e-6 for f in formulas.equations.values())
+    ]
+    curvature = [[second_difference(formulas.hamiltonian, u, v) for u in names] for v in names]
+    convex = np.linalg.eigvalsh(np.transpose(curvature)).min() > 0
+    bounded = all(population.invariant.holds for population in analysis.well_posedness.populations)
+    met = bounded and convex and not products
+    claims.statement(
+        "An optimal control exists",
+        where,
+        f"the equations contain {', '.join(products)}"
+        if products
+        else f"linear in the controls, {'' if convex else 'not '}convex, {'' if bounded else 'not '}bounded",
+        holds=True if met else None,
+        why="The usual theorem needs equations linear in the controls, a convex cost and bounded states.",
+    )
+
+
+def uniqueness(claims: Claims, where: str, comparison: Any) -> None:
+    optima = [optimum for optimum in comparison.strategies.values() if optimum.active]
+    spread = max(np.ptp([start.objective for start in one.starts]) / one.objective for one in optima)
+    claims.statement(
+        "The optimality system has one solution",
+        where,
+        f"three starts of each strategy agree to {brief(float(f'{spread:.0e}'))}, relatively",
+        holds=True if spread < 1e-4 else None,
+        why="The starts differ, but the theorem is for short horizons only.",
+    )
+
+
+def conditions(
+    claims: Claims,
+    study: covjax.Study,
+    formulas: Any,
+    adjoint: Mapping[str, str],
+    update: Mapping[str, str],
+    omitted: Mapping[str, str] | None = None,
+) -> None:
+    """Printed adjoints and controls against derived ones. `omitted` has the terms that we take to be lost."""
+    points = random_points(study, formulas)
+    correct = {name: formula.evaluate(points) for name, formula in formulas.adjoint.items()}
+    for name, slope in formulas.stationarity.items():
+        at_0, at_1 = slope.evaluate(points, **{name: 0}), slope.evaluate(points, **{name: 1})
+        correct[name] = at_0 / (at_0 - at_1)  # the slope of H is linear in the control: this is its root
+
+    def is_correct(name: str, text: str) -> bool:
+        return np.allclose(covjax.evaluate_expression(text, points), correct[name], rtol=1e-8, atol=1e-11)
+
+    for kind, printed in (("Adjoint equation of", adjoint), ("Control formula for", update)):
+        right = [name for name, text in printed.items() if is_correct(name, text)]
+        if right:
+            agreement = f"equal at {_POINTS} random points"
+            claims.statement(f"{kind} {', '.join(right)}", "formula", agreement, holds=True)
+        for name in (name for name in printed if name not in right):
+            term = (omitted or {}).get(name, "0")
+            why = f"It omits `{term}`." if is_correct(name, f"{printed[name]} + {term}") else ""
+            claims.statement(f"{kind} {name}", "formula", "differs", holds=False, why=why)
+
+
+def people_are_kept(claims: Claims, where: str, analysis: Any) -> None:
+    leaks = analysis.well_posedness.leaks
+    claims.statement(
+        "People leave the controlled model only by death",
+        f"implied by {where}",
+        "; ".join(f"{leak.control} removes people from {' and '.join(leak.compartments)}" for leak in leaks),
+        holds=not leaks,
+        why="They enter no other compartment.",
+    )
+
+
+def each_strategy_helps(claims: Claims, where: str, comparison: Any) -> None:
+    shares = {name: one.burden / comparison["none"].burden for name, one in acting(comparison).items()}
+    claims.statement(
+        "Each strategy lowers the exposed and infected",
+        where,
+        "burden left: " + ", ".join(f"{name} {100 * share:.3g}%" for name, share in shares.items()),
+        holds=max(shares.values()) < 1 if comparison.verified else None,
+    )
+
+
+def acting(comparison: Any) -> dict[str, Any]:
+    return {name: optimum for name, optimum in comparison.strategies.items() if optimum.active}
+
+
+def cost_of_misprint(
+    record: Record, study: covjax.Study, comparison: Any, shown: str, **formulas: Mapping[str, str]
+) -> None:
+    """Sweep each strategy with the printed formulas, and draw the controls of the strategy `shown`."""
+    runs = {
+        name: covjax.control_from_formulas(study.problem, optimum, **formulas)
+        for name, optimum in acting(comparison).items()
+    }
+    rows = {
+        name: {
+            "optimum": run.optimum.objective,
+            "with the printed formulas": run.objective,
+            "excess": f"{100 * run.excess:.3g}%" if abs(run.excess) > 1e-6 else "under 0.0001%",
+            "converged": run.converged,
+            "verified": run.verified,
+        }
+        for name, run in runs.items()
+    }
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("strategy")
+    record.table("misprint", table, "The objective when the sweep follows the printed formulas:")
+    best = min(runs, key=lambda name: runs[name].objective)
+    if runs[best].objective < (1 - 1e-3) * runs[comparison.best].objective:
+        record.say(f"With the printed formulas, {best} ends lower than {comparison.best}.")
+
+    note = f"Strategy {shown}, with the formulas as printed. {assumptions(study)}"
+    record.figure("misprint", runs[shown].plot("controls", study=study), note=note)
+
+
+def under_other_values(variants: Mapping[str, covjax.Study]) -> pd.DataFrame:
+    """Each strategy's objective in each variant of a study. Other values compile nothing."""
+    rows = {}
+    for label, study in variants.items():
+        comparison = covjax.compare_strategies(study.problem, study.strategies)
+        objectives = {name: optimum.objective for name, optimum in comparison.strategies.items()}
+        rows[label] = {**objectives, "best": comparison.best, "verified": comparison.verified}
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("values")
+
+
+def assumptions(study: covjax.Study) -> str:
+    """A note for figures."""
+    return f"Assumed, as the paper omits them: {', '.join(study.assumed)}" if study.assumed else ""

@@ -1,0 +1,169 @@
+"""Keno, Legesse and Bajira (2023): SEIQR with prevention, vaccination and treatment."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import covjax
+from covjax.report import style
+from experiments import optimality, theorems
+from experiments.claims import brief
+from experiments.record import Record
+
+# The paper's formulas and tables, in the names of the study file.
+R0 = (
+    "(beta*Pi*(sigma + epsilon + mu + delta) + beta*Pi*alpha)"
+    " / (mu*(alpha + mu)*(sigma + epsilon + mu + delta))"
+)
+ENDEMIC_S = "mu*(alpha + mu)*(sigma + epsilon + mu) / (beta*(alpha + sigma + epsilon + mu))"
+TABLE_2 = {
+    "Pi": "1",
+    "beta": "1",
+    "alpha": "-0.5790827",
+    "epsilon": "-0.0000246",
+    "sigma": "-0.063369",
+    "mu": "-0.00387685",
+    "delta": "-0.000485",
+    "gamma": "-0.022",
+}
+ADJOINT = {
+    "S": "(1 - u1)*beta*(I + E)*(lambda_S - lambda_E) + lambda_S*(mu + u2)",
+    "E": "(1 - u1)*beta*S*(lambda_S - lambda_E) + lambda_E*(alpha + mu) - lambda_I*alpha - 80",
+    "I": "(1 - u1)*beta*S*(lambda_S - lambda_E) + lambda_I*(sigma + epsilon + u3) - lambda_Q*sigma"
+    " - lambda_R*(epsilon + u3) - 70",
+    "Q": "lambda_Q*(gamma + delta + mu) - lambda_R*gamma",
+    "R": "-lambda_S*eta + lambda_R*(eta + mu)",
+}
+UPDATE = {
+    "u1": "(lambda_E - lambda_S)*beta*(I + E)*S / 60",
+    "u2": "lambda_S*S / 80",
+    "u3": "(lambda_I - lambda_R)*I / 60",
+}
+TABLE_5 = {"C": (210, 14450), "A": (240, 11200), "B": (260, 14210), "D": (320, 14480)}  # cost, averted
+ICERS = {"C": "0.0145", "A": "-0.00923", "B": "0.0066", "D": "0.222"}
+
+
+def run(record: Record) -> None:
+    study = covjax.load("seiqr")
+    analysis = covjax.analyze(study.model, problem=study.problem, parameter="beta")
+    formulas = covjax.derive_formulas(study.model, problem=study.problem)
+    record.figure("flows", formulas.plot(study=study))
+    check_analysis(record, study, analysis)
+    fit_daily_cases(record, study)
+
+    # Figures 3 to 6. The model is stiff, which needs no setting.
+    comparison = covjax.compare_strategies(study.problem, study.strategies)
+    record.figure("strategies", comparison.plot("states", study=study, names=["E", "I"], log=True))
+    record.figure("controls", comparison.plot("controls", study=study))
+    optimality.people_are_kept(record.claims, "Sections 2 and 5", analysis)
+    optimality.existence(record.claims, "Theorem 5.1", study, formulas, analysis)
+    optimality.conditions(record.claims, study, formulas, ADJOINT, UPDATE, {"I": "(mu + delta)*lambda_I"})
+    optimality.each_strategy_helps(record.claims, "Figures 3 to 6", comparison)
+    check_cost_effectiveness(record, study, comparison)
+    optimality.cost_of_misprint(record, study, comparison, "D", adjoint=ADJOINT, update=UPDATE)
+
+
+def check_analysis(record: Record, study: covjax.Study, analysis: Any) -> None:
+    claims, values = record.claims, analysis.values
+    diagram = covjax.continue_equilibria(study.model, "beta", 2e-5, 6e-4)
+    record.figure("indices", analysis.plot("indices", study=study))
+    record.table("indices", analysis.to_pandas().assign(printed=pd.Series(TABLE_2, dtype=float)))
+
+    claims.formulas("Formula (14)", theorems.printed_values({"R0": R0}, analysis), {"R0": analysis.r0})
+    claims.number("R0 at the values of Table 4", "2.57571", analysis.r0)
+    claims.numbers("Indices (Table 2)", TABLE_2, analysis.sensitivity, why="R0 does not depend on gamma.")
+    signs = {name: np.sign(float(text)) for name, text in TABLE_2.items() if name != "gamma"}
+    claims.signs("Signs of the indices", signs, analysis.sensitivity)
+    endemic = analysis.endemic[0].state
+    why = "It has a stray mu, and omits delta."
+    printed = theorems.printed_values({"S": ENDEMIC_S}, analysis)
+    claims.formulas("Endemic state (25)", printed, endemic, why=why)
+    computed = "; ".join(brief(endemic[name]) for name in "EIQR")
+    claims.statement(
+        "Endemic state (25): E, I, Q, R", "formulas", computed, holds=None, why="k is undefined."
+    )
+    theorems.invariant_region(claims, "Sections 3.1 and 3.2", analysis)
+    people = analysis.well_posedness.populations[0]
+    claims.statement(
+        "The simulations start in that region",
+        f"N = {brief(people.start)}",
+        f"`Pi/mu` = {brief(people.bound)}",
+        holds=people.start <= people.bound,
+        why=f"mu = {values['mu']} a day is a lifespan of {24 / values['mu']:.0f} hours.",
+    )
+    theorems.local_stability(claims, "Theorem 3.2", diagram)
+    theorems.global_stability(claims, "Theorem 3.3", covjax.analyze(study.model.replace(beta=1e-4)))
+
+
+def fit_daily_cases(record: Record, study: covjax.Study) -> None:
+    """Figure 2: least squares of I on the paper's 30 daily counts, which the study `ethiopia` also uses."""
+    cases = covjax.read_data(covjax.load("ethiopia").fit.data)["cases"]
+    days = np.arange(cases.size)  # 1 February is day 0, since I(0) is its count
+    data, observe = {"day": days, "cases": cases}, {"cases": {"level": "I"}}
+    # Every value that Table 4 calls fitted or estimated.
+    free = ["Pi", "alpha", "beta", "gamma", "epsilon", "sigma", "mu", "eta"]
+    fit = covjax.fit(study, data, observe=observe, estimate=free, likelihood="least-squares", starts=4)
+    record.table("fit", fit.to_pandas().assign(printed={name: float(study.model[name]) for name in free}))
+
+    fine = np.linspace(0, days[-1], 581)
+    curves = {"Printed values": study.model, "Least squares": fit.model}
+    infected = {label: covjax.simulate(model, times=fine)["I"] for label, model in curves.items()}
+    figure, (wide, close) = style.figure(2)
+    for axes in (wide, close):
+        axes.plot(days, cases, "o", color=style.INK, markersize=3, label="Reported", zorder=3)
+        for index, (label, curve) in enumerate(infected.items()):
+            axes.plot(fine, curve, label=label, **style.line(1 - index))
+        axes.set(xlabel="Days from 1 February 2023", ylabel="I, or cases in the day (people)")
+    wide.set(yscale="symlog", ylim=(0, 3e5), title="Log scale above 2")
+    close.set(ylim=(0, 45), title="Close up")
+    style.legend(wide)
+    record.figure("fit", figure, note="Counts: Ethiopia's Ministry of Health, in Table 3 of the paper")
+
+    at_printed = np.sum((np.interp(days, fine, infected["Printed values"]) - cases) ** 2)
+    record.claims.statement(
+        "Table 4 is a least-squares fit of I to the daily cases",
+        "Figure 2",
+        f"sum of squares {at_printed:.3g}, against {fit.loss:.0f} refitted",
+        holds=at_printed <= 1.1 * fit.loss,
+        why=f"At the printed values I peaks at {brief(np.max(infected['Printed values']))}.",
+    )
+    undetermined = sum(not estimate.determined for estimate in fit.estimates.values())
+    record.say(
+        f"The least-squares search {'converged' if fit.converged else 'did not converge'}, and ended at a "
+        f"sum of squares of {fit.loss:.0f}; a flat line gives {cases.size * cases.var():.0f}. The counts "
+        f"leave {undetermined} of its {len(free)} values undetermined."
+    )
+
+
+def check_cost_effectiveness(record: Record, study: covjax.Study, comparison: Any) -> None:
+    claims = record.claims
+    ranking = covjax.rank_by_cost_effectiveness(TABLE_5)
+    record.figure("cost-effectiveness", ranking.plot(effect="infections"), note="The paper's Table 5")
+
+    steps = itertools.pairwise([(0, 0), *TABLE_5.values()])
+    ratios = {name: (b[0] - a[0]) / (b[1] - a[1]) for name, (a, b) in zip(TABLE_5, steps, strict=True)}
+    claims.numbers("Ratios between successive rows of Table 5", ICERS, ratios)
+    claims.statement(
+        "By Table 5, A is the most cost-effective",
+        "Section 7",
+        f"efficient: {' and '.join(ranking.efficient)}; ICER of D over C {ranking['D'].icer:.3g}",
+        holds="A" in ranking.efficient,
+        why="C averts more than A and B, and costs less.",
+    )
+    named = [study.labels[control] for control in study.strategies["A"]]
+    claims.statement(
+        "A is prevention and treatment",
+        "Sections 7 and 8",
+        f"A is {' and '.join(named)}",
+        holds=named == ["prevention", "treatment"],
+        why="That pair is B.",
+    )
+    rows = {name: comparison.cost_effectiveness[name] for name in "ABCD"}
+    for column, (what, key) in enumerate({"Costs": "cost", "Infections averted": "effect"}.items()):
+        printed = {name: str(TABLE_5[name][column]) for name in rows}
+        claims.numbers(f"{what} (Table 5)", printed, {name: getattr(rows[name], key) for name in rows})
+    columns = ["objective", "cost", "infections", "icer", "status", "verified"]
+    caption = "At the printed values, with the cost-effectiveness of each strategy in infections averted:"
+    record.table("strategies", comparison.to_pandas()[columns], caption)
