@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from scipy.integrate import odeint
 
 import covjax
-from benchmarks.peers.casadi_control import PROBLEMS, Collocation, graded_edges, integrate
+from benchmarks.peers.casadi_control import PROBLEMS, Collocation, graded_edges
 from covjax.control import constraints
 from covjax.control.forward_backward import sweep
 from covjax.control.merit import Stage
@@ -33,7 +34,7 @@ def load(study: str) -> "covjax.Study":
 
 
 def is_accurate(study: str, strategy: str, claimed: float, edges: np.ndarray, controls: np.ndarray) -> bool:
-    """Both the solver's own objective and that of its control, integrated by CVODES, must be right."""
+    """Both the solver's own objective and that of its control, integrated by SciPy, must be right."""
     problem = PROBLEMS[study]
     reference = json.loads((TESTS / "reference.json").read_text())
     expected, tolerance = (
@@ -43,8 +44,23 @@ def is_accurate(study: str, strategy: str, claimed: float, edges: np.ndarray, co
     )
     if not abs(claimed / expected - 1) <= tolerance:
         return False
-    times = np.append((edges[:-1, None] + np.diff(edges)[:, None] * np.arange(4) / 4).ravel(), edges[-1])
-    states = integrate(problem, times, np.repeat(controls, 4, axis=0))
+
+    def field(y: np.ndarray, _: float, control: np.ndarray) -> list[float]:
+        rates, running = problem.rates(y[:-1], control, problem.beta)
+        return [*rates, running]
+
+    states = np.array([[*problem.start, 0.0]])
+    for left, right, control in zip(edges, edges[1:], controls, strict=False):
+        path = odeint(
+            field,
+            states[-1],
+            np.linspace(left, right, 5),
+            args=(control,),
+            rtol=1e-10,
+            atol=1e-12,
+            mxstep=20_000,
+        )
+        states = np.vstack([states, path])
     excess = [states[:, 1].max() / problem.cap - 1 if problem.cap else 0]
     excess.append(controls[:, 0] @ np.diff(edges) / problem.budget - 1 if problem.budget else 0)
     return abs(states[-1, -1] / expected - 1) <= tolerance and max(excess) <= tolerance

@@ -1,6 +1,6 @@
 """Find each solver's fastest accurate settings for each case, and store them for `benchmarks.control`.
 
-Both get the same meshes and starts. Run `python -m benchmarks.control_tuning [ipopt] [sweep]`.
+Both get the same meshes and starts. Run `python -m benchmarks.control_tuning [sweep] [ipopt] [STUDY ...]`.
 """
 
 import contextlib
@@ -16,14 +16,14 @@ import jax
 from benchmarks.control_cases import CASES, CONSTRAINED, Attempt, ipopt_attempt, sweep_attempt
 from benchmarks.peers.casadi_control import SETTINGS
 
-INTERVALS = (2, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
-GRADINGS = (3, 2, 1.5, 1, 4, 0)
+INTERVALS = (2, 4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
+GRADINGS = (1, 2, 3, 4, 0)
 STARTS = (1.0, 0.5, 0.0)
 
 
 def ipopt_variants(study: str) -> Iterator[dict[str, Any]]:
-    for degree in (2, 3, 4):
-        yield {"degree": degree, "tolerance": 1e-8}
+    for degree in (2, 3):
+        yield {"degree": degree, "tolerance": 1e-8, "barrier": None, "positive": True}
 
 
 def sweep_variants(study: str) -> Iterator[dict[str, Any]]:
@@ -36,7 +36,7 @@ def sweep_variants(study: str) -> Iterator[dict[str, Any]]:
 
 
 def tune(
-    study: str, strategy: str, attempt: Callable[..., Attempt], variants: list[dict[str, Any]]
+    study: str, strategy: str, attempt: Callable[..., Attempt], variants: list[dict[str, Any]], fewest: float
 ) -> dict[str, Any]:
     """The coarsest meshes that are accurate, then the start and the loosest tolerances that are fastest."""
 
@@ -45,13 +45,13 @@ def tune(
         with contextlib.suppress(RuntimeError):
             solve, accurate = attempt(study, strategy, **settings, **shared)
             if accurate:
-                return min(_processor_seconds(solve) for _ in range(5))
+                return min(_processor_seconds(solve) for _ in range(3))
         return float("inf")
 
     found: list[tuple[float, dict[str, Any]]] = []
     constrained = study in CONSTRAINED
-    for intervals in INTERVALS:
-        if found and intervals > 2 * found[0][1]["intervals"]:
+    for intervals in (count for count in INTERVALS if count >= fewest):
+        if found and intervals > 1.5 * found[0][1]["intervals"]:
             break
         for grading, variant in itertools.product((1,) if constrained else GRADINGS, variants):
             settings = {
@@ -63,12 +63,14 @@ def tune(
             if (seconds := cost(settings)) < float("inf"):
                 found.append((seconds, settings))
     loosenings = {
+        "positive": (False,),
+        "barrier": (1e-2, 1e-4, 1e-8),
         "start": STARTS,
-        "tolerance": (1e-7, 1e-6, 1e-5, 3e-5, 1e-4, 3e-4, 1e-3),
+        "tolerance": (1e-6, 1e-5, 3e-5, 1e-4, 1e-3),
         "step_tolerance": (1e-4, 1e-3, 1e-2, 0.1),
     }
     finalists = []
-    for seconds, best in sorted(found, key=lambda pair: pair[0])[:3]:
+    for seconds, best in sorted(found, key=lambda pair: pair[0])[:2]:
         for key in (key for key in loosenings if key in best):
             trials = [(cost({**best, key: value}), {**best, key: value}) for value in loosenings[key]]
             seconds, best = min([(seconds, best), *trials], key=lambda pair: pair[0])
@@ -84,12 +86,16 @@ def _processor_seconds(solve: Callable[[], Any]) -> float:
     return time.process_time() - start
 
 
-def main(solvers: list[str]) -> None:
-    methods = {"ipopt": (ipopt_attempt, ipopt_variants), "sweep": (sweep_attempt, sweep_variants)}
-    for solver, (study, strategy) in itertools.product(solvers or methods, CASES):
+def main(words: list[str]) -> None:
+    methods = {"sweep": (sweep_attempt, sweep_variants), "ipopt": (ipopt_attempt, ipopt_variants)}
+    solvers = [name for name in methods if name in words] or list(methods)
+    cases = [case for case in CASES if case[0] in words] or CASES
+    for solver, (study, strategy) in itertools.product(solvers, cases):
         attempt, variants = methods[solver]
-        best = tune(study, strategy, attempt, list(variants(study)))  # type: ignore[arg-type]
         settings = json.loads(SETTINGS.read_text()) if SETTINGS.exists() else {}
+        # Both hold controls constant on each interval, so IPOPT cannot do with far fewer.
+        fewest = settings[f"{study} {strategy}"]["sweep"]["intervals"] / 4 if solver == "ipopt" else 0
+        best = tune(study, strategy, attempt, list(variants(study)), fewest)  # type: ignore[arg-type]
         settings.setdefault(f"{study} {strategy}", {})[solver] = best
         lines = ",\n".join(f" {json.dumps(case)}: {json.dumps(each)}" for case, each in settings.items())
         SETTINGS.write_text(f"{{\n{lines}\n}}\n")

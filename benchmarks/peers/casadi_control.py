@@ -106,13 +106,14 @@ def graded_edges(horizon: float, intervals: int, grading: float) -> np.ndarray:
 
 
 def integrate(problem: Problem, times: np.ndarray, controls: np.ndarray) -> np.ndarray:
-    """The state and the objective at each time after the first, by CVODES. `controls` has a row for each."""
-    y, u = casadi.SX.sym("y", len(problem.start) + 1), casadi.SX.sym("u", len(problem.baselines))
-    rates, running = problem.rates(casadi.vertsplit(y)[:-1], casadi.vertsplit(u), problem.beta)
-    options = {"reltol": 1e-9, "abstol": 1e-12, "max_num_steps": 100_000, "disable_internal_warnings": True}
-    dae = {"x": y, "u": u, "ode": casadi.vertcat(*rates, running)}
-    solver = casadi.integrator("solver", "cvodes", dae, times[0], list(times[1:]), options)
-    return np.array(solver(x0=[*problem.start, 0], u=controls.T)["xf"]).T
+    """The state and the objective at each time after the first, by CVODES, under constant controls."""
+    y = casadi.SX.sym("y", len(problem.start) + 1)
+    rates, running = problem.rates(casadi.vertsplit(y)[:-1], list(controls), problem.beta)
+    options = {"reltol": 1e-8, "abstol": 1e-10, "max_num_steps": 100_000}
+    solver = casadi.integrator(
+        "solver", "cvodes", {"x": y, "ode": casadi.vertcat(*rates, running)}, 0, list(times[1:]), options
+    )
+    return np.array(solver(x0=[*problem.start, 0])["xf"]).T
 
 
 class Collocation:
@@ -128,6 +129,8 @@ class Collocation:
         degree: int,
         start: float,
         tolerance: float,
+        barrier: float | None,
+        positive: bool,
     ) -> None:
         self.problem, self.active = problem, problem.strategies[strategy]
         self.edges = graded_edges(problem.horizon, intervals, grading)
@@ -136,10 +139,8 @@ class Collocation:
         widths, size = np.diff(self.edges), len(problem.start)
         nodes = np.append(0.0, (self.edges[:-1, None] + widths[:, None] * points).ravel())
         level = start * problem.most
-        guess = integrate(
-            problem, nodes, self.all_controls(np.full((nodes.size - 1, len(self.active)), level))
-        )
-        scale = np.maximum(np.abs(guess[:, :size]).max(axis=0), problem.start)
+        guess = integrate(problem, nodes, self.all_controls(np.full((1, len(self.active)), level))[0])
+        scale = np.abs([*guess[:, :size], problem.start]).max(axis=0).clip(min(filter(None, problem.start)))
         self.objective_scale = max(abs(guess[-1, size]), 1.0)
 
         y, u, beta = casadi.SX.sym("y", size), casadi.SX.sym("u", len(self.active)), casadi.SX.sym("beta")
@@ -164,16 +165,17 @@ class Collocation:
             "f": objective / self.objective_scale,
             "g": casadi.vertcat(equations, *budget),
         }
-        ipopt = {"print_level": 0, "sb": "yes", "tol": tolerance, "max_iter": 150, "mu_strategy": "adaptive"}
         # By default bounds are relaxed by 1e-8, and on the stiff studies a control above 1 pays handsomely.
-        self.solver = casadi.nlpsol(
-            "solver", "ipopt", program, {"print_time": False, "ipopt": {**ipopt, "bound_relax_factor": 0}}
-        )
+        ipopt = {"print_level": 0, "sb": "yes", "tol": tolerance, "max_iter": 100, "bound_relax_factor": 0}
+        # A small first barrier keeps the start where it was put, at the bound.
+        close = {"mu_init": barrier, "bound_push": 1e-10, "bound_frac": 1e-10}
+        ipopt |= close if barrier else {"mu_strategy": "adaptive"}
+        self.solver = casadi.nlpsol("solver", "ipopt", program, {"print_time": False, "ipopt": ipopt})
         ceiling = np.full((intervals * degree, size), np.inf)
         ceiling[:, 1] = problem.cap / scale[1] if problem.cap else np.inf
         self.arguments = {
             "x0": np.append(guess[:, :size] / scale, np.full(policy.numel(), level)),
-            "lbx": np.append(np.full(states.numel(), -np.inf), np.zeros(policy.numel())),
+            "lbx": np.append(np.full(states.numel(), 0 if positive else -np.inf), np.zeros(policy.numel())),
             "ubx": np.append(ceiling, np.full(policy.numel(), problem.most)),
             "lbg": np.append(np.zeros(equations.numel()), [-np.inf] * len(budget)),
             "ubg": 0,

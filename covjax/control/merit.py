@@ -10,9 +10,10 @@ from covjax.control.constraints import PerConstraint, Stiffness, excesses, penal
 from covjax.control.mesh import Mesh
 from covjax.control.passes import Stepping, backward_pass, forward_pass
 from covjax.control.task import Task
+from covjax.core.compilation import Buffer
 from covjax.model import dynamics
 
-Schedule = Float[Array, "intervals controls"]  # levels, from 0 to 1
+Schedule = Buffer  # a row for each interval, and a column for each control
 
 
 class Stage(NamedTuple):

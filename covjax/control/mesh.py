@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from covjax.core.compilation import Buffer
+
 # The weights of where controls move, where states move, where a limit is near, and of time alone.
 _SHARES = (0.65, 0.1, 0.4, 0.25)
 
@@ -13,15 +15,15 @@ _SHARES = (0.65, 0.1, 0.4, 0.25)
 class Mesh(NamedTuple):
     """`count` intervals, then empty ones at the end time: meshes of any size share one compilation."""
 
-    edges: Float[Array, " edges"]
-    count: Array
+    edges: Buffer
+    count: Buffer  # type: ignore[assignment]
 
     @property
-    def widths(self) -> Float[Array, " intervals"]:
+    def widths(self) -> Buffer:
         return self.edges[1:] - self.edges[:-1]
 
     @property
-    def middles(self) -> Float[Array, " intervals"]:
+    def middles(self) -> Buffer:
         return (self.edges[1:] + self.edges[:-1]) / 2
 
     @property

@@ -1,7 +1,8 @@
 """`optimal_control`: the sweep from several starts, checked by the direct method."""
 
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
 
@@ -48,7 +49,9 @@ def prepare(task: Task, effect: str) -> None:
     start = constant_start(task, 0.5, accuracy)
     idle = [start._replace(wanted=np.asarray(False))]
     with ThreadPoolExecutor(3) as pool:
-        jobs = [pool.submit(solve_starts, method, task, idle, accuracy) for method in (optimise, sweep)]
+        jobs: list[Future[Any]] = [
+            pool.submit(solve_starts, method, task, idle, accuracy) for method in (optimise, sweep)
+        ]
         jobs.append(pool.submit(replay_draws, task, start.mesh, start.levels, expression))
     for job in jobs:
         job.result()

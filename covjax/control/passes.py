@@ -117,7 +117,7 @@ def backward_pass(
         record = _row(forward.tape, jnp.maximum(count - 1, 0))
         t, length, index, y = record[0], record[1], record[2].astype(int), record[3:]
         level, entering = _row(levels, index), index != previous
-        adjoint = row[:size] + jnp.where(entering, _row(state_prices, index + 1), 0.0)
+        adjoint = row.adjoints + jnp.where(entering, _row(state_prices, index + 1), 0.0)
         prices = jnp.concatenate([adjoint, total_prices])
 
         def hamiltonian(level: Levels) -> Array:
@@ -126,19 +126,15 @@ def backward_pass(
         _, pull_back = jax.vjp(lambda y, level: _step(task, stepping, t, length, y, level)[0], y, level)
         by_state, by_level = pull_back(prices)
         curvature = length * _second_derivatives(hamiltonian, level)
-        sums = jnp.where(entering, 0.0, row[size:]) + jnp.concatenate([by_level, curvature])
-        row = jnp.where(count > 0, jnp.concatenate([adjoint + by_state, sums]), row)
-        return count - 1, index, row, _set_row(rows, index, row)
+        gradient = jnp.where(entering, 0.0, row.gradient) + by_level
+        reached = Backward(adjoint + by_state, gradient, jnp.where(entering, 0.0, row.curvature) + curvature)
+        row = jax.tree.map(lambda new, old: jnp.where(count > 0, new, old), reached, row)
+        return count - 1, index, row, jax.tree.map(lambda table, new: _set_row(table, index, new), rows, row)
 
-    steps = jnp.where(forward.finished, forward.steps, 0)
-    start = (
-        steps,
-        jnp.asarray(-1),
-        jnp.zeros(size + 2 * controls),
-        jnp.zeros((len(levels), size + 2 * controls)),
-    )
-    rows = _loop(lambda carry: carry[0] > 0, retreat, start)[3]
-    return Backward(rows[:, :size], rows[:, size : size + controls], rows[:, size + controls :])
+    row = Backward(jnp.zeros(size), jnp.zeros(controls), jnp.zeros(controls))
+    rows = jax.tree.map(lambda zeros: jnp.zeros((len(levels), zeros.size)), row)
+    start = (jnp.where(forward.finished, forward.steps, 0), jnp.asarray(-1), row, rows)
+    return _loop(lambda carry: carry[0] > 0, retreat, start)[3]
 
 
 def _step(task: Task, stepping: Stepping, t: Array, length: Array, y: Array, level: Levels) -> Step:

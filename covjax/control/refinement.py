@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from covjax.control import constraints
 from covjax.control.forward_backward import MOST_SWEEPS, Descent
@@ -14,7 +14,7 @@ from covjax.control.merit import Point, Schedule, Stage, blank_point, natural_cu
 from covjax.control.mesh import Mesh, refine_mesh, transfer
 from covjax.control.passes import Stepping
 from covjax.control.task import Task
-from covjax.core.compilation import is_traced
+from covjax.core.compilation import Buffer, is_traced
 
 Method = Callable[[Task, Stage, Stepping, Schedule, Any], Descent]
 FIRST_INTERVALS = 32
@@ -32,8 +32,8 @@ class Accuracy(NamedTuple):
 class Start(NamedTuple):
     mesh: Mesh
     levels: Schedule
-    constant: Array
-    wanted: Array  # false to skip this member of a batch
+    constant: Buffer
+    wanted: Buffer  # false to skip this member of a batch
 
 
 class Outcome(NamedTuple):
@@ -44,7 +44,7 @@ class Outcome(NamedTuple):
     settled: Array  # whether the last refinement left the objective as it was
     hit_step_limit: Array
     implicit: Array
-    history: Float[Array, "sweeps 3"]  # the objective, the residual and the number of intervals
+    history: Buffer  # for each sweep: the objective, the residual and the number of intervals
     sweeps: Array
 
     def score(self, tolerance: Any) -> Array:

@@ -37,9 +37,8 @@ def stepping_for(accuracy: Accuracy, implicit: bool = False, spare_steps: int = 
 def constant_start(task: Task, levels: Any, accuracy: Accuracy, *, stay_constant: bool = False) -> Start:
     """A start with each control at one level throughout. Traceable, yet free of JAX for plain values."""
     share = np.minimum(np.arange(accuracy.capacity + 1) / FIRST_INTERVALS, 1.0)
-    begin, horizon = task.problem.start_time, task.problem.horizon
-    if not is_traced((begin, horizon)):
-        begin, horizon = np.asarray(begin), np.asarray(horizon)
+    times = task.problem.start_time, task.problem.horizon
+    begin, horizon = times if is_traced(times) else jax.device_get(times)
     mesh = Mesh(begin + share * horizon, np.asarray(FIRST_INTERVALS))
     schedule = np.broadcast_to(np.asarray(levels, dtype=float), (accuracy.capacity, task.active.size))
     return Start(mesh, schedule, np.asarray(stay_constant), np.asarray(True))

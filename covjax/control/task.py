@@ -7,10 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from covjax.control.problem import Problem
-from covjax.core.compilation import is_traced
+from covjax.core.compilation import Buffer, is_traced
 from covjax.core.errors import InputError, unknown
 from covjax.model import dynamics
 from covjax.model.base import Model, Values
@@ -23,7 +23,7 @@ class Task(NamedTuple):
     """One strategy of a problem. `active` is an array, so that all strategies share one compilation."""
 
     problem: Problem
-    active: Bool[Array, " controls"]
+    active: Buffer
     draws: Model | None = None  # models with a leading axis, whose mean objective is minimised
 
     @property

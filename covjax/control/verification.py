@@ -169,9 +169,9 @@ def _warnings(
     warnings = []
     if not verified:
         warnings.append(
-            f"Not verified: the sweep gives {objectives[0]:.7g} ({objectives[1]:.7g} integrated afresh) and the "
-            f"direct method {objectives[2]:.7g} ({objectives[3]:.7g}). They must agree to {tolerance:g}, "
-            "each within the constraints."
+            f"Not verified: the sweep gives {objectives[0]:.7g} ({objectives[1]:.7g} integrated afresh) "
+            f"and the direct method {objectives[2]:.7g} ({objectives[3]:.7g}). They must agree to "
+            f"{tolerance:g}, each within the constraints."
         )
     if not converged:
         cause = (

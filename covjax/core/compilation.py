@@ -19,6 +19,8 @@ from covjax.core import code_cache
 
 P = ParamSpec("P")
 R = TypeVar("R")
+# An array that is JAX's inside a kernel, and NumPy's on its way in or out.
+Buffer = Any
 
 _check_lock = threading.Lock()
 _check_depth = 0

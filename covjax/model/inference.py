@@ -17,11 +17,14 @@ from covjax.model.expression import Expression
 from covjax.model.structure import Arrow
 from covjax.model.syntax import Node, Number, Product, Sum
 
-_MOST_TERMS = 2_000
+# Multiplying out may grow a product this many times, and a share is sought among this many losses.
+# Both keep the work in proportion to the length of the equations.
+_MOST_GROWTH = 16
+_MOST_CANDIDATES = 100
 Factors = tuple[tuple[int, Node], ...]
 
 
-@dataclass
+@dataclass(eq=False)
 class _Term:
     """A positive coefficient times factors, in one compartment's equation."""
 
@@ -31,6 +34,7 @@ class _Term:
 
     def __post_init__(self) -> None:
         self.counts = Counter((power, syntax.unparse(factor)) for power, factor in self.factors)
+        self.key: frozenset[object] = frozenset(self.counts.items())
 
     @property
     def tree(self) -> Node:
@@ -48,7 +52,8 @@ def infer_flows(
     taken: Collection[str],
 ) -> tuple[tuple[Arrow, ...], dict[str, Expression]]:
     """The flows and their rates. `varying` holds the names that depend on the state."""
-    gains, losses = [], []
+    gains: list[_Term] = []
+    losses: list[_Term] = []
     for compartment, equation in equations.items():
         for coefficient, factors in _expand(equation.tree, varying):
             if coefficient:
@@ -77,7 +82,7 @@ def difference(whole: Expression, part: Expression, varying: Collection[str]) ->
     totals: dict[frozenset[object], tuple[float, Factors]] = {}
     for sign, expression in ((1, whole), (-1, part)):
         for coefficient, factors in _expand(expression.tree, varying):
-            key: frozenset[object] = frozenset(_Term("", 1, factors).counts.items())
+            key = _Term("", 1, factors).key
             totals[key] = (totals.get(key, (0.0,))[0] + sign * coefficient, factors)
     terms = [(1 if c > 0 else -1, _Term("", abs(c), factors).tree) for c, factors in totals.values() if c]
     return Expression(Sum(tuple(terms)) if terms else Number(0.0))
@@ -88,23 +93,24 @@ def _match(
 ) -> dict[tuple[str | None, str | None], list[tuple[int, Node]]]:
     """Pair equal terms first; then gains that are shares of a loss, as `tau*delta*E` is of `delta*E`."""
     flows: dict[tuple[str | None, str | None], list[tuple[int, Node]]] = defaultdict(list)
-    unmatched_losses: dict[frozenset[object], list[_Term]] = defaultdict(list)
+    equal_losses: dict[object, list[_Term]] = defaultdict(list)
     for loss in losses:
-        unmatched_losses[_varying_part(loss, varying)].append(loss)
-    shares = []
+        equal_losses[loss.coefficient, loss.key].append(loss)
+    shares, matched = [], set()
     for gain in gains:
-        candidates = unmatched_losses[_varying_part(gain, varying)]
-        for loss in candidates:
-            same = (loss.counts, loss.coefficient) == (gain.counts, gain.coefficient)
-            if same and loss.compartment != gain.compartment:
-                flows[loss.compartment, gain.compartment].append((1, gain.tree))
-                candidates.remove(loss)
-                break
+        candidates = equal_losses[gain.coefficient, gain.key]
+        if candidates and candidates[-1].compartment != gain.compartment:
+            matched.add(candidates[-1])
+            flows[candidates.pop().compartment, gain.compartment].append((1, gain.tree))
         else:
             shares.append(gain)
+    unmatched_losses: dict[frozenset[object], list[_Term]] = defaultdict(list)
+    for loss in losses:
+        if loss not in matched:
+            unmatched_losses[_varying_part(loss, varying)].append(loss)
     taken_from: dict[int, list[_Term]] = defaultdict(list)
     for gain in shares:
-        candidates = unmatched_losses[_varying_part(gain, varying)]
+        candidates = unmatched_losses[_varying_part(gain, varying)][:_MOST_CANDIDATES]
         whole = next((loss for loss in candidates if _is_share(gain, loss, varying)), None)
         flows[whole.compartment if whole else None, gain.compartment].append((1, gain.tree))
         taken_from[id(whole)].append(gain)
@@ -158,7 +164,8 @@ def _expand(node: Node, varying: Collection[str]) -> list[tuple[float, Factors]]
                 else [(1.0, ((power, factor),))]
                 for power, factor in factors
             ]
-            if math.prod(map(len, choices)) <= _MOST_TERMS:
+            length = sum(max(len(part) for _, part in choice) + 1 for choice in choices)
+            if math.prod(map(len, choices)) * length <= _MOST_GROWTH * sum(1 for _ in syntax.walk(node)):
                 return [
                     (math.prod(scale for scale, _ in choice), sum((part for _, part in choice), ()))
                     for choice in itertools.product(*choices)

@@ -5,6 +5,7 @@ and cannot fail to converge. Coefficients: Steinebach, BIT Numerical Mathematics
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ def _lower_triangle(*rows: list[float]) -> np.ndarray:
     return np.array([row + [0.0] * (8 - len(row)) for row in ([], *rows)])
 
 
-_GAMMA = 0.21193756319429014
+GAMMA = 0.21193756319429014
 _SIXTH = [
     -7.502846399306121,
     2.561846144803919,
@@ -27,7 +28,7 @@ _SIXTH = [
     0.030198172008377946,
 ]
 # fmt: off
-_A = _lower_triangle(
+A = _lower_triangle(
     [3.0],
     [2.849394379747939, 0.45842242204463923],
     [-6.954028509809101, 2.489845061869568, -10.358996098473584],
@@ -36,7 +37,7 @@ _A = _lower_triangle(
     [*_SIXTH, 1.0],
     [*_SIXTH, 1.0, 1.0],
 )
-_C = _lower_triangle(
+C = _lower_triangle(
     [-14.155112264123755],
     [-17.97296035885952, -2.859693295451294],
     [147.12150275711716, -1.41221402718213, 71.68940251302358],
@@ -47,9 +48,11 @@ _C = _lower_triangle(
     [37.80277123390563, -3.2571969029072276, 112.26918849496327, 66.9347231244047, -40.06618937091002,
      -54.66780262877968, -9.48861652309627],
 )
-_B = np.array([*_SIXTH, 1.0, 1.0, 1.0])
-_TIMES = np.array([0, 0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664, 1, 1, 1])
-_D = np.array([_GAMMA, -0.42387512638858027, -0.3384627126235924, 1.8046452872882734, 2.325825639765069, 0, 0, 0])
+B = np.array([*_SIXTH, 1.0, 1.0, 1.0])
+TIMES = np.array([0, 0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664, 1, 1, 1])
+D = np.array([
+    GAMMA, -0.42387512638858027, -0.3384627126235924, 1.8046452872882734, 2.325825639765069, 0, 0, 0
+])
 _H = np.array([
     [25.948786856663858, -2.5579724845846235, 10.433815404888879, -2.3679251022685204,
      0.524948541321073, 1.1241088310450404, 0.4272876194431874, -0.17202221070155493],
@@ -60,7 +63,7 @@ _H = np.array([
 ])
 # fmt: on
 # The published dense output, y0 + s*(change + (1 - s)*(h1 + s*h2 + s^2*h3)), by powers of s.
-_POWERS = np.array([_B + _H[0], _H[1] - _H[0], _H[2] - _H[1], -_H[2]])
+_POWERS = np.array([B + _H[0], _H[1] - _H[0], _H[2] - _H[1], -_H[2]])
 
 
 def rosenbrock_step(
@@ -77,10 +80,10 @@ def rosenbrock_step(
 
     slopes = jax.jacfwd(of_time_and_state)(jnp.concatenate([t[None], y[:coupled]]))
     time_slope, jacobian = slopes[:, 0], slopes[:, 1:]
-    scale = _GAMMA * step
+    scale = GAMMA * step
     inverse = invert(jnp.eye(coupled) - scale * jacobian[:coupled])
 
-    def stage(stages: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
+    def stage(stages: Array, row: tuple[Any, ...]) -> tuple[Array, None]:
         index, a, c, time, d = row
         right = field(t + time * step, y + matvec(stages.T, a))
         right = scale * (right + matvec(stages.T, c) / step + step * d * time_slope)
@@ -88,5 +91,5 @@ def rosenbrock_step(
         totals = right[coupled:] + scale * matvec(jacobian[coupled:], change)
         return jax.lax.dynamic_update_index_in_dim(stages, jnp.concatenate([change, totals]), index, 0), None
 
-    stages, _ = jax.lax.scan(stage, jnp.zeros((8, y.size)), (np.arange(8), _A, _C, _TIMES, _D))
-    return y + matvec(stages.T, _B), stages[7], jnp.sum(_POWERS[:, :, None] * stages, axis=1)
+    stages, _ = jax.lax.scan(stage, jnp.zeros((8, y.size)), (np.arange(8), A, C, TIMES, D))
+    return y + matvec(stages.T, B), stages[7], jnp.sum(_POWERS[:, :, None] * stages, axis=1)

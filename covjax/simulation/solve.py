@@ -90,7 +90,7 @@ def integrate(
     reverse = differentiation == "reverse"
     with without_runtime_checks():
         solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(lambda t, y, _: field(t, y)),
+            diffrax.ODETerm(lambda t, y, _: field(jnp.asarray(t), y)),
             SwitchingSolver(span, coupled, may_be_stiff),
             t0,
             times[-1],

@@ -34,8 +34,8 @@ _TSIT5_POWERS = np.array(_WEIGHTS).T[::-1]
 
 
 class _Quartic(diffrax.AbstractLocalInterpolation):
-    t0: Array
-    t1: Array
+    t0: Array  # type: ignore[misc]
+    t1: Array  # type: ignore[misc]
     y0: Float[Array, " n"]
     powers: Float[Array, "4 n"]
 
@@ -92,7 +92,7 @@ class SwitchingSolver(diffrax.AbstractAdaptiveSolver):
 
 
 def _tsit5_step(field: Any, t: Array, step: Array, y: Array) -> tuple[Array, Array, Array]:
-    def stage(stages: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
+    def stage(stages: Array, row: tuple[Any, ...]) -> tuple[Array, None]:
         index, a, time = row
         change = step * field(t + time * step, y + matvec(stages.T, a))
         return jax.lax.dynamic_update_index_in_dim(stages, change, index, 0), None

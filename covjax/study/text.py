@@ -48,7 +48,7 @@ def parse_toml(text: str) -> dict[str, Any]:
         return f'"{match[0]}"' if match["key"] and not match[0].isascii() else match[0]
 
     try:
-        return tomllib.loads(_KEYS.sub(quoted, text.replace("\xa0", " ")))
+        return _with_ordinary_numbers(tomllib.loads(_KEYS.sub(quoted, text.replace("\xa0", " "))))
     except RecursionError:
         raise InputError(
             "its brackets are nested too deeply. A study needs no more than three levels."
@@ -60,3 +60,12 @@ def parse_toml(text: str) -> dict[str, Any]:
         raise InputError(
             f"not valid TOML: {str(error)[:200]}{f', in {line!r}' if line else ''}. {hint}"
         ) from None
+
+
+def _with_ordinary_numbers(value: Any) -> Any:
+    """TOML's integers have 64 bits, but Python's parser takes any. Larger ones become floats."""
+    if isinstance(value, dict):
+        return {key: _with_ordinary_numbers(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_with_ordinary_numbers(item) for item in value]
+    return float(str(value)) if isinstance(value, int) and abs(value) >= 2**63 else value

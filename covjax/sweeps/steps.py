@@ -50,7 +50,7 @@ def implicit_step(field: Field, t: Runs, h: Runs, y: Rows, coupled: int, scale: 
     directions = jnp.broadcast_to(np.eye(coupled)[:, :, None], (coupled, *state.shape))
     columns = jax.vmap(lambda direction: linear(jnp.zeros_like(t), direction))(directions)
     drift = linear(jnp.ones_like(t), jnp.zeros_like(state))
-    length = rosenbrock._GAMMA * h
+    length = rosenbrock.GAMMA * h
     solution = _solution_columns(length * columns, coupled)
     is_total = (np.arange(len(y)) >= coupled)[:, None]
 
@@ -59,11 +59,11 @@ def implicit_step(field: Field, t: Runs, h: Runs, y: Rows, coupled: int, scale: 
         right = (right + _combine(weights[1], earlier) / h + times[1] * h * drift) * length
         return _apply(solution, right[:coupled]) + jnp.where(is_total, right, 0.0)
 
-    times = np.stack([rosenbrock._TIMES, rosenbrock._D], axis=1)
+    times = np.stack([rosenbrock.TIMES, rosenbrock.D], axis=1)
     increments = _stages(
-        increment, times, np.stack([rosenbrock._A, rosenbrock._C], axis=1), y, coupled <= _SMALL
+        increment, times, np.stack([rosenbrock.A, rosenbrock.C], axis=1), y, coupled <= _SMALL
     )
-    after = y + _combine(rosenbrock._B, increments)
+    after = y + _combine(rosenbrock.B, increments)
     return after, _squares(increments[-1] / scale(after))
 
 

@@ -145,3 +145,9 @@ def test_built_in_studies_credit_their_source():
     assert all(covjax.load(name).source for name in builtin_studies())
     with pytest.raises(covjax.InputError, match="Did you mean 'speihr'"):
         covjax.load("spehir")
+
+
+def test_an_integer_too_large_for_a_float_is_refused(load_text):
+    fit = f"[fit.observe]\ncases = {{ new = 'infection' }}\n[fit.estimate]\nbeta = {{ min = {'1' * 400} }}"
+    with pytest.raises(covjax.InputError, match=r"fit\.estimate\.beta"):
+        load_text(SIR + fit)

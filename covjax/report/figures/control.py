@@ -98,7 +98,7 @@ def plane(ranking: Ranking, *, effect: str = "", unverified: Sequence[str] = ())
         [r.effect for r in efficient], [r.cost for r in efficient], "o-", color=style.BLUE, label="Efficient"
     )
     if others:
-        hollow = {"color": style.VERMILION, "markerfacecolor": "none", "markersize": 9}
+        hollow: dict[str, Any] = {"color": style.VERMILION, "markerfacecolor": "none", "markersize": 9}
         axes.plot([r.effect for r in others], [r.cost for r in others], "o", label="Dominated", **hollow)
     axes.margins(x=0.14, y=0.14)
     spans = np.ptp(axes.get_xlim()), np.ptp(axes.get_ylim())
@@ -119,7 +119,7 @@ def plane(ranking: Ranking, *, effect: str = "", unverified: Sequence[str] = ())
             for row in group
         ]
         on_right = group[0].effect > np.mean(axes.get_xlim())
-        place = {
+        place: dict[str, Any] = {
             "xytext": (-9 if on_right else 0, 7),
             "ha": "right" if on_right else "center",
             "va": "bottom",

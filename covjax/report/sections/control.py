@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Mapping
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -179,7 +180,7 @@ def _run_charts(runs: Mapping[str, PolicyRun], context: Context) -> list[Block]:
 
 def _summary(optima: Mapping[str, Optimum]) -> Table:
     each = list(optima.values())
-    columns = {
+    columns: dict[str, list[Any]] = {
         "strategy": list(optima),
         "controls": [" ".join(optimum.active) for optimum in each],
         "objective": [optimum.objective for optimum in each],
@@ -193,7 +194,7 @@ def _summary(optima: Mapping[str, Optimum]) -> Table:
 
 
 def _icers(ranking: Ranking, effect: str, unverified: list[str]) -> Table:
-    columns = {
+    columns: dict[str, list[Any]] = {
         "strategy": [row.strategy for row in ranking],
         "cost": [row.cost for row in ranking],
         f"{effect} averted" if effect else "effect": [row.effect for row in ranking],
@@ -232,7 +233,7 @@ def _constraints_and_switches(optima: Mapping[str, Optimum]) -> list[Block]:
 
 def _evidence(optima: Mapping[str, Optimum], context: Context) -> Details:
     each = list(optima.values())
-    checks = {
+    checks: dict[str, list[Any]] = {
         "strategy": list(optima),
         "sweep": [optimum.sweep_objective for optimum in each],
         "direct (optax)": [optimum.direct_objective for optimum in each],
