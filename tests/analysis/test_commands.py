@@ -26,6 +26,7 @@ def test_analyze_prints_the_documented_keys(capsys, reference):
     assert any("u2 makes people vanish" in warning for warning in printed["warnings"])
 
 
+@pytest.mark.slow
 def test_analyze_writes_a_page_and_states_the_condition(capsys, tmp_path):
     assert run(["analyze", "speihr", "--output", str(tmp_path), "--time-limit", "0"]) == 0
     assert "needs S at or below its disease-free value" in capsys.readouterr().out

@@ -43,6 +43,7 @@ def test_published_models_have_one_forward_branch(study, reference, name):
     assert endemic.value.min() == point.value
 
 
+@pytest.mark.slow
 def test_a_conserved_total_follows_its_parameter(study):
     endemic = covjax.continue_equilibria(study("closed_sirs").model, "size", 100, 1e9).branches[1]
     assert endemic.state["I"] == approx(0.6 * endemic.value / 21, rel=1e-9)

@@ -33,6 +33,7 @@ def test_a_backward_bifurcation_has_two_endemic_states(analysis):
     assert result.endemic_stability.convergence.status == "refuted"
 
 
+@pytest.mark.slow
 def test_a_conserved_total_and_a_tally_do_not_spoil_stability(analysis):
     result = analysis("closed_sirs")
     (endemic,) = result.endemic
@@ -45,6 +46,7 @@ def test_a_conserved_total_and_a_tally_do_not_spoil_stability(analysis):
     assert result.well_posedness.populations[0].conserved
 
 
+@pytest.mark.slow
 def test_an_outbreak_in_a_closed_population(analysis, study):
     result = analysis("closed_sir")
     assert not result.endemic and result.bifurcation.direction is None

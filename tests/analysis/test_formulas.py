@@ -18,9 +18,8 @@ from tests.analysis.conftest import MODELS
 
 DERIVED = ["seir", "seirw", *slow("speihr", "seiqr", "seihr")]
 OTHERS = [
-    "closed_sirs",
     "backward",
-    *slow("vectors", "logistic", "groups", "strains", "closed_sir", "ethiopia"),
+    *slow("closed_sirs", "vectors", "logistic", "groups", "strains", "closed_sir", "ethiopia"),
 ]
 
 
@@ -149,6 +148,7 @@ def test_a_network_has_no_formulas_and_says_so():
     assert result.plot().axes
 
 
+@pytest.mark.slow
 def test_the_time_limit_stops_the_work_from_any_thread_and_keeps_what_is_done(load_text):
     """SymPy would take years to multiply this recovery rate out."""
     text = (
