@@ -11,9 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from covjax.analysis import vectorised
 from covjax.analysis.disease_free import acts_on_others
-from covjax.model import dynamics
+from covjax.model import dynamics, vectorised
 from covjax.model.base import Model
 from covjax.model.dynamics import State
 from covjax.model.structure import Structure

@@ -10,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from covjax.analysis import vectorised
 from covjax.analysis.homes import before_infection
 from covjax.core.compilation import kernel
 from covjax.core.errors import unknown
-from covjax.model import dynamics
+from covjax.model import dynamics, vectorised
 from covjax.model.base import Model
 from covjax.model.dynamics import State
 from covjax.simulation.small_matrices import invert, matmul, matvec

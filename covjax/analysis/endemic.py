@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from covjax.analysis import vectorised
 from covjax.analysis.balance import FOLLOW, NEWTON, Constraints, find_constraints, imbalance, seek
 from covjax.analysis.disease_free import without_gradients
 from covjax.analysis.reproduction import r0_and_state
+from covjax.model import vectorised
 from covjax.model.base import Model
 from covjax.model.dynamics import State
 from covjax.simulation.small_matrices import invert, matmul, matvec

@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from covjax.analysis import vectorised
 from covjax.analysis.disease_free import DiseaseFree, find_disease_free
 from covjax.analysis.perron import spectral_radius
 from covjax.core.compilation import kernel
-from covjax.model import dynamics
+from covjax.model import dynamics, vectorised
 from covjax.model.base import Model
 from covjax.model.dynamics import State
 from covjax.simulation.small_matrices import invert, matmul, matvec

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from covjax.core.compilation import without_runtime_checks
-from covjax.model import dynamics
+from covjax.model import dynamics, vectorised
 from covjax.model.base import Model, Values
 
 TOLERANCE = 1e-9
@@ -32,6 +32,7 @@ def solve(
     times: Float[Array, " times"],
     integrands: Callable[[Values], list[Any]] | None = None,
     *,
+    all_flows: bool = False,
     start: Float[Array, " compartments"] | None = None,
     start_time: ArrayLike = 0.0,
     model_at: Callable[[Array], Model] | None = None,
@@ -39,15 +40,16 @@ def solve(
 ) -> Solution:
     """The state at each of the increasing `times`, and the running integral of each integrand.
 
-    `integrands` picks what to total from the model's named values. `model_at` gives a model that
-    changes with time, as under a control. The options are those of `integrate`.
+    `integrands` picks what to total from the model's named values; `all_flows` puts every flow and
+    `infections` before them. `model_at` gives a model that changes with time, as under a control.
+    The options are those of `integrate`.
     """
     y0 = dynamics.initial_state(model) if start is None else start
     size = y0.size
 
     def field(t: Array, y: Array) -> Array:
-        now = dynamics.evaluate(model_at(t) if model_at else model, t, y[:size])
-        return dynamics.stack([*now.derivatives, *(integrands(now.values) if integrands else [])])
+        now = model_at(t) if model_at else model
+        return vectorised.with_totals(now, t, y[:size], integrands or (lambda _: []), all_flows)
 
     t0 = jnp.asarray(start_time, dtype=float)
     count = jax.eval_shape(field, t0, y0).size - size

@@ -29,8 +29,8 @@ class Trajectory(eqx.Module, Result):
 
     time: Float[Array, " times"]
     converged: Bool[Array, ""]
-    _states: tuple[Array, ...]
-    _totals: tuple[Array, ...]
+    _states: Float[Array, "times compartments"]
+    _totals: Float[Array, "times totals"]
     _last_time: Array
     _last_state: Array
     _compartments: tuple[str, ...] = eqx.field(static=True)
@@ -38,11 +38,11 @@ class Trajectory(eqx.Module, Result):
 
     @property
     def states(self) -> dict[str, Float[Array, " times"]]:
-        return dict(zip(self._compartments, self._states, strict=True))
+        return _columns(self._compartments, self._states)
 
     @property
     def totals(self) -> dict[str, Float[Array, " times"]]:
-        return dict(zip(self._totalled, self._totals, strict=True))
+        return _columns(self._totalled, self._totals)
 
     @property
     def message(self) -> str | None:
@@ -51,7 +51,7 @@ class Trajectory(eqx.Module, Result):
             return None
         if np.ndim(self.converged):
             return f"{np.sum(~np.asarray(self.converged))} of the runs did not reach their end."
-        last, first = np.abs(self._last_state), np.abs([np.asarray(state)[0] for state in self._states])
+        last, first = np.abs(self._last_state), np.abs(np.asarray(self._states)[0])
         where = f"The simulation stopped at t = {float(self._last_time):.6g}"
         if np.max(last) > 1e6 * max(1.0, np.max(np.nan_to_num(first))):
             name = self._compartments[int(np.argmax(last))]
@@ -85,6 +85,12 @@ class Trajectory(eqx.Module, Result):
         columns = {**self.states, **{f"total:{name}": values for name, values in self.totals.items()}}
         index = pd.Index(np.asarray(self.time), name="t")
         return pd.DataFrame({name: np.asarray(values) for name, values in columns.items()}, index=index)
+
+
+def _columns(names: Sequence[str], table: Array) -> dict[str, Any]:
+    # Outside a trace NumPy does the slicing, since JAX would compile each slice.
+    columns = jnp.unstack(table, axis=-1) if is_traced(table) else np.moveaxis(np.asarray(table), -1, 0)
+    return dict(zip(names, columns, strict=True))
 
 
 def simulate(
@@ -155,14 +161,16 @@ def _simulate(
     names = (*structure.flows, "infections")
 
     def integrands(values: Values) -> list[Any]:
-        return [*(values[name] for name in names), *(extra(values) for extra in extras)]
+        return [extra(values) for extra in extras]
 
-    solution = solve(model, times, integrands, tolerance=tolerance, differentiation=differentiation)
+    solution = solve(
+        model, times, integrands, all_flows=True, tolerance=tolerance, differentiation=differentiation
+    )
     return Trajectory(
         times,
         solution.converged,
-        tuple(solution.states.T),
-        tuple(solution.totals.T),
+        solution.states,
+        solution.totals,
         solution.last_time,
         solution.last_state,
         structure.compartments,

@@ -5,7 +5,7 @@ from pytest import approx
 
 import covjax
 from benchmarks.analysis import closed_form, ring_of_regions
-from covjax.analysis import vectorised
+from covjax.model import vectorised
 
 KINDS = ("derivatives", "new_infections", "transitions", "flows")
 

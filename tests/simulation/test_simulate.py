@@ -136,3 +136,19 @@ def test_the_implicit_step_has_order_five():
 
     long, short = jax.jit(jax.vmap(error))(np.array([0.1, 0.05]))
     assert np.all(np.log2(long / short) > 5.5)
+
+
+def test_a_large_model_of_separate_towns_gives_each_its_final_size(load_text):
+    betas = np.linspace(0.4, 0.9, 15)
+    starts = "".join(f"S{k} = 0.999\nI{k} = 0.001\n" for k in range(15))
+    flows = "".join(
+        f'ill{k} = {{ from = "S{k}", to = "I{k}", rate = "{beta} * S{k} * I{k}", infection = true }}\n'
+        f'well{k} = {{ from = "I{k}", rate = "I{k} / 4" }}\n'
+        for k, beta in enumerate(betas)
+    )
+    model = load_text(f"[compartments]\n{starts}[flows]\n{flows}").model
+    end = covjax.simulate(model, horizon=500, totals=["2 * ill3"]).to_pandas().iloc[-1]
+    spared = np.array([final_susceptible(beta) for beta in betas])
+    assert [end[f"S{k}"] for k in range(15)] == pytest.approx(spared, rel=1e-7)
+    assert end["total:infections"] == pytest.approx(np.sum(0.999 - spared))
+    assert [end["total:ill3"], end["total:2 * ill3"] / 2] == pytest.approx([0.999 - spared[3]] * 2)

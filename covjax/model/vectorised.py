@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array
 
 from covjax.model import dynamics, syntax
-from covjax.model.base import Model
+from covjax.model.base import Model, Values
 from covjax.model.dynamics import State
 from covjax.model.expression import Expression
 from covjax.model.formulation import FileModel, Formulation
@@ -48,6 +48,20 @@ def rates(model: Model, t: Array | float, state: State, *kinds: Kind) -> tuple[A
     now = dynamics.evaluate(model, t, state)
     flows = [now.values[name] for name in dynamics.structure(model).flows]
     return tuple(dynamics.stack(flows if kind == "flows" else getattr(now, kind)) for kind in kinds)
+
+
+def with_totals(
+    model: Model, t: Array, state: State, integrands: Callable[[Values], list[Any]], all_flows: bool
+) -> Array:
+    """The derivatives, then every flow and `infections` if `all_flows`, then the integrands."""
+    now, names = dynamics.evaluate(model, t, state), dynamics.structure(model).flows
+    if not isinstance(model, FileModel) or state.size <= SMALL:
+        flows = [now.values[name] for name in (*names, "infections")] if all_flows else []
+        return dynamics.stack([*now.derivatives, *flows, *integrands(now.values)])
+    change, moving, new = rates(model, t, state, "derivatives", "flows", "new_infections")
+    infections = jnp.sum(new)
+    extras = dynamics.stack(integrands(Values(now.values, infections=infections)))
+    return jnp.concatenate([change, *([moving, infections[None]] if all_flows else []), extras])
 
 
 def derivative(model: Model, t: Array | float, state: State) -> State:
