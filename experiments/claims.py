@@ -88,7 +88,9 @@ def equal(first: Any, second: Any) -> bool:
     return bool(np.allclose(first, second, rtol=_SAME_FORMULA, atol=0))
 
 
-def brief(value: float) -> str:
-    """Five significant digits, but counts in full."""
+def brief(value: float, digits: int = 5) -> str:
+    """Significant digits, but counts in full."""
     value = float(value)
-    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.5g}".replace("e-0", "e-")
+    return (f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e12 else f"{value:.{digits}g}").replace(
+        "e-0", "e-"
+    )

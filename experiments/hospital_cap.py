@@ -11,7 +11,8 @@ from covjax.report import style
 from experiments.record import CREDIT, Record
 
 CAP = 10_000  # people in H: in hospital, or isolated at home
-PLANNED_DRAWS, FRESH_DRAWS = 8, 200
+MARGINS = (0, 0.15, 0.3, 0.45)
+DRAWS, ASSURANCE = 200, 0.95
 
 
 def run(record: Record) -> None:
@@ -28,40 +29,48 @@ def run(record: Record) -> None:
         limits=[f"H <= {CAP}"],
         horizon=fit.end_time,
     )
-    plans = {
-        "For the estimates": covjax.optimal_control(problem),
-        f"For {PLANNED_DRAWS} draws": covjax.optimal_control(problem, draws=fit.draws(PLANNED_DRAWS, seed=1)),
-    }
 
-    # Judge each plan on draws from the fit that neither has seen. The empty policy changes nothing.
-    fresh = fit.draws(FRESH_DRAWS, seed=2)
+    # A plan for the estimates just touches the cap, so any error breaks it. For a margin, plan for an
+    # outbreak that starts larger.
+    plans = {}
+    for margin in MARGINS:
+        larger = fit.model.replace({name: (1 + margin) * float(fit.model[name]) for name in "EIH"})
+        plans[f"Margin {margin:.0%}"] = covjax.optimal_control(problem.replace(model=larger))
+
+    # Judge each plan on plausible epidemics, drawn from the fit. The empty policy changes nothing.
+    draws = fit.draws(DRAWS, seed=1)
     policies = {"No added effort": {}, **plans}
-    runs = {name: covjax.evaluate_policy(problem, policy, draws=fresh) for name, policy in policies.items()}
+    runs = {name: covjax.evaluate_policy(problem, policy, draws=draws) for name, policy in policies.items()}
 
-    figure, (load, effort) = style.figure(2, columns=1, height=2.4, sharex=True)
-    looks = [{"color": style.GREY}, style.line(0), style.line(1)]
+    within = {name: np.mean(outcome["H"].max(axis=1) <= CAP) for name, outcome in runs.items()}
+
     rows = {}
-    for (name, outcome), look in zip(runs.items(), looks, strict=True):
-        lower, median, upper = np.percentile(outcome["H"], [2.5, 50, 97.5], axis=0)
-        load.plot(outcome.time, median, label=name, **look)
-        load.fill_between(outcome.time, lower, upper, color=look["color"], **style.BAND)
-        effort.plot(outcome.time, outcome["theta"], **look)
+    for name, outcome in runs.items():
         peaks = np.round(np.percentile(outcome["H"].max(axis=1), [50, 2.5, 97.5]), -2)
         rows[name] = {
             "cost (days of full effort)": f"{np.mean(outcome.cost):.3g}",
             "peak of H (95% interval)": "{:,.0f} ({:,.0f} to {:,.0f})".format(*peaks),
-            "draws under the cap": f"{np.mean(outcome.violation <= 1e-3):.0%}",
+            "draws under the cap": f"{within[name]:.1%}",
             "verified": plans[name].verified if name in plans else "",
         }
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("plan")
+    record.table("plans", table, f"A cap of {CAP:,}, with each plan judged on {DRAWS} draws from the fit:")
+
+    chosen = next((name for name in plans if within[name] >= ASSURANCE), list(plans)[-1])
+    reached = "is the cheapest of these that keeps" if within[chosen] >= ASSURANCE else "still fails to keep"
+    record.say(f"The plan with {chosen.lower()} {reached} {ASSURANCE:.0%} of the draws under the cap.")
+    record.table("chosen-plan", plans[chosen].to_pandas())
+
+    figure, (load, effort) = style.figure(2, columns=1, height=2.4, sharex=True)
+    looks = {"No added effort": {"color": style.GREY}, "Margin 0%": style.line(1), chosen: style.line(0)}
+    for name, look in looks.items():
+        outcome = runs[name]
+        lower, median, upper = np.percentile(outcome["H"], [2.5, 50, 97.5], axis=0)
+        load.plot(outcome.time, median, label=name, **look)
+        load.fill_between(outcome.time, lower, upper, color=look["color"], **style.BAND)
+        effort.plot(outcome.time, outcome["theta"], **look)
     load.axhline(CAP, label="Cap", **style.GUIDE)
-    load.set(ylabel="In hospital or isolation (people)", ylim=(0, None))
+    load.set(ylabel="Hospital load, H (people)", ylim=(0, None))
     effort.set(xlabel="Days from 31 December 2020", ylabel="Protection, theta (per day)")
     style.legend(load)
     record.figure("plans", figure, note=f"Medians and 95% bands. Cap and costs are illustrative. {CREDIT}")
-
-    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("plan")
-    record.table("plans", table, f"A cap of {CAP:,}, judged on {FRESH_DRAWS} fresh draws from the fit:")
-    for name, plan in plans.items():
-        record.table(name.lower().replace(" ", "-"), plan.to_pandas())
-        for warning in plan.warnings:
-            record.say(f"{name}: {warning}")

@@ -62,7 +62,7 @@ def uniqueness(claims: Claims, where: str, comparison: Any) -> None:
     claims.statement(
         "The optimality system has one solution",
         where,
-        f"three starts of each strategy agree to {brief(float(f'{spread:.0e}'))}, relatively",
+        f"three starts of each strategy agree to {brief(spread, 1)}, relatively",
         holds=True if spread < 1e-4 else None,
         why="The starts differ, but the theorem is for short horizons only.",
     )
@@ -109,13 +109,20 @@ def people_are_kept(claims: Claims, where: str, analysis: Any) -> None:
 
 
 def each_strategy_helps(claims: Claims, where: str, comparison: Any) -> None:
-    shares = {name: one.burden / comparison["none"].burden for name, one in acting(comparison).items()}
-    claims.statement(
-        "Each strategy lowers the exposed and infected",
-        where,
-        "burden left: " + ", ".join(f"{name} {100 * share:.3g}%" for name, share in shares.items()),
-        holds=max(shares.values()) < 1 if comparison.verified else None,
-    )
+    """Judged at the horizon, where a fall of under 5% would not show in a figure."""
+    left = {
+        name: {x: optimum[x][-1] / comparison["none"][x][-1] for x in "EI"}
+        for name, optimum in acting(comparison).items()
+    }
+    for helps in (True, False):
+        if names := [name for name in left if (max(left[name].values()) < 0.95) == helps]:
+            most = {x: max(left[name][x] for name in names) for x in "EI"}
+            claims.statement(
+                f"E and I both end lower under {', '.join(names)}",
+                where,
+                f"at most {brief(most['E'], 2)} and {brief(most['I'], 2)} times as high as with no control",
+                holds=helps if comparison.verified else None,
+            )
 
 
 def acting(comparison: Any) -> dict[str, Any]:
@@ -134,7 +141,7 @@ def cost_of_misprint(
         name: {
             "optimum": run.optimum.objective,
             "with the printed formulas": run.objective,
-            "excess": f"{100 * run.excess:.3g}%" if abs(run.excess) > 1e-6 else "under 0.0001%",
+            "excess": f"{brief(100 * run.excess, 2)}%" if abs(run.excess) > 1e-5 else "under 0.001%",
             "converged": run.converged,
             "verified": run.verified,
         }

@@ -1,5 +1,6 @@
 """Where a script puts its figures, tables, findings and claims."""
 
+import textwrap
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -25,7 +26,7 @@ class Record:
     def figure(self, name: str, figure: Figure, *, note: str = "") -> None:
         """Save a PNG and a PDF. `note` goes underneath, for a credit or what is assumed."""
         if note:
-            figure.text(0.005, -0.01, note, va="top", fontsize=7.5, color="0.35")
+            figure.text(0.005, -0.01, textwrap.fill(note, 88), va="top", fontsize=7.5, color="0.35")
         for suffix in ("png", "pdf"):
             figure.savefig(self.folder / f"{name}.{suffix}", dpi=150, bbox_inches="tight")
 

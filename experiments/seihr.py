@@ -121,7 +121,7 @@ def supply_the_fit(record: Record) -> None:
     record.claims.statement(
         "The model agrees with Ethiopia's cases from 4 March to 20 August 2020",
         "no values or figure",
-        f"our fit with constant beta is off by {constant.fitted['confirmed'].relative_error:.0%} a week",
+        f"a constant beta has a weekly error of {constant.fitted['confirmed'].relative_error:.0%}",
         holds=None,
         why=f"The first case came {(constant.origin - datetime.date(2020, 3, 4)).days} days after 4 March.",
     )

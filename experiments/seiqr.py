@@ -61,6 +61,10 @@ def run(record: Record) -> None:
     optimality.existence(record.claims, "Theorem 5.1", study, formulas, analysis)
     optimality.conditions(record.claims, study, formulas, ADJOINT, UPDATE, {"I": "(mu + delta)*lambda_I"})
     optimality.each_strategy_helps(record.claims, "Figures 3 to 6", comparison)
+    c = comparison["C"]
+    days = {name: np.trapezoid((c[name] > 0.999).astype(float), c.time) for name in c.active}
+    printed = dict.fromkeys(days, "178")
+    record.claims.numbers("Days at the maximum under C (Figure 5c)", printed, days)
     check_cost_effectiveness(record, study, comparison)
     optimality.cost_of_misprint(record, study, comparison, "D", adjoint=ADJOINT, update=UPDATE)
 
@@ -115,9 +119,9 @@ def fit_daily_cases(record: Record, study: covjax.Study) -> None:
         axes.plot(days, cases, "o", color=style.INK, markersize=3, label="Reported", zorder=3)
         for index, (label, curve) in enumerate(infected.items()):
             axes.plot(fine, curve, label=label, **style.line(1 - index))
-        axes.set(xlabel="Days from 1 February 2023", ylabel="I, or cases in the day (people)")
-    wide.set(yscale="symlog", ylim=(0, 3e5), title="Log scale above 2")
-    close.set(ylim=(0, 45), title="Close up")
+        axes.set(xlabel="Days from 1 February 2023")
+    wide.set(ylabel="I, and daily cases (people)", yscale="symlog", ylim=(0, 3e5), title="Log scale above 2")
+    close.set(ylim=(0, 55), title="Close up")
     style.legend(wide)
     record.figure("fit", figure, note="Counts: Ethiopia's Ministry of Health, in Table 3 of the paper")
 
@@ -164,6 +168,12 @@ def check_cost_effectiveness(record: Record, study: covjax.Study, comparison: An
     for column, (what, key) in enumerate({"Costs": "cost", "Infections averted": "effect"}.items()):
         printed = {name: str(TABLE_5[name][column]) for name in rows}
         claims.numbers(f"{what} (Table 5)", printed, {name: getattr(rows[name], key) for name in rows})
+    claims.statement(
+        "Recomputed at the printed values, A is cost-effective",
+        "Section 7",
+        f"efficient: {' and '.join(comparison.cost_effectiveness.efficient)}",
+        holds=rows["A"].status == "efficient" if comparison.verified else None,
+    )
     columns = ["objective", "cost", "infections", "icer", "status", "verified"]
     caption = "At the printed values, with the cost-effectiveness of each strategy in infections averted:"
     record.table("strategies", comparison.to_pandas()[columns], caption)

@@ -52,7 +52,7 @@ def run(record: Record) -> None:
 
     endemic = analysis.endemic[0].state
     claims.formulas("Formula (2)", printed({"R0": R0}), {"R0": analysis.r0})
-    why = "S is `Pi/(mu*R0)`, and the others need `mu*(R0 - 1)` for `R0 - mu`."
+    why = "S is `Pi/(mu*R0)`, the others need `mu*(R0 - 1)` for `R0 - mu`, and W lacks a bracket."
     claims.formulas("Endemic state", printed(ENDEMIC), endemic, why=why)
 
     # Each transmission rate alone keeps R0 far above 1, so recruitment takes the model to the threshold.
@@ -122,7 +122,7 @@ def check_lyapunov_function(record: Record, formulas: Any, endemic: dict[str, fl
     record.claims.statement(
         "The Lyapunov function of Theorem 4 never rises",
         "dL/dt ≤ 0",
-        f"it rises at {np.mean(slope > 0):.0%} of random states near the endemic one",
+        f"it rises at {np.sum(slope > 0)} of 10,000 random states near the endemic one",
         holds=np.all(slope <= 0),
         why="The theorem itself may still be true.",
     )

@@ -21,19 +21,19 @@ def run(record: Record) -> None:
     analysis = covjax.analyze(study.model, problem=study.problem, parameter="beta")
     formulas = covjax.derive_formulas(study.model, problem=study.problem)
     record.figure("flows", formulas.plot(study=study))
-    check_analysis(record, study, analysis)
+    above = covjax.analyze(study.model.replace(beta=HIGH_BETA))
+    check_analysis(record, study, analysis, above)
     national = study.model.replace(NATIONAL)
     national_prediction(record, national, analysis)
-    either_side_of_the_threshold(record, study, national)
+    either_side_of_the_threshold(record, study, [analysis, above])
     effect_of_a_rate(record, study, national, "theta", [0.3, 0.5, 0.7, 0.9], sign=-1)
     effect_of_a_rate(record, study, national, "beta", [1e-7, 3e-7, 5.8e-7, 9e-7], sign=1)
     speihr_control.run(record, study, analysis, formulas)
 
 
-def check_analysis(record: Record, study: covjax.Study, below: Any) -> None:
+def check_analysis(record: Record, study: covjax.Study, below: Any, above: Any) -> None:
     """Figures 2 and 3. The printed values are below the threshold, and those of Figure 6 above it."""
     claims, indices = record.claims, below.sensitivity
-    above = covjax.analyze(study.model.replace(beta=HIGH_BETA))
     diagram = covjax.continue_equilibria(study.model, "beta", 1e-7, 3e-6)
     record.figure("bifurcation", diagram.plot(compartment="I", against="r0"))
     record.figure("indices", below.plot("indices", study=study))
@@ -57,7 +57,8 @@ def check_analysis(record: Record, study: covjax.Study, below: Any) -> None:
         holds=set(strongest) == paper.STRONGEST,
     )
     printed = theorems.printed_values(paper.INDICES, below, paper.ABBREVIATIONS)
-    claims.formulas("Formulas of the indices", printed, indices, why="In C, `4*mu` should be `4*mu^3`.")
+    why = "Its sigma3 term omits `alpha + epsilon + rho` before A, and C has `4*mu` for `4*mu^3`."
+    claims.formulas("Formulas of the indices", printed, indices, why=why)
     printed = theorems.printed_values(paper.ENDEMIC, above, paper.ABBREVIATIONS)
     claims.formulas("Endemic state at beta 2.8e-6", printed, above.endemic[0].state)
     theorems.invariant_region(claims, "Theorems 3.1 and 3.2", below)
@@ -116,15 +117,24 @@ def national_prediction(record: Record, national: covjax.Model, analysis: Any) -
     )
 
 
-def either_side_of_the_threshold(record: Record, study: covjax.Study, national: covjax.Model) -> None:
+def either_side_of_the_threshold(record: Record, study: covjax.Study, analyses: list[Any]) -> None:
     """Figures 5 and 6. A lifespan is the slowest time scale, so they run for centuries."""
     days = np.geomspace(0.1, 2e5, DAYS.size)
     figure, panels = style.figure(2, sharey=True, height=3.1)
-    for axes, model in zip(panels, [national, national.replace(beta=HIGH_BETA)], strict=True):
-        for index, (name, values) in enumerate(covjax.simulate(model, times=days).states.items()):
+    for axes, analysis, where in zip(panels, analyses, ["Figure 5", "Figure 6"], strict=True):
+        model = study.model.replace(NATIONAL, beta=analysis.values["beta"])
+        states, target = covjax.simulate(model, times=days).states, analysis.equilibria[-1]
+        for index, (name, values) in enumerate(states.items()):
             axes.plot(days, values, label=f"{name}: {study.labels[name]}", **style.line(index))
-        title = f"beta = {brief(model['beta'])}, R₀ = {covjax.r0(model):.3f}"
+        title = f"beta = {brief(model['beta'])}, R₀ = {analysis.r0:.3f}"
         axes.set(title=title, xlabel="Time (days)", xscale="log", yscale="log", ylim=(1, 3e8))
+        ends = [states[name][-1] for name in target.state]
+        record.claims.statement(
+            f"With beta {brief(model['beta'])}, the national run tends to the {target.kind} state",
+            where,
+            f"I peaks at {brief(np.max(states['I']))} and ends at {abs(states['I'][-1]):,.0f}",
+            holds=np.allclose(ends, list(target.state.values()), rtol=0.01, atol=1),
+        )
     panels[0].set_ylabel("People")
     style.legend(panels[0], ncols=3)
     record.figure("threshold", figure)
@@ -142,7 +152,8 @@ def effect_of_a_rate(
         for index, trajectory in enumerate(runs):
             label = f"{rate} = {brief(values[index])}, R₀ = {r0[index]:.2f}"
             axes.plot(DAYS, trajectory[name], label=label, **style.line(index, dashed=True))
-        axes.set(title=f"{name}: {study.labels[name]}", xlabel="Time (days)", yscale="log", ylim=(1, 2e8))
+        axes.set(title=f"{name}: {study.labels[name]}", xlabel="Time (days)")
+    style.scale(panels[0], *(trajectory["E"] for trajectory in runs))
     panels[0].set_ylabel("People")
     style.legend(panels[0], ncols=2)
     record.figure(
@@ -150,9 +161,10 @@ def effect_of_a_rate(
     )
 
     person_days = np.array([[np.trapezoid(one[name], DAYS) for name in "EIH"] for one in runs])
+    change = person_days[-1, 1] / person_days[0, 1]
     record.claims.statement(
         f"R0, E, I and H {'rise' if sign > 0 else 'fall'} as {rate} rises",
         "Figure 8" if sign > 0 else "Figure 7",
-        f"R0 from {r0[0]:.2f} to {r0[-1]:.2f}; days in I times {person_days[-1, 1] / person_days[0, 1]:.3g}",
+        f"R0 from {r0[0]:.2f} to {r0[-1]:.2f}; days in I times {brief(change, 2)}",
         holds=np.all(sign * np.diff(np.column_stack([r0, person_days]), axis=0) > 0),
     )

@@ -92,7 +92,7 @@ def one_control(record: Record, study: covjax.Study, control: str, optimum: Any,
             f"Figure {where}{panel}",
             f"days in {name} fall by {100 * (1 - optimal / fixed):.2g}%",
             holds=1 - optimal / fixed >= MARKED,
-            why=f"We read 'significant' as {MARKED:.0%} or more.",
+            why=f"We read 'significant' as {MARKED:.0%} or more, against the constant of Table 3.",
         )
     record.claims.statement(
         f"A higher beta keeps {control} at its maximum for longer",

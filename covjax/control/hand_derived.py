@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 _MOST_SWEEPS = 300
 _SETTLED = 1e-5  # the mean change that a sweep proposes, as a share of each control's range
 _MEMORY = 6
+_HALVINGS = 14  # of the first interval, which can hide a stiff model's whole outbreak
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -121,8 +122,10 @@ def _subdivided(plan: Plan) -> tuple[Plan, int]:
     """The plan with each interval cut into an even number of parts, at whose ends a replay gives states."""
     capacity, count = len(plan.levels), int(plan.mesh.count)
     edges, levels = np.asarray(plan.mesh.edges)[: count + 1], np.asarray(plan.levels)[:count]
-    if 2 * count > capacity:
+    while 2 * (count + _HALVINGS) > capacity:
         edges, levels, count = edges[::2], (levels[::2] + levels[1::2]) / 2, count // 2
+    edges = np.insert(edges, 1, edges[0] + (edges[1] - edges[0]) / 2.0 ** np.arange(_HALVINGS, 0, -1))
+    levels, count = np.pad(levels, ((_HALVINGS, 0), (0, 0)), mode="edge"), count + _HALVINGS
     parts = 4 if 4 * count <= capacity else 2
     fine = np.interp(np.arange(capacity + 1) / parts, np.arange(count + 1), edges)
     levels = np.pad(np.repeat(levels, parts, axis=0), ((0, capacity - parts * count), (0, 0)))
