@@ -22,8 +22,8 @@ STARTS = (1.0, 0.5, 0.0)
 
 
 def ipopt_variants(study: str) -> Iterator[dict[str, Any]]:
-    for degree in (2, 3):
-        yield {"degree": degree, "tolerance": 1e-8, "barrier": None, "positive": True}
+    for degree, positive in itertools.product((2, 3), (False, True)):
+        yield {"degree": degree, "tolerance": 1e-8, "barrier": None, "positive": positive}
 
 
 def sweep_variants(study: str) -> Iterator[dict[str, Any]]:
@@ -63,7 +63,6 @@ def tune(
             if (seconds := cost(settings)) < float("inf"):
                 found.append((seconds, settings))
     loosenings = {
-        "positive": (False,),
         "barrier": (1e-2, 1e-4, 1e-8),
         "start": STARTS,
         "tolerance": (1e-6, 1e-5, 3e-5, 1e-4, 1e-3),

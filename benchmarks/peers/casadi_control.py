@@ -169,6 +169,7 @@ class Collocation:
         ipopt = {"print_level": 0, "sb": "yes", "tol": tolerance, "max_iter": 100, "bound_relax_factor": 0}
         # A small first barrier keeps the start where it was put, at the bound.
         close = {"mu_init": barrier, "bound_push": 1e-10, "bound_frac": 1e-10}
+        ipopt["max_cpu_time"] = 1.0  # a longer solve is never the best one
         ipopt |= close if barrier else {"mu_strategy": "adaptive"}
         self.solver = casadi.nlpsol("solver", "ipopt", program, {"print_time": False, "ipopt": ipopt})
         ceiling = np.full((intervals * degree, size), np.inf)

@@ -34,6 +34,22 @@ def time_notes(model: Model, system: System, varied: str | None = None) -> list[
     return notes
 
 
+def people_from_nowhere(system: System) -> list[str]:
+    """Inflows that only infection drives: most often a term that is missing from another equation."""
+    structure = system.structure
+    everyone = system.start + 0.1 * (system.start.sum() or 1.0)
+    healthy = everyone * ~np.isin(structure.compartments, structure.infected)
+    with_infection, without = system.rates(np.stack([everyone, healthy])).flows
+    return [
+        f"The flow {name} adds people to {target} from no compartment, and only while there is infection. "
+        f"Unless these are births, a term is missing or has the wrong sign; or list {target} in `not_people`."
+        for (name, source, target, _), rate, idle in zip(
+            structure.arrows, with_infection, without, strict=True
+        )
+        if source is None and target not in structure.not_people and rate > 0 and idle == 0
+    ]
+
+
 def why_no_r0(system: System) -> str | None:
     """What to tell the user if R0 is not a number."""
     free = system.free

@@ -166,6 +166,11 @@ def _returns(
     healthy = ~system.infected & constraints.acting
     claim = "H1: without infection, every start returns to the disease-free state."
     starts = _with_totals(system, region.sample(random, _STARTS, empty=system.infected))
+    for group in region.groups:
+        # Tallies, such as deaths so far, make up the rest of a closed population.
+        if group.conserved and (tallies := group.members & ~constraints.acting).any():
+            rest = group.bound - starts[:, group.members & constraints.acting].sum(axis=1, keepdims=True)
+            starts[:, tallies] = np.maximum(rest, 0) / tallies.sum()
     denial = "H1: without infection, a start need not return to the disease-free state."
     rates = np.linalg.eigvals(system.jacobians(state).derivatives[np.ix_(healthy, healthy)]).real
     rates = rates[np.argsort(np.abs(rates))[round(np.trace(constraints.conserved)) :]]

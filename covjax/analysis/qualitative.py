@@ -120,6 +120,7 @@ def analyze(
     with Worker(check_time_limit(time_limit)) as worker:
         step("Finding R0")
         failure, notes = caveats.why_no_r0(system), caveats.time_notes(model, system)
+        notes += caveats.people_from_nowhere(system)
         region = find_region(system, random)
         try:
             worker.start("proofs", describe(model, system, problem), _claims(system, region))

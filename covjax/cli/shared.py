@@ -173,5 +173,7 @@ def emit(result: "Result", command: str, study: "Study | None", output: Path | N
         say(
             screen, f"\nWrote {output / document.page_name}, with results.json, tables and figures beside it."
         )
+        if command != "report" and (output / "report.html").exists():
+            say(screen, f"{output / 'report.html'} is from an earlier run, and was left as it was.")
     if not document.reached:
         raise typer.Exit(1)

@@ -95,7 +95,8 @@ def verify(
         constraints=reports,
         switches={problem.names[column]: find_switches(edges, levels[:count, column]) for column in linear},
         best_constant=_constant_policy(task, constant, tolerance),
-        warnings=_warnings(task, best, objectives, reports, starts, verified, converged),
+        warnings=_warnings(task, best, objectives, reports, starts, verified, converged)
+        + _out_of_reach(task),
     )
 
 
@@ -128,6 +129,16 @@ def _constraint_reports(
             )
         )
     return tuple(reports)
+
+
+def _out_of_reach(task: Task) -> tuple[str, ...]:
+    """A strategy that cannot keep a control at its baseline may lose to `none`."""
+    baselines = dynamics.inputs(task.problem.model.at(task.problem.start_time))
+    return tuple(
+        f"The baseline of {name}, {float(baselines[name]):g}, is outside its bounds, so it must change."
+        for (name, bounds), active in zip(task.problem.controls.items(), task.active, strict=True)
+        if active and not float(bounds.min) <= float(baselines[name]) <= float(bounds.max)
+    )
 
 
 def _constant_policy(task: Task, outcome: Outcome | None, tolerance: float) -> ConstantPolicy | None:

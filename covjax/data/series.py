@@ -59,6 +59,12 @@ def make_series(
     line = make_timeline(data, start=start, end=end, every=every, time_unit=time_unit)
     rows = Reports(line.starts, line.ends, data[column])
     findings = repairs.flag(rows, np.isnan(rows.values), "No value")
+    steps = np.diff(rows.values[~np.isnan(rows.values)])
+    if kind == "cumulative" and np.sum(steps < 0) > max(3, steps.size / 4):
+        raise InputError(
+            f"{column!r} falls in {np.sum(steps < 0)} of {steps.size} steps, so it is no running total. "
+            "Observe it as `new` if it holds each period's counts, or as `level`."
+        )
     reports = _levels(rows, line, findings) if kind == "level" else _counts(rows, kind, line, findings)
     if not len(reports.values):
         raise InputError(_nothing_left(column, rows, line))

@@ -74,6 +74,11 @@ def _misfit(column: str, fitted: Comparison, likelihood: str) -> Iterator[str]:
             f"{column} varies {scatter:.3g} times as much as Poisson counts would, so the intervals are too "
             'narrow. Use likelihood = "negative-binomial".'
         )
+    elif fitted.relative_error > 1 and fitted.observed.mean() > 5:
+        yield (
+            f"The model fits {column} poorly: its errors add up to more than the data do. Check that "
+            "[fit.observe] says what the column holds."
+        )
     elif fitted.coverage < 0.7:
         yield f"The model fits {column} poorly: its 95% band holds only {fitted.coverage:.0%} of the rows."
     correlation = np.sum(residual[1:] * residual[:-1]) / max(np.sum(residual**2), 1e-300)

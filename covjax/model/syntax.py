@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NoReturn
 
 from covjax.core import limits
-from covjax.core.errors import InputError, suggest
+from covjax.core.errors import InputError
 
 # Each function's number of arguments; None means two or more.
 FUNCTIONS: dict[str, int | None] = {
@@ -205,7 +205,7 @@ class _Parser:
         is_call = kind == "name" and self.tokens[self.position + 1][1] == "("
         if is_call and text not in FUNCTIONS:
             advice = f"To multiply, write {text[:40]} * (...); a compartment needs no (t)."
-            self.fail(f"unknown function {text[:40]!r}", f"{suggest(text, FUNCTIONS)} {advice}")
+            self.fail(f"unknown function {text[:40]!r}", f"{advice} Functions: {' '.join(FUNCTIONS)}.")
         if text in FUNCTIONS and not is_call:
             self.fail(f"{text} is a function", f"Write {text}(...).")
         self.position += 1

@@ -43,6 +43,7 @@ class Context:
     infected: tuple[str, ...] = ()  # those compartments that hold infected people
     labels: Mapping[str, str] = field(default_factory=dict)
     start_time: float = 0.0  # when policies start: 0, or the end of the data
+    data_end: float = 0.0  # 0 without a fit
 
     @property
     def time_label(self) -> str:

@@ -26,7 +26,7 @@ def context_of(study: "Study | None") -> Context:
         return Context()
     infected = tuple(name for name in study.model.infected if name not in study.model.not_people)
     start = float(study.problem.start_time) if study.problem else 0.0
-    return Context(study.time_unit, frozenset(study.assumed), infected, study.labels, start)
+    return Context(study.time_unit, frozenset(study.assumed), infected, study.labels, start, study.data_end)
 
 
 def with_basis(study: "Study", names: Iterable[str], basis: str) -> "Study":

@@ -39,6 +39,7 @@ def apply_fit(
         fitted,
         problem=problem,
         fit=study.fit,
+        data_end=float(fit.end_time),
         assumed=tuple(name for name in study.assumed if name not in estimated),
         basis={
             **study.basis,

@@ -1,33 +1,62 @@
-"""Which compartments are infected, for a study that does not list them."""
+"""Which compartments are infected, read from the flows by trying them with few compartments occupied."""
 
 from collections import defaultdict
+from collections.abc import Mapping
 
 import numpy as np
 
 from covjax.model.formulation import Formulation
-from covjax.model.structure import reachable
+from covjax.model.structure import Arrow, reachable
 
 
-def infer_infected(formulation: Formulation) -> tuple[str, ...]:
-    """Those that infection enters, those that can cause it, and those on the way between the two."""
+def infer_infected(formulation: Formulation, inputs: Mapping[str, float]) -> tuple[str, ...]:
+    """Those that infection enters, those that then cause it, and those on the way between the two.
+
+    A flow is contagious if it stands still until some other compartment is occupied beside its source,
+    and leads on to such a compartment. That tells infection from, say, vaccination driven by fear.
+    """
     structure = formulation.structure
-    entered = list(formulation.new_infections)
-    susceptible = {arrow.source for arrow in structure.arrows if arrow.infection} - set(entered)
-    others = [name for name in structure.compartments if name not in susceptible]
-    # One trial for each other compartment, with only it and the susceptible ones occupied.
-    occupied = {
-        name: np.array([float(name in (trial, *susceptible)) for trial in others])
-        for name in structure.compartments
-    }
-    inputs = dict.fromkeys((*formulation.parameters, *formulation.controls), np.float64(0.3))
-    rates = formulation.values_at({**inputs, **occupied, "t": np.float64(0)}, np)["infections"]
-    infectious = [
-        name for name, rate in zip(others, np.broadcast_to(rates, len(others)), strict=True) if abs(rate) > 0
-    ]
+    drivers = _drivers(formulation, inputs)
+    contagious = [arrow for arrow in structure.arrows if arrow.source and arrow.target and drivers[arrow]]
+    susceptible = {arrow.source for arrow in contagious} - {arrow.target for arrow in contagious}
     forward, backward = defaultdict(list), defaultdict(list)
     for arrow in structure.arrows:
-        if arrow.source in others and arrow.target in others:
-            forward[arrow.source].append(arrow.target)
-            backward[arrow.target].append(arrow.source)
-    between = set(reachable(entered, forward)) & set(reachable(infectious, backward))
-    return tuple(name for name in structure.compartments if name in {*entered, *infectious, *between})
+        if arrow.target and arrow.target not in susceptible and not (arrow.source and drivers[arrow]):
+            # With no source, a flow is shed by whatever drives it.
+            for origin in [arrow.source] if arrow.source else drivers[arrow]:
+                forward[origin].append(arrow.target)
+                backward[arrow.target].append(origin)
+    while True:
+        causes = set(reachable([name for arrow in contagious for name in drivers[arrow]], backward))
+        kept = [arrow for arrow in contagious if arrow.target in causes]
+        if kept == contagious:
+            break
+        contagious = kept
+    entered = [arrow.target for arrow in contagious if arrow.target]
+    found = (set(reachable(entered, forward)) & causes) | set(formulation.new_infections)
+    if listed := list(structure.infected):
+        # A strain that is left out whole is a choice: it gives the other's invasion number.
+        found &= {*reachable(listed, forward), *reachable(listed, backward)}
+    return tuple(name for name in structure.compartments if name in found)
+
+
+def _drivers(formulation: Formulation, inputs: Mapping[str, float]) -> dict[Arrow, list[str]]:
+    """For each flow that its source alone cannot run, the compartments that each set it going."""
+    structure, formulas = formulation.structure, formulation.formulas
+    names = structure.compartments
+    uses = {name: list(formula.names) for name, formula in formulas.items()}
+    order = {name: place for place, name in enumerate(formulas)}
+    given = {**{name: np.float64(value) for name, value in inputs.items()}, "t": np.float64(0)}
+    # Each trial fills one compartment, and the last none. Divisors may be empty, so NaN counts as still.
+    trials = dict(zip(names, np.eye(len(names), len(names) + 1), strict=True))
+    found = {}
+    for arrow in structure.arrows:
+        needed = reachable([arrow.name], uses)
+        values = {name: trials[name] if name in trials else given.get(name) for name in needed}
+        if arrow.source:
+            values[arrow.source] = np.float64(1)
+        for name in sorted(filter(order.__contains__, needed), key=order.__getitem__):
+            values[name] = formulas[name](values, np)
+        runs = np.broadcast_to(np.abs(values[arrow.name]) > 0, len(names) + 1)
+        found[arrow] = [] if runs[-1] else [names[slot] for slot in np.flatnonzero(runs)]
+    return found

@@ -44,6 +44,7 @@ class Study:
     assumed: tuple[str, ...] = ()
     basis: Mapping[str, str] = dataclasses.field(default_factory=dict)
     labels: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    data_end: float = 0.0  # the time at which the data end, once a fit has been applied
     path: Path | None = None
     text: str = ""
 

@@ -1,6 +1,6 @@
 """Building a model from a study file's tables."""
 
-import dataclasses
+import re
 from collections.abc import Collection, Mapping
 
 import numpy as np
@@ -60,9 +60,14 @@ def build_model(file: StudyFile) -> FileModel:
         disease_free=_parse("disease_free", file.disease_free, known),
     )
     inputs = _inputs(file)
-    if new and not file.infected:
-        structure = dataclasses.replace(structure, infected=infer_infected(formulation))
-        formulation = dataclasses.replace(formulation, structure=structure)
+    if not file.infected:
+        # Every parameter counts here, even one that is zero today.
+        if infected := infer_infected(formulation, dict.fromkeys(inputs, 0.3)):
+            return build_model(file.model_copy(update={"infected": list(infected)}))
+    elif missing := [name for name in infer_infected(formulation, inputs) if name not in file.infected]:
+        raise InputError(
+            f"infected: {missing[0]} lies on the path of infection, so R0 needs it. Add it here."
+        )
     numbers = {
         name: as_float(formula({}, np)) for name, formula in sorted(starts.items()) if not formula.names
     }
@@ -117,6 +122,11 @@ def _check_tables(file: StudyFile) -> None:
         raise InputError(
             "new_infections: this goes with [equations]. In [flows], mark with infection = true."
         )
+    for name in file.equations:
+        if printed := re.fullmatch(r"d ?(\w+) ?/ ?dt|(\w+)'", name):
+            raise InputError(
+                f"equations.{name}: name the compartment alone, as in {printed[1] or printed[2]} = ..."
+            )
     for key in ("infected", "not_people", "equations", "new_infections", "disease_free"):
         names = list(getattr(file, key))
         with located(key):

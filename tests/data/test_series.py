@@ -216,3 +216,8 @@ def test_faults_outside_the_period_are_not_noted():
 def test_bad_settings(options, message):
     with pytest.raises(InputError, match=message):
         series([1, 2], **options)
+
+
+def test_daily_counts_declared_as_a_running_total_are_refused():
+    with pytest.raises(InputError, match="falls in 4 of 8 steps, so it is no running total"):
+        series([3, 1, 4, 1, 5, 2, 6, 5, 9], "cumulative")

@@ -41,7 +41,7 @@ def test_arithmetic(text, expected):
         ("", "is empty"),
         ("2 a", "To multiply, write"),
         ("a (1 - β)", "unknown function 'a'"),
-        ("exq(a)", "Did you mean 'exp'"),
+        ("exq(a)", "Functions: exp log"),
         ("(a + 1", "not closed"),
         ("a +", "found the end"),
         ("0,5 * a", "decimals with a point"),

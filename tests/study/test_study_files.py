@@ -151,3 +151,33 @@ def test_an_integer_too_large_for_a_float_is_refused(load_text):
     fit = f"[fit.observe]\ncases = {{ new = 'infection' }}\n[fit.estimate]\nbeta = {{ min = {'1' * 400} }}"
     with pytest.raises(covjax.InputError, match=r"fit\.estimate\.beta"):
         load_text(SIR + fit)
+
+
+MALARIA = """
+[compartments]
+Sh = 9990
+Ih = 10
+Sv = 50000
+Ev = 0
+Iv = 0
+V = 0
+[flows]
+bite = { from = "Sh", to = "Ih", rate = "0.06 * Iv * Sh / (Sh + Ih)" }
+recovery = { from = "Ih", to = "Sh", rate = "Ih / 50" }
+fear = { from = "Sh", to = "V", rate = "1e-6 * Sh * Ih" }
+meal = { from = "Sv", to = "Ev", rate = "0.15 * Sv * Ih / (Sh + Ih)" }
+ripening = { from = "Ev", to = "Iv", rate = "Ev / 10" }
+replaced_E = { from = "Ev", to = "Sv", rate = "Ev / 10" }
+replaced_I = { from = "Iv", to = "Sv", rate = "Iv / 10" }
+"""
+
+
+def test_hosts_and_vectors_need_neither_a_list_nor_marks(load_text):
+    assert load_text(MALARIA).model.infected == ("Ih", "Ev", "Iv")
+    one_mark = MALARIA.replace('(Sh + Ih)" }', '(Sh + Ih)", infection = true }', 1)
+    assert load_text(one_mark).model.infected == ("Ih", "Ev", "Iv")
+
+
+def test_a_list_that_leaves_out_the_latent_is_refused(load_text):
+    with pytest.raises(covjax.InputError, match="Ev lies on the path of infection"):
+        load_text('infected = ["Ih", "Iv"]' + MALARIA)

@@ -62,6 +62,7 @@ def _(result: Analysis, context: Context) -> Section:
     ]
     findings = [
         _threshold(result, context),
+        _generations(result),
         _levers(result, context),
         _long_run(result),
         _direction(result),
@@ -99,6 +100,21 @@ def _threshold(result: Analysis, context: Context) -> str:
     return f"{start}: each early case causes fewer than one other, so a small outbreak dies out."
 
 
+def _generations(result: Analysis) -> str:
+    if len(_infected_by_population(result)) < 2 or all(route.r0 is not None for route in result.routes):
+        return ""
+    return (
+        "This R0 counts each passage between populations as a generation. Where hosts infect only vectors "
+        "and vectors only hosts, its square is the number of hosts that one host infects."
+    )
+
+
+def _infected_by_population(result: Analysis) -> list[list[str]]:
+    populations = (one.compartments for one in result.well_posedness.populations if one.people)
+    groups = [[name for name in names if name in result.infected] for names in populations]
+    return list(filter(None, groups)) or [list(result.infected)]
+
+
 def _levers(result: Analysis, context: Context) -> str:
     indices = {name: index for name, index in result.sensitivity.items() if abs(index) > 1e-9}
     strongest = sorted(indices, key=lambda name: -round(abs(indices[name]), 9))[:3]
@@ -126,13 +142,23 @@ def _long_run(result: Analysis) -> str:
         return ""
     if not result.endemic:
         return "No endemic equilibrium was found: no steady level at which infection persists."
-    counted = [name for name in result.infected if name not in result.not_people] or result.infected
-    levels = [people(sum(one.state[name] for name in counted)) for one in result.endemic if one.stable]
+    groups = _infected_by_population(result)
+    if len(groups) > 3:
+        groups = [[name for names in groups for name in names]]
+    levels = [
+        listed(
+            f"{people(sum(one.state[name] for name in names))} infected"
+            + f" in {' + '.join(names)}" * (len(groups) > 1)
+            for names in groups
+        )
+        for one in result.endemic
+        if one.stable
+    ]
     count = f" There are {len(result.endemic)} endemic equilibria in all." if len(result.endemic) > 1 else ""
     if not levels:
         return f"No endemic equilibrium that was found is stable, so infection may come in cycles.{count}"
     opening = "If rates stayed as they are then," if result.rates_vary else "In the long run"
-    return f"{opening} infection can settle at a stable level, with {' or '.join(levels)} infected.{count}"
+    return f"{opening} infection can settle at a stable level, with {' or '.join(levels)}.{count}"
 
 
 def _direction(result: Analysis) -> str:

@@ -25,7 +25,8 @@ def indices(result: Analysis, context: Context) -> list[Block]:
     idle = [
         name
         for name in names
-        if not _rounded(result.sensitivity.get(name)) and name not in result.critical_values
+        if not _rounded(result.sensitivity.get(name))
+        and (name not in result.critical_values or result.values.get(name))
     ]
     names = [name for name in names if name not in idle]
     columns: dict[str, list] = {

@@ -9,7 +9,7 @@ import numpy as np
 
 from covjax.control.comparison import Comparison
 from covjax.control.cost_effectiveness import Ranking
-from covjax.control.results import Optimum, PolicyRun
+from covjax.control.results import ConstraintReport, Optimum, PolicyRun
 from covjax.report.blocks import Block, Chart, Context, Details, Fact, Section, Table, Text, describe
 from covjax.report.figures import control as figures
 from covjax.report.numbers import listed, number, people, percent
@@ -51,6 +51,7 @@ def _(result: Comparison, context: Context) -> Section:
         if optima[best].active:
             averted = ranking[best].effect
             note = f"by {best}, over {context.duration(float(result.problem.horizon))}"
+            note += " from the start of the data" * (context.data_end > context.start_time)
             facts.append(Fact(f"{effect[:1].upper()}{effect[1:]} averted", people(averted), note))
     return Section(
         "Optimal control",
@@ -120,14 +121,22 @@ def _findings(result: Comparison, context: Context) -> list[str]:
     if not best.active:
         return [f"No strategy does better than leaving every control at its baseline over {span}.{doubt}"]
     averted = ranking[result.best].effect
-    share = f" ({percent(abs(averted) / none.outcome)})" if none.outcome > 0 else ""
-    change = f"{'lowers' if averted >= 0 else 'raises'} {result.effect} by {people(abs(averted))}{share}"
-    outcome = change if none.outcome or averted else f"has an objective of {number(best.objective)}"
+    looks_back = context.data_end > context.start_time
+    verb = ("would have lowered", "lowers") if averted >= 0 else ("would have raised", "raises")
+    share = f" ({percent(abs(averted) / none.outcome)})" if abs(averted) < 10 * none.outcome else ""
+    outcome = f"{verb[not looks_back]} {result.effect} by {people(abs(averted))}{share}"
+    if not (none.outcome or averted):
+        outcome = f"has an objective of {number(best.objective)}"
     price = f", at a cost of {number(best.cost, 3)} in the study's units" if best.cost else ""
+    price += f" against the baseline's {number(none.cost, 3)}" if price and none.cost else ""
+    rivals = "found that meet the constraints" if best.constraints else "found"
+    period = f"Begun with the data and kept up for {span}," if looks_back else f"Over {span}"
     findings = [
-        f"Of the policies found, strategy {result.best} ({listed(map(context.label, best.active))}) has the "
-        f"lowest burden and cost together. Over {span} it {outcome}{price}.{doubt}"
+        f"Of the policies {rivals}, strategy {result.best} ({listed(map(context.label, best.active))}) has "
+        f"the lowest burden and cost together. {period} it {outcome}{price}.{doubt}"
     ]
+    if looks_back:
+        findings.append('To plan from the end of the data instead, set control_from = "end" in [fit].')
     steps = [
         f"from {cheaper} to {dearer} costs {number(ranking[dearer].icer, 3)}"
         for cheaper, dearer in itertools.pairwise(ranking.efficient)
@@ -165,10 +174,14 @@ def _policy_findings(optimum: Optimum, context: Context) -> list[str]:
         if report.shadow_price:
             change = "lower" if report.shadow_price > 0 else "raise"
             findings.append(
-                f"The {report.kind} {report.text} binds: raising it would {change} the objective by "
+                f"The {report.kind} {_stated(report)} binds: raising it would {change} the objective by "
                 f"{number(abs(report.shadow_price), 3)} for each unit, at the margin."
             )
     return findings
+
+
+def _stated(report: ConstraintReport) -> str:
+    return report.text + " (in total over time)" * (report.kind == "budget")
 
 
 def _run_charts(runs: Mapping[str, PolicyRun], context: Context) -> list[Block]:
@@ -209,7 +222,7 @@ def _icers(ranking: Ranking, effect: str, unverified: list[str]) -> Table:
 
 def _constraints_and_switches(optima: Mapping[str, Optimum]) -> list[Block]:
     constraints = [
-        (name, report.text, report.violation, report.spent, report.shadow_price)
+        (name, _stated(report), report.violation, report.spent, report.shadow_price)
         for name, optimum in optima.items()
         for report in optimum.constraints
     ]

@@ -190,7 +190,7 @@ def _method(result: Fit, context: Context) -> Details:
     ]
     if result.effective_r:
         sentences.append(
-            f"The reproduction numbers' intervals are from {_METHODS[result.effective_r.method]}."
+            f"The reproduction numbers' uncertainty comes from {_METHODS[result.effective_r.method]}."
         )
     sentences += [
         f"{name} is smoothed as a random walk with steps of {number(one.roughness, 2)}"

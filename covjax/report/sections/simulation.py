@@ -56,13 +56,18 @@ def _(result: Trajectory, context: Context) -> Section:
         return Section("Simulation", [f"The model ran for {context.duration(time[-1])}."], blocks=blocks)
     period = f"in the {span} after the data end" if first else f"in the first {span}"
     course = _course(time[first:] - time[first], {name: one[first:] for name, one in states.items()}, context)
-    finding = f"With no further action, the model gives {people(infections)} new infections {period}."
-    return Section(
-        "Simulation",
-        [f"{finding} {course}".strip()],
-        blocks=blocks,
-        facts=[Fact("New infections", people(infections), f"in {span}, with no further action")],
-    )
+    finding = f"With no change in policy, the model gives {people(infections)} new infections {period}."
+    note = f"in {span}, with no change in policy"
+    if context.data_end > context.start_time:
+        later = infections - np.interp(context.data_end, time, totals["infections"])
+        finding = (
+            f"The model gives {people(infections)} new infections in the {span} from the start of the data"
+        )
+        if context.data_end < time[-1]:
+            finding += f". With no change in policy, {people(later)} of them come after the data end"
+        finding, note = f"{finding}.", f"in {span} from the start of the data"
+    facts = [Fact("New infections", people(infections), note)]
+    return Section("Simulation", [f"{finding} {course}".strip()], blocks=blocks, facts=facts)
 
 
 def _course(time: np.ndarray, states: dict[str, np.ndarray], context: Context) -> str:
