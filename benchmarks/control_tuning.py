@@ -22,8 +22,9 @@ STARTS = (1.0, 0.5, 0.0)
 
 
 def ipopt_variants(study: str) -> Iterator[dict[str, Any]]:
-    for degree, positive in itertools.product((2, 3), (False, True)):
-        yield {"degree": degree, "tolerance": 1e-8, "barrier": None, "positive": positive}
+    barriers = {"seiqr": [(1e-4, False), (None, False)], "seirw": [(1e-8, True), (None, False)]}
+    for degree, (barrier, positive) in itertools.product((2, 3), barriers.get(study, [(None, False)])):
+        yield {"degree": degree, "tolerance": 1e-8, "barrier": barrier, "positive": positive}
 
 
 def sweep_variants(study: str) -> Iterator[dict[str, Any]]:
@@ -31,7 +32,7 @@ def sweep_variants(study: str) -> Iterator[dict[str, Any]]:
         yield {
             "implicit": implicit,
             "tolerance": 1e-4 if study in CONSTRAINED else 1e-6,
-            "step_tolerance": 1e-5,
+            "step_tolerance": 1e-6,
         }
 
 
@@ -66,7 +67,7 @@ def tune(
         "barrier": (1e-2, 1e-4, 1e-8),
         "start": STARTS,
         "tolerance": (1e-6, 1e-5, 3e-5, 1e-4, 1e-3),
-        "step_tolerance": (1e-4, 1e-3, 1e-2, 0.1),
+        "step_tolerance": (1e-5, 1e-4, 1e-3, 1e-2, 0.1),
     }
     finalists = []
     for seconds, best in sorted(found, key=lambda pair: pair[0])[:2]:

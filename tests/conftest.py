@@ -1,5 +1,6 @@
 import json
 import os
+import signal
 import textwrap
 from pathlib import Path
 
@@ -11,6 +12,12 @@ os.environ.setdefault("COVJAX_CACHE", str(ROOT / ".covjax_cache"))
 os.environ["COVJAX_JHU_URL"] = "http://"
 
 import covjax  # noqa: E402
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _ctrl_c_works():
+    """A shell starts background jobs with Ctrl-C ignored, which the tests of interruption would inherit."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from covjax.analysis.quick import quick_kernel
 from covjax.analysis.reproduction import effective_reproduction_number
 from covjax.analysis.system import System
+from covjax.core.compilation import quick_kernel
 from covjax.model import dynamics, vectorised
 from covjax.model.base import Model
 from covjax.model.knots import Knots

@@ -19,8 +19,8 @@ from jaxtyping import Array
 from covjax.analysis import balance
 from covjax.analysis.balance import Constraints
 from covjax.analysis.disease_free import find_disease_free
-from covjax.analysis.quick import quick_kernel
 from covjax.analysis.reproduction import linearise, radius_if_valid
+from covjax.core.compilation import quick_kernel
 from covjax.core.errors import InputError, unknown
 from covjax.model import dynamics, vectorised
 from covjax.model.base import Model

@@ -22,6 +22,12 @@ R = TypeVar("R")
 # An array that is JAX's inside a kernel, and NumPy's on its way in or out.
 Buffer = Any
 
+# JAX 0.10's older code generator compiles small loops a third faster, and they run as fast. Later
+# versions refuse the option.
+_FASTER_COMPILER: dict[str, Any] = (
+    {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}
+)
+
 _check_lock = threading.Lock()
 _check_depth = 0
 _check_setting = "raise"
@@ -90,6 +96,7 @@ class Kernel(Generic[P, R]):
     def __init__(self, function: Callable[P, R], compiler_options: dict[str, Any] | None = None) -> None:
         functools.update_wrapper(self, function)
         self._function = function
+        self._stored_options = None if compiler_options else _FASTER_COMPILER
         self._loaded: dict[Any, Any] = {}
         self._locks: dict[Any, threading.Lock] = {}
 
@@ -135,7 +142,7 @@ class Kernel(Generic[P, R]):
         compiled = code_cache.load(path)
         if compiled is None:
             shapes = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays]
-            compiled = self._jitted.lower(shapes, skeleton).compile()
+            compiled = self._jitted.lower(shapes, skeleton).compile(self._stored_options or None)
             code_cache.store(path, compiled)
         return compiled
 
@@ -167,3 +174,8 @@ def wide_kernel(function: Callable[P, R]) -> Kernel[P, R]:
     JAX takes compiler options only at the top level, so it cannot be called under `jit`.
     """
     return Kernel(function, {"xla_cpu_prefer_vector_width": 512})
+
+
+def quick_kernel(function: Callable[P, R]) -> Kernel[P, R]:
+    """A `kernel` that runs so briefly that optimising it does not pay. It cannot be called under `jit`."""
+    return Kernel(function, {**_FASTER_COMPILER, "xla_backend_optimization_level": 0})

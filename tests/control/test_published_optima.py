@@ -10,7 +10,9 @@ from covjax.cli.app import run
 slow = pytest.mark.slow
 
 
-@pytest.mark.parametrize("name", ["seir", "speihr", "seirw", pytest.param("seiqr", marks=slow)])
+@pytest.mark.parametrize(
+    "name", ["seir", "speihr", pytest.param("seirw", marks=slow), pytest.param("seiqr", marks=slow)]
+)
 def test_every_strategy_matches_collocation_by_both_methods(name, compared, reference):
     comparison = compared(name)
     assert set(comparison.strategies) == set(reference[name]["objective"])
@@ -54,6 +56,7 @@ def test_controls_obey_the_formula_derived_by_hand(compared):
     assert optimum.residual < 1e-6
 
 
+@slow
 def test_a_trapped_start_is_reported(compared):
     optimum = compared("seirw")["A"]
     ends = {start.name: start.objective for start in optimum.starts}
@@ -61,6 +64,7 @@ def test_a_trapped_start_is_reported(compared):
     assert any("different local optima" in warning for warning in optimum.warnings)
 
 
+@slow
 def test_equal_strategies_tie_and_fewer_controls_win():
     study = covjax.load("seirw")
     comparison = covjax.compare_strategies(
