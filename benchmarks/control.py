@@ -6,7 +6,9 @@ import statistics
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -42,13 +44,17 @@ def one_solve(study: str, strategy: str) -> Row:
         )
     return Row(
         f"{study} {strategy}",
-        1e3 * best_of(ours.solve, 30),
+        1e3 * _best_in_a_second(ours.solve),
         "IPOPT",
-        1e3 * best_of(theirs.solve, 10),
+        1e3 * _best_in_a_second(theirs.solve),
         unit="ms",
         compile_seconds=compile_seconds,
         note=f"{settings['sweep']['intervals']} and {settings['ipopt']['intervals']} intervals",
     )
+
+
+def _best_in_a_second(solve: Callable[[], Any]) -> float:
+    return best_of(solve, max(5, round(1 / best_of(solve, 2))))
 
 
 def whole_command(study: str) -> list[Row]:

@@ -18,6 +18,7 @@ from covjax.control.mesh import Mesh
 from covjax.control.passes import Stepping
 from covjax.control.refinement import Accuracy, Start, solve_from
 from covjax.control.task import Task, make_task
+from covjax.core.compilation import FASTER_COMPILER
 
 TESTS = Path(__file__).parents[1] / "tests"
 CONSTRAINED = {"lockdown": 0.5949025, "cap": 2.338063}
@@ -102,7 +103,9 @@ def sweep_attempt(
     key = (study, capacity, implicit)
     if key not in _COMPILED:
         _COMPILED[key] = (
-            jax.jit(lambda *leaves: _on_one_mesh(*shape.unflatten(leaves), implicit)).lower(*leaves).compile()
+            jax.jit(lambda *leaves: _on_one_mesh(*shape.unflatten(leaves), implicit))
+            .lower(*leaves)
+            .compile(FASTER_COMPILER or None)
         )
     compiled = _COMPILED[key]
     objective, levels = compiled(*leaves)

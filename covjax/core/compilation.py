@@ -24,7 +24,7 @@ Buffer = Any
 
 # JAX 0.10's older code generator compiles small loops a third faster, and they run as fast. Later
 # versions refuse the option.
-_FASTER_COMPILER: dict[str, Any] = (
+FASTER_COMPILER: dict[str, Any] = (
     {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}
 )
 
@@ -96,7 +96,7 @@ class Kernel(Generic[P, R]):
     def __init__(self, function: Callable[P, R], compiler_options: dict[str, Any] | None = None) -> None:
         functools.update_wrapper(self, function)
         self._function = function
-        self._stored_options = None if compiler_options else _FASTER_COMPILER
+        self._stored_options = None if compiler_options else FASTER_COMPILER
         self._loaded: dict[Any, Any] = {}
         self._locks: dict[Any, threading.Lock] = {}
 
@@ -178,4 +178,4 @@ def wide_kernel(function: Callable[P, R]) -> Kernel[P, R]:
 
 def quick_kernel(function: Callable[P, R]) -> Kernel[P, R]:
     """A `kernel` that runs so briefly that optimising it does not pay. It cannot be called under `jit`."""
-    return Kernel(function, {**_FASTER_COMPILER, "xla_backend_optimization_level": 0})
+    return Kernel(function, {**FASTER_COMPILER, "xla_backend_optimization_level": 0})
