@@ -20,7 +20,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from covjax.core.files import write_atomically
-from covjax.core.settings import cache_directory
+from covjax.core.settings import cache_directory, version_of
 
 _MOST_BYTES = 500_000_000
 _LIBRARIES = ("jax", "jaxlib", "equinox", "diffrax", "optax")
@@ -108,8 +108,6 @@ def _register_lapack() -> None:
 @functools.cache
 def _environment() -> str:
     """All that compiled code depends on besides its arguments."""
-    from importlib import metadata
-
     source = hashlib.sha256()
     for package in _PACKAGES_WITH_KERNELS:
         for file in sorted((Path(__file__).parents[1] / package).rglob("*.py")):
@@ -117,7 +115,7 @@ def _environment() -> str:
     processor = platform.machine()
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
         processor += next((line for line in lines if line.startswith(("flags", "Features"))), "")
-    versions = [metadata.version(name) for name in _LIBRARIES]
+    versions = [version_of(name) for name in _LIBRARIES]
     config: Any = jax.config
     settings = [os.environ.get("XLA_FLAGS"), config.jax_enable_x64, config.jax_default_prng_impl]
     return repr(

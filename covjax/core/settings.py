@@ -1,8 +1,9 @@
 """The two things that importing covjax changes in JAX, and where its cache lives."""
 
+import functools
+import importlib.util
 import os
 import sys
-from importlib import metadata
 from pathlib import Path
 
 _SMALL_LOOPS = "xla_cpu_small_while_loop_byte_threshold"
@@ -26,5 +27,18 @@ def cache_directory() -> Path:
     return Path(os.environ.get("COVJAX_CACHE") or platformdirs.user_cache_dir("covjax"))
 
 
+@functools.cache
+def version_of(library: str) -> str:
+    """From the name of its metadata folder: parsing what is inside would add a tenth to a quick command."""
+    spec = importlib.util.find_spec(library)
+    site = Path(spec.origin).parents[1] if spec and spec.origin else None
+    folders = list(site.glob(f"{library}-*.dist-info")) if site else []
+    if len(folders) == 1:
+        return folders[0].stem.removeprefix(f"{library}-")
+    from importlib import metadata
+
+    return metadata.version(library)
+
+
 def _jax_version() -> tuple[int, ...]:
-    return tuple(int(part) for part in metadata.version("jax").split(".")[:2])
+    return tuple(int(part) for part in version_of("jax").split(".")[:2])

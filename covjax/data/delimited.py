@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import chain, islice
 
 import numpy as np
@@ -138,25 +138,28 @@ def _split_large(raw: bytes, separator: str, width: int, lines: int) -> Grid | N
         return "skip" if len(ragged) <= _RAGGED_ROWS else "error"
 
     names = [str(index) for index in range(width)]
-    try:
-        table = pyarrow.csv.read_csv(
-            pa.BufferReader(raw),
-            # Rows have numbers only on one thread.
-            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=1 << 22),
-            pyarrow.csv.ParseOptions(
-                delimiter=separator,
-                newlines_in_values=b'"' in raw,
-                ignore_empty_lines=False,
-                invalid_row_handler=set_aside,
-            ),
-            pyarrow.csv.ConvertOptions(
-                column_types=dict.fromkeys(names, pa.string()),
-                null_values=[""],
-                strings_can_be_null=True,
-                check_utf8=False,
-            ),
+
+    def split(handler: Callable[[pyarrow.csv.InvalidRow], str] | None) -> pa.Table | None:
+        # Rows have numbers only on one thread.
+        reading = pyarrow.csv.ReadOptions(column_names=names, use_threads=handler is None, block_size=1 << 22)
+        parsing = pyarrow.csv.ParseOptions(
+            delimiter=separator,
+            newlines_in_values=b'"' in raw,
+            ignore_empty_lines=False,
+            invalid_row_handler=handler,
         )
-    except pa.ArrowInvalid:
+        converting = pyarrow.csv.ConvertOptions(
+            column_types=dict.fromkeys(names, pa.string()),
+            null_values=[""],
+            strings_can_be_null=True,
+            check_utf8=False,
+        )
+        try:
+            return pyarrow.csv.read_csv(pa.BufferReader(raw), reading, parsing, converting)
+        except pa.ArrowInvalid:
+            return None
+
+    if (table := split(None)) is None and (table := split(set_aside)) is None:
         return None
     if len(table) + len(ragged) < lines - 1:  # Some cells hold line breaks.
         broken = [cells.filter(pc.match_substring(cells, "\n"))[:1000].to_pylist() for cells in table.columns]

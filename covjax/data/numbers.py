@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -131,12 +132,15 @@ class NumberReader:
             cells = pc.if_else(pc.is_in(cells, pa.array(marks)), None, cells)
         if decimal == ",":
             cells = pc.replace_substring(cells, ",", ".")
-        values, done = np.empty(len(cells)), 0
+        values, ends = np.empty(len(cells)), np.cumsum([len(chunk) for chunk in cells.chunks])
+
+        def convert(chunk: pa.Array, end: int) -> None:
+            values[end - len(chunk) : end] = chunk.cast(pa.float64()).to_numpy(zero_copy_only=False)
+
         try:
             # Chunk by chunk, as Arrow is slow to give up on a column.
-            for chunk in cells.chunks:
-                values[done : done + len(chunk)] = chunk.cast(pa.float64()).to_numpy(zero_copy_only=False)
-                done += len(chunk)
+            with ThreadPoolExecutor(min(4, pa.cpu_count())) as pool:
+                list(pool.map(convert, cells.chunks, ends))
         except pa.ArrowInvalid:
             return None
         return None if np.isinf(values).any() else values

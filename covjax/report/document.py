@@ -4,11 +4,11 @@ import platform
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
-from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import covjax
+from covjax.core.settings import version_of
 from covjax.report.blocks import Context, Section, Table, walk
 from covjax.report.escaping import file_name
 from covjax.report.numbers import listed
@@ -39,7 +39,7 @@ def with_basis(study: "Study", names: Iterable[str], basis: str) -> "Study":
 @cache
 def versions() -> dict[str, str]:
     """The software that results depend on."""
-    libraries = {name: metadata.version(name) for name in _LIBRARIES}
+    libraries = {name: version_of(name) for name in _LIBRARIES}
     return {"covjax": covjax.__version__, "python": platform.python_version(), **libraries}
 
 
