@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -52,7 +53,9 @@ def _drivers(formulation: Formulation, inputs: Mapping[str, float]) -> dict[Arro
     found = {}
     for arrow in structure.arrows:
         needed = reachable([arrow.name], uses)
-        values = {name: trials[name] if name in trials else given.get(name) for name in needed}
+        values: dict[str, Any] = {
+            name: trials[name] if name in trials else given.get(name) for name in needed
+        }
         if arrow.source:
             values[arrow.source] = np.float64(1)
         for name in sorted(filter(order.__contains__, needed), key=order.__getitem__):
