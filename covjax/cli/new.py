@@ -26,14 +26,14 @@ def command(
     """Write a commented study file to start from."""
     from covjax.report.output import create_file
     from covjax.study.builtin import FOLDER
-    from covjax.study.text import parse_toml, read_text
+    from covjax.study.text import read_document
 
     if os.path.lexists(file):
         raise InputError(f"{file} already exists. Choose another name, or move it.")
     original = TEMPLATE if source is None else _find(source)
     with located(source or "template"):
-        text = read_text(original)
-        fit = parse_toml(text).get("fit")
+        text, document = read_document(original)
+        fit = document.get("fit")
     data = fit.get("data") if isinstance(fit, dict) else None
     written = [file]
     if isinstance(data, str) and not Path(data).is_absolute() and (table := original.parent / data).is_file():

@@ -17,13 +17,8 @@ _SAMPLE_BYTES = 1_000_000
 _WESTERN = "Windows-1252"
 
 
-def decode_text(raw: bytes, encoding: str | None = None) -> str:
-    """The text of a file in UTF-8, UTF-16, UTF-32 or a legacy code page, without its byte-order mark."""
-    return decode_with_guess(raw, encoding)[0]
-
-
 def decode_with_guess(raw: bytes, encoding: str | None = None) -> tuple[str, str | None]:
-    """The text, and the name of its encoding if that had to be guessed."""
+    """The text without its byte-order mark, and the name of its encoding if that had to be guessed."""
     stated = encoding or _unicode_encoding(raw)
     if stated:
         return _decode(raw, stated), None

@@ -18,7 +18,7 @@ from covjax.study import schema
 from covjax.study.builtin import builtin_paths
 from covjax.study.checks import check_start
 from covjax.study.model_sections import build_model, constant
-from covjax.study.text import parse_toml, read_text
+from covjax.study.text import read_document
 
 if TYPE_CHECKING:
     from covjax.study.fit_section import FitSpec
@@ -79,8 +79,8 @@ def load(source: str | os.PathLike[str]) -> Study:
             f"{source} is neither a file nor a built-in study. {suggest(str(source), [*builtin, *nearby])}"
         )
     with located(os.fspath(source)):
-        text = read_text(path)
-        return _build(parse_toml(text), path.resolve(), text)
+        text, document = read_document(path)
+        return _build(document, path.resolve(), text)
 
 
 def _build(document: dict[str, Any], path: Path, text: str) -> Study:

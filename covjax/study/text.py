@@ -8,7 +8,7 @@ from typing import Any
 
 from covjax.core import limits
 from covjax.core.errors import InputError
-from covjax.data.decoding import decode_text
+from covjax.data.decoding import decode_with_guess
 
 # A key before `=`, or a string or comment to be passed over.
 _KEYS = re.compile(
@@ -27,8 +27,8 @@ _GENERAL_HINT = (
 )
 
 
-def read_text(path: Path) -> str:
-    """The file's text, whatever editor saved it."""
+def read_document(path: Path) -> tuple[str, dict[str, Any]]:
+    """The file's text, whatever editor saved it, and what it says."""
     try:
         with path.open("rb") as file:
             raw = file.read(limits.STUDY_BYTES + 1)
@@ -38,7 +38,16 @@ def read_text(path: Path) -> str:
         raise InputError(
             f"a study file is at most {limits.STUDY_BYTES:,} bytes. Keep data in a file of its own."
         )
-    return unicodedata.normalize("NFC", re.sub(r"\r\n?", "\n", decode_text(raw)))
+    text, guess = decode_with_guess(raw)
+    text = unicodedata.normalize("NFC", re.sub(r"\r\n?", "\n", text))
+    try:
+        return text, parse_toml(text)
+    except InputError as error:
+        if guess:
+            raise InputError(
+                f"it is not UTF-8, and read as {guess} it is {error} Save it as UTF-8."
+            ) from None
+        raise
 
 
 def parse_toml(text: str) -> dict[str, Any]:

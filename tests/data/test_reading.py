@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from covjax.core.errors import InputError
-from covjax.data.decoding import decode_text
+from covjax.data.decoding import decode_with_guess
 from covjax.data.options import ReadOptions
 from covjax.data.reading import read_data
 
@@ -284,12 +284,12 @@ def test_bad_sources_and_options(tmp_path, read):
     ],
 )
 def test_legacy_code_pages(text, encoding):
-    assert decode_text(text.encode(encoding)) == text
+    assert decode_with_guess(text.encode(encoding))[0] == text
 
 
 def test_stray_byte_and_stated_encoding():
-    assert decode_text("β γ δ ".encode() + b"caf\xe9") == "β γ δ café"
-    assert decode_text("Łódź".encode("cp1250"), "cp1250") == "Łódź"
+    assert decode_with_guess("β γ δ ".encode() + b"caf\xe9")[0] == "β γ δ café"
+    assert decode_with_guess("Łódź".encode("cp1250"), "cp1250")[0] == "Łódź"
 
 
 def test_guessed_encoding_is_named_where_it_may_be_the_cause(read):

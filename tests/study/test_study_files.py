@@ -181,3 +181,9 @@ def test_hosts_and_vectors_need_neither_a_list_nor_marks(load_text):
 def test_a_list_that_leaves_out_the_latent_is_refused(load_text):
     with pytest.raises(covjax.InputError, match="Ev lies on the path of infection"):
         load_text('infected = ["Ih", "Iv"]' + MALARIA)
+
+
+def test_a_code_page_that_cannot_be_guessed_is_named_as_the_cause(tmp_path):
+    (tmp_path / "flu.toml").write_bytes(SIR.replace("beta", "β").encode("gbk"))
+    with pytest.raises(covjax.InputError, match="Save it as UTF-8"):
+        covjax.load(tmp_path / "flu.toml")
