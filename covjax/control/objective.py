@@ -7,7 +7,7 @@ import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from covjax.control.constraints import PerConstraint, weighted_total
 from covjax.control.mesh import Mesh
@@ -29,14 +29,6 @@ def optimal_objective(
     1e-4 with constraints.
     """
     return _objective(make_task(problem, controls), default_accuracy(problem, tolerance))
-
-
-def objective_with_status(
-    task: Task, accuracy: Accuracy, *, may_be_stiff: bool = True
-) -> tuple[Array, Bool[Array, ""]]:
-    """For batches. Without the implicit step, a problem on which any start needs it has not converged."""
-    outcome = best_outcome(task, accuracy, may_be_stiff=may_be_stiff)
-    return outcome.point.objective, has_converged(outcome, accuracy)
 
 
 @kernel

@@ -67,21 +67,18 @@ def solve_starts(
     return outcomes
 
 
-def best_outcome(task: Task, accuracy: Accuracy, *, may_be_stiff: bool = True) -> Outcome:
+def best_outcome(task: Task, accuracy: Accuracy) -> Outcome:
     """The sweep's best outcome over the usual starts. Pure JAX, for use under `vmap` or `lax.map`."""
     starts = [constant_start(task, level, accuracy) for level in STARTS.values()]
     batch = jax.tree.map(lambda *leaves: jnp.stack(leaves), *starts)
     outcomes = _solve_batch(sweep, task, batch, accuracy, stepping_for(accuracy))
-    held_back = _was_held_back(outcomes, accuracy)
-    if may_be_stiff:
-        batch = batch._replace(wanted=held_back)
-        again = _solve_batch(sweep, task, batch, accuracy, stepping_for(accuracy, implicit=True))
-        outcomes = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), outcomes, again)
+    batch = batch._replace(wanted=_was_held_back(outcomes, accuracy))
+    again = _solve_batch(sweep, task, batch, accuracy, stepping_for(accuracy, implicit=True))
+    outcomes = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), outcomes, again)
     # Within the tolerance, one that converged beats one that did not.
     handicap = jnp.where(has_converged(outcomes, accuracy), 0.0, 2 * accuracy.tolerance * outcomes.point.size)
     best = jnp.argmin(outcomes.score(accuracy.tolerance) + jnp.nan_to_num(handicap))
-    outcome = jax.tree.map(lambda leaf: leaf[best], outcomes)
-    return outcome if may_be_stiff else outcome._replace(settled=outcome.settled & ~jnp.any(held_back))
+    return jax.tree.map(lambda leaf: leaf[best], outcomes)
 
 
 def has_converged(outcome: Outcome, accuracy: Accuracy) -> Array:

@@ -67,13 +67,9 @@ def integrate(
     jumps: Float[Array, " jumps"],
     tolerance: ArrayLike = TOLERANCE,
     differentiation: Differentiation = "reverse",
-    may_be_stiff: bool = True,
     most_steps: int = MOST_STEPS,
 ) -> Solution:
-    """Solve `y' = field(t, y)`, where the entries after the first `coupled` are running totals.
-
-    `may_be_stiff=False` leaves the implicit method out, which compiles faster.
-    """
+    """Solve `y' = field(t, y)`, where the entries after the first `coupled` are running totals."""
     # Imported here, because a command whose kernels are on disk never needs diffrax.
     import diffrax
 
@@ -93,7 +89,7 @@ def integrate(
     with without_runtime_checks():
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(lambda t, y, _: field(jnp.asarray(t), y)),
-            SwitchingSolver(span, coupled, may_be_stiff),
+            SwitchingSolver(span, coupled),
             t0,
             times[-1],
             _first_step(field, t0, y0, coupled, span),

@@ -55,7 +55,6 @@ class SwitchingSolver(diffrax.AbstractAdaptiveSolver):
 
     span: Array
     coupled: int = eqx.field(static=True)
-    may_switch: bool = eqx.field(static=True, default=True)
 
     term_structure: ClassVar[Any] = diffrax.ODETerm
     interpolation_cls: ClassVar[Any] = _Quartic
@@ -78,15 +77,12 @@ class SwitchingSolver(diffrax.AbstractAdaptiveSolver):
 
         t0 = jnp.asarray(t0)
         step = t1 - t0
-        if self.may_switch:
-            y1, error, powers = jax.lax.cond(
-                eqxi.unvmap_any(solver_state >= _PATIENCE),
-                # A finished run in a batch takes steps of length zero.
-                lambda: rosenbrock_step(field, t0, jnp.where(step > 0, step, 1e-100), y0, self.coupled),
-                lambda: _tsit5_step(field, t0, step, y0),
-            )
-        else:
-            y1, error, powers = _tsit5_step(field, t0, step, y0)
+        y1, error, powers = jax.lax.cond(
+            eqxi.unvmap_any(solver_state >= _PATIENCE),
+            # A finished run in a batch takes steps of length zero.
+            lambda: rosenbrock_step(field, t0, jnp.where(step > 0, step, 1e-100), y0, self.coupled),
+            lambda: _tsit5_step(field, t0, step, y0),
+        )
         short_steps = solver_state + ((step > 0) & (step < _SHORT_STEP * self.span))
         return y1, error, {"y0": y0, "powers": powers}, short_steps, diffrax.RESULTS.successful
 
