@@ -4,6 +4,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Literal
 
+from covjax.core.wording import listed
+
 Status = Literal["shown", "supported", "refuted", "undecided"]
 SAMPLES = 2048
 ROUNDING = 1e-9  # of the terms that make up a quantity: a smaller violation is not counted
@@ -32,6 +34,4 @@ def passed(is_shown: bool, statement: str) -> Check:
 
 def joined(names: Iterable[str]) -> str:
     """Names in a sentence."""
-    items = list(names)
-    items = [*items[:8], f"{len(items) - 8} more"] if len(items) > 9 else items
-    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+    return listed(names, most=8)

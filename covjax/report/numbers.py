@@ -1,8 +1,9 @@
 """Numbers and lists as a person would write them."""
 
 import math
-from collections.abc import Iterable
 from typing import Any
+
+from covjax.core.wording import listed as listed
 
 MISSING = "–"
 
@@ -46,14 +47,6 @@ def percent(fraction: Any, digits: int = 3) -> str:
 def interval(lower: Any, upper: Any, digits: int = 3) -> str:
     """Two ends in words: "0.74 to 0.98"."""
     return f"{number(lower, digits)} to {number(upper, digits)}"
-
-
-def listed(names: Iterable[str], most: int = 12) -> str:
-    """Names in a sentence: "a, b and c"."""
-    items = list(names)
-    if len(items) > most + 1:
-        items = [*items[:most], f"{len(items) - most} more"]
-    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
 def cell(value: Any, digits: int = 4) -> str:
