@@ -4,7 +4,7 @@ import lazy_loader
 
 from covjax.core.settings import configure_jax
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 configure_jax()
 

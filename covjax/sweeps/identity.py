@@ -19,13 +19,17 @@ from covjax.sweeps.evaluation import Plan
 
 
 def identify(plan: Plan, design: Design) -> dict[str, str]:
-    """By the name that a message gives each part. Comments in a study file and the device are in none."""
+    """By the name that a message gives each part. Comments in a study file and the device are in none.
+
+    "model" and "measures" hash internals, and hold within one version. The others are a stored format.
+    """
     measures = [repr(plan.measures.columns), repr(plan.measures.along)]
     for measure in plan.measures.computed:
         measures.append(_function(measure.function, measure.model))
     return {
         "version": covjax.__version__,
         "model": _model(plan.model),
+        "values": _values(plan.model),
         "design": _digest(design.identity()),
         "measures": _digest(*measures),
         "horizon": repr(plan.horizon),
@@ -35,6 +39,16 @@ def identify(plan: Plan, design: Design) -> dict[str, str]:
 
 def short_name(identity: dict[str, str]) -> str:
     return _digest(repr(identity))[:8]
+
+
+def _values(model: Model) -> str:
+    """The parameters that are single numbers, by name."""
+    numbers = {
+        name: value
+        for name, value in model.parameters.items()
+        if eqx.is_inexact_array(value) and not value.ndim
+    }
+    return _digest(*(part for name in sorted(numbers) for part in (name, numbers[name])))
 
 
 def _model(model: Model) -> str:

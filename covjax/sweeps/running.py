@@ -1,8 +1,9 @@
 """`sweep`: many runs of one model."""
 
 import contextlib
+import functools
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +19,8 @@ from covjax.sweeps.evaluation import Plan
 from covjax.sweeps.identity import identify, short_name
 from covjax.sweeps.measures import Function, read_measures
 from covjax.sweeps.results import Sweep
-from covjax.sweeps.storage import Columns, Store
+from covjax.sweeps.spot_check import disagreement
+from covjax.sweeps.storage import Columns, Store, holds_runs
 from covjax.sweeps.workers import Workers, local_workers, solve_parts
 
 if TYPE_CHECKING:
@@ -102,13 +104,31 @@ def sweep(
             parts: dict[int, Columns] = {}
             solve([(0, chosen.runs)], parts.__setitem__)
             return Sweep(plan, chosen, varied, [parts[start] for start in sorted(parts)])
-        identity = identify(plan, chosen)
-        folder = output(short_name(identity)) if callable(output) else Path(output)
-        with Store(folder, identity, chosen.runs, restart=restart) as store:
+        with _store(plan, chosen, varied, output, restart) as store:
             missing = store.missing()
             solve(missing, store.add)
             reused = chosen.runs - sum(stop - start for start, stop in missing)
             return Sweep(plan, chosen, varied, store.finish(), reused)
+
+
+@contextlib.contextmanager
+def _store(plan: Plan, design: Design, varied: Sequence[str], output: Any, restart: bool) -> Iterator[Store]:
+    identity = identify(plan, design)
+    name, spot_check = short_name(identity), functools.partial(disagreement, plan, varied)
+    folder = Path(output(name) if callable(output) else output)
+    # Another version would have given this sweep's folder another fingerprint as its name.
+    search = callable(output) and folder.name == name and not (restart or folder.exists())
+    others = sorted(filter(holds_runs, folder.parent.glob("[0-9a-f]" * len(name)))) if search else []
+    with contextlib.ExitStack() as stack:
+        for other in others:
+            with contextlib.suppress(InputError):
+                store = stack.enter_context(Store(other, identity, design.runs, spot_check=spot_check))
+                break
+        else:
+            store = stack.enter_context(
+                Store(folder, identity, design.runs, restart=restart, spot_check=spot_check)
+            )
+        yield store
 
 
 def varied_columns(names: Sequence[str], measures: Sequence[str]) -> tuple[str, ...]:

@@ -9,7 +9,7 @@ import errno
 import json
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +24,8 @@ from covjax.sweeps.status import STATUSES
 FILE, PARTS = "runs.parquet", "runs.parts"
 _KEY, _FORMAT = b"covjax", 1
 _PART = re.compile(r"(\d{10})-(\d{10})\.parquet")
+# The fingerprints that every version computes alike. Format 1 gained `values` with version 0.2.0.
+_PORTABLE = ("format", "values", "design", "horizon", "tolerance")
 _NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _OPTIONS: dict[str, Any] = {"use_dictionary": ["status"], "write_statistics": False}
 
@@ -31,11 +33,21 @@ Columns = dict[str, np.ndarray]
 
 
 class Store:
-    """Use as a context manager, which keeps other processes out of the folder."""
+    """Use as a context manager, which keeps other processes out of the folder.
+
+    `spot_check` is given the files that another version wrote, and says how they differ from this sweep.
+    """
 
     def __init__(
-        self, folder: Path, identity: Mapping[str, str], runs: int, *, restart: bool = False
+        self,
+        folder: Path,
+        identity: Mapping[str, str],
+        runs: int,
+        *,
+        restart: bool = False,
+        spot_check: Callable[[Sequence[Path]], str | None] = lambda _: "they cannot be checked",
     ) -> None:
+        self._spot_check = spot_check
         self.file, self._parts = folder / FILE, folder / PARTS
         self._record, self._runs, self._restart = {"format": _FORMAT, **identity}, runs, restart
         self._done: dict[tuple[int, int], Path] = {}
@@ -89,6 +101,7 @@ class Store:
     def _take_stock(self) -> None:
         if os.path.lexists(self._parts) and not self._parts.is_dir():
             raise InputError(f"{self._parts} is not a folder. Move it, or choose another --output.")
+        records = {}
         if os.path.lexists(self.file):
             record = _read_record(self.file)
             if record is None:
@@ -99,26 +112,40 @@ class Store:
             if self._restart:
                 self.file.unlink()
             else:
-                self._require_same(record)
+                records[self.file] = record
         if self._restart:
             self._remove_parts()
-        reached = 0
+        reached, useless = 0, []
         for path in sorted(self._parts.glob("*.parquet")):
             if not (match := _PART.fullmatch(path.name)):
                 continue
             start, stop = map(int, match.groups())
             if (record := _read_record(path, stop - start)) is not None:
-                self._require_same(record)
+                records[path] = record
             if record is None or start < reached or stop > self._runs:
-                path.unlink()  # damaged or a duplicate, so its runs are made again
+                useless.append(path)  # damaged or a duplicate, so its runs are made again
             else:
                 self._done[start, stop], reached = path, stop
+        self._require_same(records)
+        for path in useless:
+            path.unlink()
 
-    def _require_same(self, record: Mapping[str, Any]) -> None:
-        if changed := [key for key, value in self._record.items() if record.get(key) != value]:
+    def _require_same(self, records: Mapping[Path, Mapping[str, Any]]) -> None:
+        advice = "Choose another --output, or add --restart to discard them."
+        version = self._record.get("version")
+        foreign = {path: one.get("version") for path, one in records.items() if one.get("version") != version}
+        for path, record in records.items():
+            keys = [key for key in _PORTABLE if key in record] if path in foreign else self._record
+            changed = (key for key in keys if record.get(key) != self._record.get(key))
+            if parts := ", ".join(dict.fromkeys("model" if key == "values" else key for key in changed)):
+                raise InputError(
+                    f"{self.file.parent} holds the runs of another sweep (what differs: {parts}). {advice}"
+                )
+        if foreign and (difference := self._spot_check(list(foreign))):
             raise InputError(
-                f"{self.file.parent} holds the runs of another sweep (what differs: {', '.join(changed)}). "
-                "Choose another --output, or add --restart to discard them."
+                f"{self.file.parent} holds runs made by covjax {next(iter(foreign.values()))}, and "
+                f"{difference}. They are those of another sweep, or results that this version corrects. "
+                f"{advice}"
             )
 
     def _remove_parts(self) -> None:
@@ -143,6 +170,14 @@ class Store:
             ) from None
 
 
+def holds_runs(folder: Path) -> bool:
+    return (folder / FILE).is_file() or any((folder / PARTS).glob("*.parquet"))
+
+
+def column_names(path: Path) -> list[str]:
+    return pq.read_schema(path).names
+
+
 def to_table(columns: Columns) -> pa.Table:
     """Built from buffers, since `pa.array` would import pandas."""
 
@@ -159,7 +194,7 @@ def to_table(columns: Columns) -> pa.Table:
 
 
 def read_parts(path: Path, names: Sequence[str]) -> Iterator[Columns]:
-    """Some columns of a finished sweep, a stretch at a time."""
+    """Some columns of a finished sweep or of a part, a stretch at a time."""
 
     def numbers(array: pa.Array, kind: type) -> np.ndarray:
         return np.frombuffer(array.buffers()[1], kind)[array.offset : array.offset + len(array)]
