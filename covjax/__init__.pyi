@@ -22,7 +22,7 @@ from .model.base import Flow as Flow
 from .model.base import Model as Model
 from .model.evaluation import evaluate_expression as evaluate_expression
 from .model.knots import Knots as Knots
-from .report.pipeline import write_report as write_report
+from .pipeline.running import write_report as write_report
 from .simulation.trajectory import simulate as simulate
 from .study.fitted import apply_fit as apply_fit
 from .study.loading import Study as Study

@@ -64,7 +64,8 @@ class Formulas(Result):
 
     def to_dict(self) -> dict[str, Any]:
         texts = {name: _texts(value) for name, value in vars(self).items() if name != "structure"}
-        return {**texts, "latex": self.to_latex()}
+        checks = {"verified": self.verified is not False, "r0_verified": self.verified}
+        return {**texts, **checks, "latex": self.to_latex()}
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each formula."""
@@ -75,9 +76,7 @@ class Formulas(Result):
 
     def to_latex(self, *, title: str = "Formulas") -> str:
         """A whole document, for pdflatex."""
-        from covjax.report.sections.analysis_formulas import latex_document
-
-        return latex_document(self, title)
+        return Result._display().latex_document(self, title)
 
     def __repr__(self) -> str:
         return f"Formulas(r0={self.r0 and self.r0.text}, missing={list(self.missing)})"

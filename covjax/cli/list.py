@@ -14,7 +14,7 @@ def command(json: Json = False) -> None:
     studies = builtin_studies()
     if json:
         about = {name: {"title": s.title, "description": s.description} for name, s in studies.items()}
-        print(to_json({"studies": about}), end="")
+        print(to_json({"verified": True, "warnings": [], "studies": about}), end="")
         return
     indent = " " * (max(map(len, studies)) + 2)
     width = min(shutil.get_terminal_size().columns, 100)

@@ -45,7 +45,7 @@ def command(
     with progress("Reading the study") as step:
         loaded = open_study(study, set_, horizon, None, output)
 
-        from covjax.report.pipeline import write_report
+        from covjax.pipeline.running import write_report
 
         given = {key: value for key, value in options.items() if value}
         report = write_report(loaded, output, data=data, fit_options=given, seed=seed, progress=step)

@@ -17,10 +17,11 @@
         emit(result, "simulate", loaded, output, json)
 
 A command's module imports only typer and this one at its top, so that `--help` loads no JAX. Bad input raises
-`InputError` (status 2); `emit` exits with status 1 where the result's section is not `reached`.
+`InputError` (status 2); `emit` exits with status 1 where the result is not verified.
 Tests call `covjax.cli.app.run([...])`, which returns the status, with pytest's `capsys`.
 """
 
+import dataclasses
 import sys
 import threading
 from collections import deque
@@ -103,7 +104,8 @@ def open_study(
             calibration = read_calibration(fitted, study)
             study = apply_fit(study, calibration)
         if not calibration.converged:
-            print("Warning: the fit that --fitted names did not converge.", file=sys.stderr)
+            doubt = "This rests on a fit that did not converge: the one that --fitted names."
+            study = dataclasses.replace(study, doubts=(doubt,))
     if values:
         with located("--set"):
             study = with_basis(study.replace(values), values, "Set for this run.")
@@ -158,18 +160,24 @@ def emit(result: "Result", command: str, study: "Study | None", output: Path | N
     from covjax.report.terminal import console, print_section, print_warnings, say
 
     section = section_of(result, context_of(study))
+    if study is not None and study.doubts:
+        section = section.doubted(study.doubts)
     document = Document(command, study, {command: section}, result.to_dict())
     screen = console(stderr=json)
-    if json:
-        sys.stdout.write(to_json(document.results()))
-        print_warnings(screen, section)
-    else:
+    if not json:
         print_section(screen, section)
         if note := document.assumptions():
             say(screen, f"\n{note}", "dim")
+    try:
+        if output is not None:
+            with progress("Drawing figures"):
+                document = document.write(output)
+    finally:
+        # After the figures, since one that fails changes `verified`.
+        if json:
+            sys.stdout.write(to_json(document.results()))
+            print_warnings(screen, document.sections[command])
     if output is not None:
-        with progress("Drawing figures"):
-            document = document.write(output)
         say(
             screen, f"\nWrote {output / document.page_name}, with results.json, tables and figures beside it."
         )

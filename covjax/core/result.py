@@ -1,6 +1,7 @@
 """What every result can do: become JSON or a table, plot itself, and show in a notebook."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, ClassVar
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -8,7 +9,15 @@ if TYPE_CHECKING:
 
 
 class Result:
-    """Base of all results. How each one looks is registered in `covjax.report.sections`."""
+    """Base of all results. How each one looks is registered in `covjax.report.sections`.
+
+    A result that checks itself has the attributes `verified` and `warnings`, a sequence of sentences.
+    Nothing more is needed: where `verified` is false, every view of the result is marked and shows the
+    warnings, the JSON has `"verified": false`, and the command exits with status 1.
+    """
+
+    # Returns what draws results. The package sets it on import, so that `core` knows nothing above it.
+    _display: ClassVar[Callable[[], Any]]
 
     def to_dict(self) -> dict[str, Any]:
         """The keys of the matching command's JSON."""
@@ -20,11 +29,7 @@ class Result:
 
     def plot(self, name: str | None = None, **options: Any) -> "Figure":
         """Draw the main figure, or the one called `name`."""
-        from covjax.report.display import plot
-
-        return plot(self, name, **options)
+        return Result._display().plot(self, name, **options)
 
     def _repr_html_(self) -> str:
-        from covjax.report.display import notebook_html
-
-        return notebook_html(self)
+        return Result._display().notebook_html(self)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Protocol
 
 from covjax.core.errors import InputError, unknown
 from covjax.data.options import ReadOptions
@@ -12,6 +12,15 @@ from covjax.model.base import Model
 _NOT_KEYS = ("data", "options", "fixed", "control_from")
 _READING = tuple(ReadOptions.__dataclass_fields__)
 _KEYS = (*(key for key in FitSpec.__dataclass_fields__ if key not in _NOT_KEYS), *_READING)
+
+
+@dataclasses.dataclass(frozen=True, match_args=False)
+class StudyLike(Protocol):
+    """What a fit needs of a study, which is defined above this package."""
+
+    model: Model
+    fit: FitSpec | None
+    time_unit: str
 
 
 def resolve(subject: Any, keys: Mapping[str, Any]) -> tuple[Model, FitSpec]:

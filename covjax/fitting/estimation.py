@@ -24,13 +24,13 @@ from covjax.fitting.specification import FitSpec
 from covjax.model.base import Model
 
 if TYPE_CHECKING:
-    from covjax.study.loading import Study
+    from covjax.fitting.arguments import StudyLike
 
 _MOST_SLOPES = 5_000_000
 
 
 def fit(
-    subject: "Study | Model",
+    subject: "StudyLike | Model",
     data: Any = None,
     *,
     observe: Mapping[str, Any] | None = None,

@@ -23,7 +23,7 @@ through `escaping.latex_text`. Describing is cheap: it solves nothing, and does 
 import importlib
 import pkgutil
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import singledispatch
 from typing import TYPE_CHECKING, Any
 
@@ -160,7 +160,8 @@ class Section:
     `findings` are whole sentences for a reader who is no modeller, the most important first: the first
     is repeated at the top of the report, so it must stand alone. `facts` are at most two headline figures.
     `warnings` are shown wherever the result is. `reached` is false if something did not converge or could
-    not be verified: the section is then marked, and the command exits with status 1.
+    not be verified: the section is then marked, the JSON has `"verified": false`, and the command exits
+    with status 1. `section_of` adds the result's own `verified` and `warnings`, if it has them.
     """
 
     title: str
@@ -169,6 +170,14 @@ class Section:
     blocks: Sequence[Block] = ()
     facts: Sequence[Fact] = ()
     reached: bool = True
+
+    def doubted(self, reasons: Sequence[str]) -> "Section":
+        """This section with checks failed that its findings do not know of."""
+        findings = list(self.findings)
+        if self.reached and findings:
+            findings[0] = f"Not verified: {findings[0]}"
+        warnings = list(dict.fromkeys([*reasons, *self.warnings]))
+        return replace(self, findings=findings, warnings=warnings, reached=False)
 
 
 def walk(blocks: Iterable[Block]) -> Iterator[Block]:
@@ -191,7 +200,12 @@ def section_of(result: object, context: Context | None = None) -> Section:
         if describe.dispatch(type(result)) is not describe.dispatch(object):
             break
         importlib.import_module(f"{sections.__name__}.{name}")
-    return describe(result, context or Context())
+    section = describe(result, context or Context())
+    warnings = list(dict.fromkeys([*getattr(result, "warnings", ()), *section.warnings]))
+    section, verified = replace(section, warnings=warnings), getattr(result, "verified", None)
+    if section.reached and (verified is None or verified):
+        return section
+    return section.doubted(warnings or [f"{section.title}: this did not converge, or failed a check."])
 
 
 def _section_files(kind: type) -> list[str]:

@@ -9,6 +9,7 @@ from covjax.report.document import context_of
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from covjax.analysis.formulas import Formulas
     from covjax.study.loading import Study
 
 
@@ -23,6 +24,12 @@ def plot(
     if name is not None and name not in charts:
         raise unknown("figure", name, charts)
     return charts[name or next(iter(charts))].draw(**options)
+
+
+def latex_document(formulas: "Formulas", title: str) -> str:
+    from covjax.report.sections import analysis_formulas
+
+    return analysis_formulas.latex_document(formulas, title)
 
 
 def notebook_html(result: object) -> str:

@@ -76,9 +76,10 @@ class Document:
         return f"These values are assumed, not measured: {listed(names, 30)}." if names else ""
 
     def results(self) -> dict[str, Any]:
-        """The JSON: the results' own keys, after their warnings and what they rest on."""
+        """The JSON: the results' own keys, after their status and what they rest on."""
         assumed = {"assumed": list(self.study.assumed)} if self.study else {}
-        return {"warnings": self.warnings, **assumed, "versions": versions(), **self.content}
+        status = {"verified": self.reached, "warnings": self.warnings}
+        return {**status, **assumed, "versions": versions(), **self.content, **status}
 
     def write(self, folder: Path, ready: Mapping[str, dict[str, bytes]] | None = None) -> "Document":
         """Write the page, JSON, tables and figures, drawing those of the sections not in `ready`.

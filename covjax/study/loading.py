@@ -45,6 +45,7 @@ class Study:
     basis: Mapping[str, str] = dataclasses.field(default_factory=dict)
     labels: Mapping[str, str] = dataclasses.field(default_factory=dict)
     data_end: float = 0.0  # the time at which the data end, once a fit has been applied
+    doubts: tuple[str, ...] = ()  # failed checks that its values rest on, which every result inherits
     path: Path | None = None
     text: str = ""
 

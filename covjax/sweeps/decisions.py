@@ -23,13 +23,13 @@ from covjax.sweeps.designs import LatinHypercube
 
 if TYPE_CHECKING:
     from covjax.fitting.calibration import Calibration
-    from covjax.study.loading import Study
+    from covjax.sweeps.subject import StudyLike
 
 _MOST_DRAWS = 100_000
 
 
 def compare_under_uncertainty(
-    study: "Study",
+    study: "StudyLike",
     *,
     fit: "Calibration | None" = None,
     comparison: Comparison | None = None,
@@ -99,7 +99,7 @@ def compare_under_uncertainty(
 
 
 def _plausible_models(
-    study: "Study", fit: "Calibration | None", count: int, seed: int
+    study: "StudyLike", fit: "Calibration | None", count: int, seed: int
 ) -> tuple[Problem, Model, dict[str, str]]:
     """The problem at the best estimate, its models with a leading axis, and where each value comes from."""
     assert study.problem is not None

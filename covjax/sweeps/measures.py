@@ -17,7 +17,7 @@ from covjax.sweeps.status import NOT_CONVERGED, UNDEFINED
 
 if TYPE_CHECKING:
     from covjax.control.problem import Problem
-    from covjax.study.loading import Study
+    from covjax.sweeps.subject import StudyLike
 
 Function = Callable[[Model], Any]
 _ALONG = ("peak", "peak_time", "final", "total")
@@ -61,7 +61,7 @@ class Measures(NamedTuple):
 def read_measures(
     wanted: Any,
     model: Model,
-    study: "Study | None",
+    study: "StudyLike | None",
     strategy: str | None,
     data: Any = None,
     tolerance: float = 0.0,
@@ -138,7 +138,7 @@ def _plain(
     column: str,
     kind: str,
     model: Model,
-    study: "Study | None",
+    study: "StudyLike | None",
     strategy: str | None,
     data: Any,
     tolerance: float,

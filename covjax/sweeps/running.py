@@ -24,14 +24,14 @@ from covjax.sweeps.storage import Columns, Store, holds_runs
 from covjax.sweeps.workers import Workers, local_workers, solve_parts
 
 if TYPE_CHECKING:
-    from covjax.study.loading import Study
+    from covjax.sweeps.subject import StudyLike
 
 TOLERANCE = 1e-7
 Measure = str | Function
 
 
 def sweep(
-    subject: "Study | Model",
+    subject: "StudyLike | Model",
     *,
     measures: Measure | Sequence[Measure] | Mapping[str, Measure],
     vary: Mapping[str, Any] | None = None,
@@ -143,7 +143,7 @@ def varied_columns(names: Sequence[str], measures: Sequence[str]) -> tuple[str, 
 
 
 def _design(
-    vary: Any, kind: str | None, runs: int | None, draws: Any, seed: int, study: "Study | None"
+    vary: Any, kind: str | None, runs: int | None, draws: Any, seed: int, study: "StudyLike | None"
 ) -> Design:
     if draws is not None:
         if vary or kind or runs:
@@ -160,7 +160,7 @@ def _design(
     return choose_design(vary, kind, runs, seed)
 
 
-def _check_names(design: Design, subject: "Study | Model") -> None:
+def _check_names(design: Design, subject: "StudyLike | Model") -> None:
     """Refuse an unknown name, and a negative rate or start value. Other trouble is a run's own status."""
     model = subject if isinstance(subject, Model) else subject.model
     for name, lowest in zip(design.names, design.lowest, strict=True):

@@ -65,7 +65,7 @@ def test_setting_every_estimate_skips_the_fit(tmp_path):
 
 
 def test_a_part_that_fails_leaves_the_others(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr("covjax.report.parts.derive_formulas", broken)
+    monkeypatch.setattr("covjax.pipeline.parts.derive_formulas", broken)
     assert run(["report", "decay.toml", "--output", "out"]) == 1
     results, page = written(tmp_path / "out")
     assert results["not_reached"] == ["formulas"] and results["formulas"] is None

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 
 from covjax.core.errors import InputError
 from covjax.core.result import Result
-from covjax.report import parts
+from covjax.pipeline import parts
+from covjax.pipeline.parts import Progress
 from covjax.report.blocks import Context, Details, Heading, Section, section_of
 from covjax.report.document import Document, context_of
 from covjax.report.drawing import draw_all
 from covjax.report.output import RESULTS, check_folder, default_folder
-from covjax.report.parts import Progress
 from covjax.study.loading import Study, load
 
 
@@ -34,6 +34,15 @@ class Report:
     parts: Mapping[str, Result] = field(repr=False)
     reached: bool
     _document: Document = field(repr=False)
+
+    @property
+    def verified(self) -> bool:
+        """The same as `reached`, under the name that other results use."""
+        return self.reached
+
+    @property
+    def warnings(self) -> list[str]:
+        return self._document.warnings
 
     def to_dict(self) -> dict[str, Any]:
         """The keys of `results.json`."""
@@ -86,10 +95,9 @@ def write_report(
             study, outcomes["fit"] = _fit(study, data, {**(fit_options or {}), "seed": seed}, step)
             fit = outcomes["fit"].result
             if not outcomes["fit"].section.reached:
+                cause = "failed a check" if fit is not None and fit.converged else "did not converge"
                 values = (
-                    "the study file's values, as the fit failed"
-                    if fit is None
-                    else "a fit that did not converge"
+                    "the study file's values, as the fit failed" if fit is None else f"a fit that {cause}"
                 )
                 doubt = [f"This rests on {values}."]
 
@@ -112,7 +120,7 @@ def write_report(
         step("Writing the report")
 
     ordered = {key: outcomes[key] for key in parts.TITLES if key in outcomes}
-    content = {key: outcomes[key].content if key in outcomes else None for key in parts.TITLES}
+    content = {key: _with_status(outcomes[key]) if key in outcomes else None for key in parts.TITLES}
     sections = {key: outcome.section for key, outcome in ordered.items()}
     failed = [key for key, section in sections.items() if not section.reached]
     about = {"study": study.name, "title": study.title, "seed": seed, "not_reached": failed}
@@ -143,7 +151,12 @@ def _in_report(key: str, section: Section, doubt: list[str]) -> Section:
             return section
         derived = Details("Formulas derived from the model", section.blocks[headings[1] :])
         return replace(section, blocks=[*section.blocks[: headings[1]], derived])
-    return replace(section, warnings=[*doubt, *section.warnings], reached=section.reached and not doubt)
+    return section.doubted(doubt) if doubt else section
+
+
+def _with_status(outcome: _Outcome) -> dict[str, Any] | None:
+    status = {"verified": outcome.section.reached, "warnings": list(outcome.section.warnings)}
+    return outcome.content and {**outcome.content, **status}
 
 
 def _outcome(key: str, compute: Callable[[], Result], context: Context) -> _Outcome:
