@@ -15,13 +15,14 @@ import numpy as np
 from covjax.model import syntax
 from covjax.model.expression import Expression
 from covjax.model.structure import Arrow
-from covjax.model.syntax import Node, Number, Product, Sum
+from covjax.model.syntax import Name, Node, Number, Product, Sum
 
 # Multiplying out may grow a product this many times, and a share is sought among this many losses.
 # Both keep the work in proportion to the length of the equations.
 _MOST_GROWTH = 16
 _MOST_CANDIDATES = 100
 Factors = tuple[tuple[int, Node], ...]
+Terms = list[tuple[float, Factors]]
 
 
 @dataclass(eq=False)
@@ -52,15 +53,20 @@ def infer_flows(
     taken: Collection[str],
 ) -> tuple[tuple[Arrow, ...], dict[str, Expression]]:
     """The flows and their rates. `varying` holds the names that depend on the state."""
-    gains: list[_Term] = []
-    losses: list[_Term] = []
-    for compartment, equation in equations.items():
-        for coefficient, factors in _expand(equation.tree, varying):
-            if coefficient:
-                term = _Term(compartment, abs(coefficient), factors)
-                (gains if coefficient > 0 else losses).append(term)
+    expanded = {name: _expand(equation.tree, varying) for name, equation in equations.items()}
+    flows = _match(expanded, varying, infected)
+    # With no infected listed and no contact between compartments, any might have lost its susceptibles.
+    contacts = (term for ends, terms in flows.items() if all(ends) for _, term in terms)
+    is_bare = not infected and not any(len({*syntax.names_in(term)} & {*varying}) > 1 for term in contacts)
+    regrouped = {
+        name: _regrouped(name, equations[name].tree, {term for _, term in flows[None, name]}, varying)
+        for name in (equations if is_bare else infected)
+        if (None, name) in flows
+    }
+    if changed := {name: terms for name, terms in regrouped.items() if terms}:
+        flows = _match({**expanded, **changed}, varying, infected)
     arrows, rates = [], {}
-    for (source, target), terms in _match(gains, losses, varying).items():
+    for (source, target), every in flows.items():
         name = (
             f"{source}_to_{target}"
             if source and target
@@ -68,13 +74,57 @@ def infer_flows(
             if target
             else f"out_of_{source}"
         )
-        while name in taken or name in rates:
-            name += "_flow"
-        tree = terms[0][1] if len(terms) == 1 else Sum(tuple(terms))
-        is_infection = target in infection_targets and source not in infected and _varies(tree, varying)
-        arrows.append(Arrow(name, source, target, is_infection))
-        rates[name] = Expression(tree)
+        steady = [term for term in every if not _varies(term[1], varying)]
+        # Infected arrivals are set apart from the infections beside them.
+        is_mixed = source is None and target in infected and 0 < len(steady) < len(every)
+        rest = [term for term in every if term not in steady] if is_mixed else every
+        for label, terms in [(name, rest), *[(f"imports_{name}", steady)] * is_mixed]:
+            while label in taken or label in rates:
+                label += "_flow"
+            tree = terms[0][1] if len(terms) == 1 else Sum(tuple(terms))
+            is_infection = target in infection_targets and source not in infected and _varies(tree, varying)
+            arrows.append(Arrow(label, source, target, is_infection))
+            rates[label] = Expression(tree)
     return tuple(arrows), rates
+
+
+def _regrouped(name: str, equation: Node, unmatched: Collection[Node], varying: Collection[str]) -> Terms:
+    """An equation's terms, where the susceptibles have been eliminated from it. Otherwise none.
+
+    A gain such as `beta*I*(N - I - R)` stays whole, and a net growth rate, `(beta - gamma)*I`, is split.
+    """
+    terms: Terms = []
+    changed = False
+    for coefficient, factors in _expand(equation, varying, whole=True):
+        pieces = [(coefficient * scale, part) for scale, part in _expand(Product(factors), varying)]
+        gains = {_Term(name, scale, part).tree for scale, part in pieces if scale > 0}
+        others = [factor for power, factor in factors if (power, factor) != (1, Name(name))]
+        if coefficient < 0 or not gains <= {*unmatched} or not _varies(Product(factors), varying):
+            terms += pieces
+        elif len(pieces) > 1:
+            terms, changed = [*terms, (coefficient, factors)], True
+        elif len(factors) == 2 and len(others) == 1 and (1, others[0]) in factors and _is_net(others[0]):
+            own: Factors = ((1, Name(name)),)
+            terms += [(coefficient * scale, part + own) for scale, part in _expand(others[0], varying)]
+            changed = True
+        else:
+            terms += pieces
+    # With no loss left it is logistic growth, and no infection.
+    return terms if changed and any(coefficient < 0 for coefficient, _ in terms) else []
+
+
+def _is_net(factor: Node) -> bool:
+    return isinstance(factor, Sum) and not any(isinstance(term, Number) for _, term in factor.terms)
+
+
+def _is_remainder(factor: Node, varying: Collection[str]) -> bool:
+    """Whether it is a constant less compartments, as `N - I - R` is."""
+    if not isinstance(factor, Sum):
+        return False
+    return {(sign > 0, _varies(term, varying)) for sign, term in factor.terms} == {
+        (True, False),
+        (False, True),
+    }
 
 
 def difference(whole: Expression, part: Expression, varying: Collection[str]) -> Expression:
@@ -89,9 +139,14 @@ def difference(whole: Expression, part: Expression, varying: Collection[str]) ->
 
 
 def _match(
-    gains: list[_Term], losses: list[_Term], varying: Collection[str]
+    equations: Mapping[str, Terms], varying: Collection[str], infected: Collection[str]
 ) -> dict[tuple[str | None, str | None], list[tuple[int, Node]]]:
     """Pair equal terms first; then gains that are shares of a loss, as `tau*delta*E` is of `delta*E`."""
+    signed = [
+        (c > 0, _Term(name, abs(c), factors)) for name in equations for c, factors in equations[name] if c
+    ]
+    gains, losses = ([term for sign, term in signed if sign == wanted] for wanted in (True, False))
+    feeds = {(name, gain.compartment) for gain in gains for name in syntax.names_in(gain.tree)}
     flows: dict[tuple[str | None, str | None], list[tuple[int, Node]]] = defaultdict(list)
     equal_losses: dict[object, list[_Term]] = defaultdict(list)
     for loss in losses:
@@ -99,6 +154,14 @@ def _match(
     shares, matched = [], set()
     for gain in gains:
         candidates = equal_losses[gain.coefficient, gain.key]
+        if 1 < len(candidates) <= _MOST_CANDIDATES:
+            # An infection may use up a virion as well as a cell, but it is the cell that becomes infected.
+            candidates.sort(
+                key=lambda loss: (
+                    loss.compartment not in infected,
+                    (gain.compartment, loss.compartment) not in feeds,
+                )
+            )
         if candidates and candidates[-1].compartment != gain.compartment:
             matched.add(candidates[-1])
             flows[candidates.pop().compartment, gain.compartment].append((1, gain.tree))
@@ -148,19 +211,24 @@ def _cancels(terms: Factors) -> bool:
     return bool(np.all(np.abs(sum(values)) <= 1e-12 * np.abs(values[0])))
 
 
-def _expand(node: Node, varying: Collection[str]) -> list[tuple[float, Factors]]:
-    """Multiply out, but keep a constant difference such as `1 - tau` whole: it is a share."""
+def _expand(node: Node, varying: Collection[str], whole: bool = False) -> Terms:
+    """Multiply out, but keep a constant difference such as `1 - tau` whole: it is a share.
+
+    With `whole`, a factor such as `N - I` is kept too.
+    """
     match node:
         case Number(value):
             return [(value, ())]
         case Sum(terms):
             return [
-                (sign * scale, factors) for sign, term in terms for scale, factors in _expand(term, varying)
+                (sign * scale, factors)
+                for sign, term in terms
+                for scale, factors in _expand(term, varying, whole)
             ]
         case Product(factors):
             choices = [
-                _expand(factor, varying)
-                if power > 0 and _spreads(factor, varying)
+                _expand(factor, varying, whole)
+                if power > 0 and _spreads(factor, varying) and not (whole and _is_remainder(factor, varying))
                 else [(1.0, ((power, factor),))]
                 for power, factor in factors
             ]

@@ -15,10 +15,17 @@ def infer_infected(formulation: Formulation, inputs: Mapping[str, float]) -> tup
 
     A flow is contagious if it stands still until some other compartment is occupied beside its source,
     and leads on to such a compartment. That tells infection from, say, vaccination driven by fear.
+    Where the susceptibles have been eliminated it has no source, and turns negative when its target is full.
     """
     structure = formulation.structure
     drivers = _drivers(formulation, inputs)
     contagious = [arrow for arrow in structure.arrows if arrow.source and arrow.target and drivers[arrow]]
+    inflows = [arrow for arrow in structure.arrows if not arrow.source and drivers[arrow]]
+    if contagious or structure.infected or formulation.new_infections:
+        contagious += [arrow for arrow in inflows if arrow.infection]
+    else:
+        left = {arrow.source for arrow in structure.arrows}
+        contagious = [a for a in inflows if a.target in left and _runs_out(formulation, inputs, a)]
     susceptible = {arrow.source for arrow in contagious} - {arrow.target for arrow in contagious}
     forward, backward = defaultdict(list), defaultdict(list)
     for arrow in structure.arrows:
@@ -41,6 +48,12 @@ def infer_infected(formulation: Formulation, inputs: Mapping[str, float]) -> tup
     return tuple(name for name in structure.compartments if name in found)
 
 
+def _runs_out(formulation: Formulation, inputs: Mapping[str, float], arrow: Arrow) -> bool:
+    state = {**dict.fromkeys(formulation.structure.compartments, 1e-3), str(arrow.target): 1e15}
+    given = {name: np.float64(value) for name, value in {**inputs, **state, "t": 0}.items()}
+    return bool(formulation.values_at(given, np)[arrow.name] < 0)
+
+
 def _drivers(formulation: Formulation, inputs: Mapping[str, float]) -> dict[Arrow, list[str]]:
     """For each flow that its source alone cannot run, the compartments that each set it going."""
     structure, formulas = formulation.structure, formulation.formulas
@@ -49,7 +62,8 @@ def _drivers(formulation: Formulation, inputs: Mapping[str, float]) -> dict[Arro
     order = {name: place for place, name in enumerate(formulas)}
     given = {**{name: np.float64(value) for name, value in inputs.items()}, "t": np.float64(0)}
     # Each trial fills one compartment, and the last none. Divisors may be empty, so NaN counts as still.
-    trials = dict(zip(names, np.eye(len(names), len(names) + 1), strict=True))
+    # Not to 1, where `1 - I` is zero.
+    trials = dict(zip(names, 0.73 * np.eye(len(names), len(names) + 1), strict=True))
     found = {}
     for arrow in structure.arrows:
         needed = reachable([arrow.name], uses)

@@ -7,7 +7,7 @@ import numpy as np
 
 from covjax.core import limits
 from covjax.core.errors import InputError, located, unknown
-from covjax.model import inference, syntax
+from covjax.model import syntax
 from covjax.model.expression import Expression
 from covjax.model.formulation import FileModel, Formulation, evaluation_order
 from covjax.model.knots import as_float
@@ -15,6 +15,7 @@ from covjax.model.structure import Arrow, Structure
 from covjax.model.syntax import Name, Number, Sum
 from covjax.study.checks import check_start
 from covjax.study.infected import infer_infected
+from covjax.study.new_infections import flows_of_equations, mark_infections
 from covjax.study.schema import StudyFile
 
 
@@ -170,8 +171,7 @@ def _from_flows(file: StudyFile, definitions: Formulas, known: Collection[str]) 
         with located(f"flows.{name}.rate"):
             rates[name] = Expression(flow.rate).check_names(known)
         arrows.append(Arrow(name, flow.source, flow.target, flow.infection))
-    if not any(arrow.infection for arrow in arrows):
-        arrows = _mark_infections(file, arrows, {**definitions, **rates})
+    arrows = list(mark_infections(file, arrows, {**definitions, **rates}))
     terms: dict[str | None, list[tuple[int, Arrow]]] = {name: [] for name in (*file.compartments, None)}
     for arrow in arrows:
         terms[arrow.source].append((-1, arrow))
@@ -189,39 +189,8 @@ def _from_flows(file: StudyFile, definitions: Formulas, known: Collection[str]) 
 def _from_equations(file: StudyFile, definitions: Formulas, known: Collection[str]) -> Dynamics:
     equations = _parse("equations", {name: file.equations[name] for name in file.compartments}, known)
     new = _parse("new_infections", file.new_infections, known)
-    varying = _depending_on({*file.compartments, "infections"}, definitions)
-    found, rates = inference.infer_flows(
-        equations, varying=varying, infection_targets=new, infected=file.infected or new, taken=known
-    )
-    arrows = list(found)
-    if not new:
-        arrows = _mark_infections(file, arrows, {**definitions, **rates})
-        for name in file.infected:
-            if terms := [(1, rates[a.name].tree) for a in arrows if a.infection and a.target == name]:
-                new[name] = _total(terms)
-    moved = {name: inference.difference(equations[name], new[name], varying) for name in new}
-    return tuple(arrows), rates, equations, new, moved
-
-
-def _mark_infections(file: StudyFile, arrows: list[Arrow], formulas: Formulas) -> list[Arrow]:
-    """With no marks given, an infection leads from outside `infected` into it, at a rate that they drive."""
-    driven = _depending_on(set(file.infected), formulas)
-    healthy = set(file.compartments) - set(file.infected)
-    return [
-        arrow._replace(
-            infection=arrow.source in healthy and arrow.target in file.infected and arrow.name in driven
-        )
-        for arrow in arrows
-    ]
-
-
-def _depending_on(names: set[str], formulas: Formulas) -> set[str]:
-    found = set(names)
-    with located("definitions"):
-        for name in evaluation_order(formulas):
-            if found.intersection(formulas[name].names):
-                found.add(name)
-    return found
+    arrows, rates, new, moved = flows_of_equations(file, equations, new, definitions, known)
+    return arrows, rates, equations, new, moved
 
 
 def _total(terms: list[tuple[int, syntax.Node]]) -> Expression:
