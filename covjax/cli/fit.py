@@ -1,17 +1,17 @@
 """`covjax fit`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from covjax.cli import data as reading
+from covjax.cli.data import with_table_flags
 from covjax.cli.shared import Data, Horizon, Json, Output, Seed, Set, StudyName, emit, open_study, progress
 
 
+@with_table_flags
 def command(
     study: StudyName,
     data: Data = None,
-    where: reading.Where = None,
     profile: Annotated[
         bool, typer.Option("--profile", help="Find intervals from the profile likelihood.")
     ] = False,
@@ -32,11 +32,8 @@ def command(
     starts: Annotated[
         int | None, typer.Option("--starts", metavar="N", min=1, help="Search from this many starts.")
     ] = None,
-    time_column: reading.TimeColumn = None,
-    date_order: reading.DateOrder = None,
-    decimal: reading.Decimal = None,
-    encoding: reading.Encoding = None,
-    sheet: reading.Sheet = None,
+    *,
+    table: dict[str, Any],
     set_: Set = None,
     horizon: Horizon = None,
     seed: Seed = 0,
@@ -50,25 +47,19 @@ def command(
     from covjax.fitting.estimation import fit
     from covjax.study.fitted import apply_fit
 
-    rows = reading.where_pairs(where)
     loaded = open_study(study, set_, horizon, None, output)
     with progress("Reading the data") as step:
         result = fit(
             loaded,
             data,
-            where=rows,
             profile=profile or None,
             samples=samples,
             project=project,
             backtest=backtest,
             starts=starts,
-            time_column=time_column,
-            date_order=date_order,
-            decimal=decimal,
-            encoding=encoding,
-            sheet=sheet,
             seed=seed,
             device=device,
             progress=step,
+            **table,
         )
     emit(result, "fit", apply_fit(loaded, result), output, json)

@@ -17,7 +17,7 @@ from covjax.data.decoding import decode_with_guess
 from covjax.data.grid import Grid, check_shape, grid_from_rows
 from covjax.data.numbers import is_number
 from covjax.data.options import option_hint
-from covjax.data.times import looks_like_date
+from covjax.data.spellings import looks_like_date
 from covjax.data.wording import tidy
 
 GUESSED_ENCODING = "The file is not UTF-8, and was read as"

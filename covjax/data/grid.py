@@ -98,3 +98,14 @@ def pick(cells: pa.ChunkedArray, rows: np.ndarray) -> pa.ChunkedArray:
     wanted = np.zeros(len(cells), dtype=bool)
     wanted[rows] = True
     return cells.filter(wanted)
+
+
+def joint_codes(columns: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The first row of each distinct combination of codes, and for each row its index among them."""
+    joint = np.zeros(len(columns[0]), np.int64)
+    for codes in columns:
+        joint = (
+            pc.dictionary_encode(joint * (int(codes.max()) + 1) + codes).indices.to_numpy().astype(np.int64)
+        )
+    # Arrow numbers values as it meets them, so a first row is where the largest index so far rises.
+    return np.flatnonzero(np.diff(np.maximum.accumulate(joint), prepend=-1)), joint

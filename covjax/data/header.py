@@ -9,11 +9,12 @@ import pyarrow as pa
 
 from covjax.core.errors import InputError
 from covjax.data.grid import Grid
+from covjax.data.headings import names_time
 from covjax.data.numbers import is_missing, is_number
-from covjax.data.time_columns import names_time
-from covjax.data.times import looks_like_date
+from covjax.data.spellings import COMPACT_PERIOD, looks_like_date
 from covjax.data.wording import fold_name, listed, quoted, tidy
 
+SKIPPED_ABOVE = "Skipped above the headings"
 _SEARCHED_ROWS = 120
 _SEARCHED_COLUMNS = 100
 _ROWS_BELOW = 6
@@ -22,11 +23,15 @@ _UNIT = re.compile(r"[(\[].*[)\]]|%|#.*|n|no\.?|count|number|persons|people|days
 
 @dataclass(frozen=True, eq=False)
 class Sheet:
-    """Named columns of text. `dates_as_columns` lists the headings that are dates, in a wide table."""
+    """Named columns of text. `dates_as_columns` lists the headings that are dates, in a wide table.
+
+    A `private` sheet may be about people, so messages must not quote its rows.
+    """
 
     names: list[str]
     grid: Grid
     dates_as_columns: list[int]
+    private: bool = False
 
     def column(self, name: str) -> pa.ChunkedArray:
         return self.grid.columns[self.names.index(name)]
@@ -41,7 +46,7 @@ def find_header(grid: Grid, notes: list[str]) -> Sheet:
     data = [_is_data(row) for row in kinds]
     begun = next((i for i in range(len(rows)) if all(data[i : i + 2])), len(rows))
     scores = [
-        _score(row, kinds[i], kinds[i + 1 : i + 1 + _ROWS_BELOW])
+        _score(row, kinds[i], kinds[i + 1 : i + 1 + _ROWS_BELOW], kinds[:i])
         for i, (_, row) in enumerate(rows[: begun + 1])
     ]
     best = max(range(len(scores)), key=lambda i: (scores[i], i))
@@ -60,7 +65,7 @@ def find_header(grid: Grid, notes: list[str]) -> Sheet:
         headings = _with_groups(headings, above[-1], body)
     if above:
         skipped = [quoted(" ".join(filter(None, row))) for row in above]
-        notes.append(f"Skipped above the headings: {listed(skipped)}.")
+        notes.append(f"{SKIPPED_ABOVE}: {listed(skipped)}.")
     width = int(grid.lengths[index])
     if grid.separator and len(body) and np.all(body.lengths == width + 1) and _counts_rows(body):
         # R's write.table gives its row numbers no heading.
@@ -80,7 +85,22 @@ def _opening_rows(grid: Grid) -> tuple[list[tuple[int, list[str]]], list[list[st
     ]
     if not rows:
         raise InputError("the file is empty. Export or download it again.")
+    rows[:5] = [(index, _with_periods(row)) for index, row in rows[:5]]
     return rows, [[_kind(cell) for cell in row[:_SEARCHED_COLUMNS]] for _, row in rows]
+
+
+def _with_periods(row: list[str]) -> list[str]:
+    """Spell out DHIS2's periods, such as 202101, where they head the columns."""
+    found = [COMPACT_PERIOD.fullmatch(cell) for cell in row]
+    steps = np.diff([int(match[0]) for match in found if match])
+    others = [cell for cell, match in zip(row, found, strict=True) if not match]
+    if (
+        len(steps) < 2
+        or np.mean(np.abs(steps) == 1) < 0.5
+        or any(is_number(x) or looks_like_date(x) for x in others)
+    ):
+        return row
+    return ["-".join(match.groups()) if match else cell for cell, match in zip(row, found, strict=True)]
 
 
 def name_columns(headings: list[str], body: Grid, notes: list[str]) -> Sheet:
@@ -125,10 +145,14 @@ def _is_data(kinds: list[str]) -> bool:
     return "number" in kinds and kinds.count("number") + kinds.count("date") > 1
 
 
-def _score(row: list[str], kinds: list[str], below: list[list[str]]) -> tuple[int, bool, int]:
+def _score(
+    row: list[str], kinds: list[str], below: list[list[str]], above: list[list[str]]
+) -> tuple[int, bool, int]:
     """How many headings of this row stand over data; then, to settle a tie, how like names they are."""
     wide = kinds.count("date") > 1 and not any("date" in lower for lower in below[:1] if "number" in lower)
-    if "date" in kinds and not wide:
+    # A case whose date is "pending" is all text too, but stands among rows with dates.
+    amid = any(upper == lower for upper in above if "date" in upper for lower in below)
+    if amid or ("date" in kinds and not wide):
         return 0, False, 0
     headed = 0
     for column, kind in enumerate(kinds):

@@ -101,6 +101,7 @@ class NumberReader:
     separator: str | None
     other_cells: Callable[[], Iterable[str]]
     notes: list[str]
+    private: bool = False  # whether text in a cell may be about a person
 
     @cached_property
     def _marks_elsewhere(self) -> set[str]:
@@ -157,7 +158,9 @@ class NumberReader:
         unread = [i for i in np.flatnonzero(np.isnan(parsed)) if not is_missing(labels[i])]
         rows = np.flatnonzero(np.isin(codes, unread))
         if len(rows):
-            examples = [f"{quoted(labels[codes[row]])} in {place(row)}" for row in rows[:10]]
+            examples = [
+                f"{quoted(labels[codes[row]])} in " * (not self.private) + place(row) for row in rows[:10]
+            ]
             self.notes.append(f"{name}: not a number, and read as missing: {listed(examples, len(rows))}.")
         return parsed[codes]
 

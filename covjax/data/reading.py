@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial, reduce
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,8 +13,8 @@ from covjax.core.errors import InputError, located, unknown
 from covjax.data import jhu
 from covjax.data.delimited import GUESSED_ENCODING, split_text
 from covjax.data.header import Sheet, find_header, name_columns
-from covjax.data.layouts import Request, Table, read_long, read_wide
-from covjax.data.options import ReadOptions
+from covjax.data.layouts import Request, read_long, read_wide
+from covjax.data.options import COUNT_HINT, ReadOptions
 from covjax.data.selection import select
 from covjax.data.sources import open_file, open_frame
 from covjax.data.table import Data
@@ -55,7 +56,7 @@ def read_data(
         notes=notes,
     )
     choose = partial(_choose_columns, wanted, notes=notes)
-    request = Request(options or ReadOptions(), narrow, choose, notes)
+    request = Request(options or ReadOptions(), narrow, choose, notes, wanted)
     is_named = isinstance(source, str | os.PathLike)
     with located(str(source) if is_named else "the table"):
         if country:
@@ -64,18 +65,12 @@ def read_data(
             name, table = Path(source).name, _read_file(os.fspath(source), request)
         else:
             name, table = "table", _read_sheet(name_columns(*open_frame(source), notes), request)
-    time, period, values = table
-    return Data(
-        time=time,
-        period=period,
-        columns=values,
-        notes=tuple(dict.fromkeys(notes)),
-        source=name,
-        credit=jhu.CREDIT if country else None,
+    return replace(
+        table, notes=tuple(dict.fromkeys(notes)), source=name, credit=jhu.CREDIT if country else None
     )
 
 
-def _read_file(path: str, request: Request) -> Table:
+def _read_file(path: str, request: Request) -> Data:
     if "://" in path:
         raise InputError("addresses are not fetched. Download the file, and give its path.")
     grid = open_file(Path(os.path.expanduser(path)), request.options, request.notes)
@@ -87,7 +82,7 @@ def _read_file(path: str, request: Request) -> Table:
         raise InputError(" ".join([str(error), *guesses])) from None
 
 
-def _read_sheet(sheet: Sheet, request: Request) -> Table:
+def _read_sheet(sheet: Sheet, request: Request) -> Data:
     wide = sheet.dates_as_columns and not find_name(request.options.time_column or "", sheet.names)
     return read_wide(sheet, request) if wide else read_long(sheet, request)
 
@@ -99,7 +94,8 @@ def _choose_columns(
     if wanted is None:
         if not numeric:
             raise InputError(
-                "no column beside the time holds numbers. Give counts, in one row for each time."
+                "no column beside the time holds numbers. Give counts, in one row for each time, or if "
+                f"each row is a case use {COUNT_HINT}."
             )
         if labels:
             notes.append(f"Columns not read as series: {listed([quoted(name) for name in labels])}.")
@@ -127,7 +123,7 @@ def _choose_columns(
 
 def _read_jhu(
     country: str, where: Mapping[str, object], wanted: Sequence[str] | None, notes: list[str]
-) -> Table:
+) -> Data:
     """Only the series that are asked for are downloaded."""
     narrow = partial(
         select, where={"Country/Region": country, **where}, country=None, lenient=False, notes=notes
@@ -137,8 +133,8 @@ def _read_jhu(
         name: _read_sheet(find_header(split_text(jhu.fetch(series, notes), None, notes), notes), request)
         for name, series in _choose_columns(wanted or None, list(jhu.SERIES), [], notes=notes).items()
     }
-    time = reduce(np.union1d, (days for days, _, _ in tables.values()))
+    time = reduce(np.union1d, (table.time for table in tables.values()))
     columns = {name: np.full(len(time), np.nan) for name in tables}
-    for name, (days, _, values) in tables.items():
-        columns[name][np.searchsorted(time, days)] = values["value"]
-    return time, "day", columns
+    for name, table in tables.items():
+        columns[name][np.searchsorted(time, table.time)] = table["value"]
+    return Data(time=time, period="day", columns=columns)

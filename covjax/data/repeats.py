@@ -1,13 +1,18 @@
-"""Several rows for one time: different series, copies, or the parts of a sum."""
+"""Several rows for one time: different series, copies, or separate reports."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from covjax.core.errors import InputError
-from covjax.data.options import where_hint
-from covjax.data.selection import ADD_UP, TOTALS, Selection, several_series
-from covjax.data.wording import counted, fold_value, listed, quoted
+from covjax.data.line_lists import identifies, names_rows
+from covjax.data.options import for_shell, option_hint, where_hint
+from covjax.data.periods import Periods, distinct_times
+from covjax.data.selection import Selection, several_series
+from covjax.data.time_columns import RowTimes
+from covjax.data.wording import counted, listed, quoted
+
+_FEW_CASES = 3
 
 
 def repeat_groups(selection: Selection, slots: np.ndarray) -> np.ndarray:
@@ -24,7 +29,8 @@ def refuse_several(selection: Selection, labels: list[str], groups: np.ndarray) 
     for name in labels:
         values, codes = selection.groups(name)
         told_apart = len(np.unique(groups * len(values) + codes))
-        if told_apart > most:
+        # A column that numbers or names the rows tells them all apart, but holds no series.
+        if told_apart > most and not identifies(name) and not names_rows(len(values), groups):
             best, most = several_series(name, values), told_apart
     if best:
         raise best
@@ -41,6 +47,7 @@ def without_copies(
     """The first row of each time, provided that its repeats say the same."""
     _, kept = np.unique(groups, return_index=True)
     numbers = selection.sheet.grid.numbers[selection.rows]
+    adding = f"add them up with --count --column {for_shell(next(iter(values)))} (in [fit]: count = true)"
     for column in values.values():
         original = column[kept[groups]]
         differs = np.flatnonzero((column != original) & ~(np.isnan(column) & np.isnan(original)))
@@ -48,45 +55,55 @@ def without_copies(
             row = differs[0]
             raise InputError(
                 f"rows {numbers[kept[groups[row]]]} and {numbers[row]} are both for {time_of(row)}, with "
-                f"different values. Keep one row for each time{_hint_at_codes(selection, numeric, groups)}."
+                f"different values. {_other_readings(selection, numeric, groups, adding)}"
             )
+    if _may_be_separate(list(values.values()), np.delete(np.arange(len(groups)), kept)):
+        row = int(np.delete(np.arange(len(groups)), kept)[0])
+        raise InputError(
+            f"rows {numbers[kept[groups[row]]]} and {numbers[row]} are equal, but with counts so small "
+            f"they may be separate cases. If so, {adding}. If they are copies, delete one."
+        )
     copies = np.delete(numbers, kept).tolist()
     notes.append(f"Skipped {counted(len(copies), 'repeated row')}: {listed(copies)}.")
     return kept
 
 
-def _hint_at_codes(selection: Selection, numeric: list[str], groups: np.ndarray) -> str:
+def _may_be_separate(columns: list[np.ndarray], copies: np.ndarray) -> bool:
+    """Two reports of a case or two are often equal by chance. Two of 1,250 cases are not."""
+    counts = [column for column in columns if not np.any(column % 1 > 0) and np.any(column[copies] > 0)]
+    return bool(counts) and all(np.nanmedian(column) <= _FEW_CASES for column in counts)
+
+
+def _other_readings(selection: Selection, numeric: list[str], groups: np.ndarray, adding: str) -> str:
     """Series may be told apart by a number, such as a district's code, which then repeats at every time."""
     most = np.bincount(groups).max()
-    codes = [name for name in numeric[:20] if len(selection.groups(name)[0]) == most and len(numeric) > 1]
-    return f", or choose a series with {where_hint(codes[0], 'VALUE')}" if codes else ""
-
-
-def parts_added(selection: Selection, notes: list[str]) -> int:
-    """How many rows make up the sum at each time."""
-    for name in selection.added:
-        labels, _ = selection.groups(name)
-        totals = [label for label in labels if fold_value(label) in TOTALS]
-        if totals and len(labels) > 1:
-            raise InputError(
-                f"adding up {quoted(name)} with {ADD_UP} would count {quoted(totals[0])} twice. "
-                f"Use {where_hint(name, totals[0])}."
+    for name in numeric[:20] if len(numeric) > 1 else ():
+        labels, codes = selection.groups(name)
+        if len(labels) == most and len(np.unique(groups * most + codes)) == len(groups):
+            return (
+                f"Choose a series with {where_hint(name, 'VALUE')}, where VALUE is one of {listed(labels)}."
             )
-        notes.append(f"Added up the rows for each {quoted(name)}: {listed([quoted(x) for x in labels])}.")
-    if not selection.added:
-        return 1
-    return int(repeat_groups(selection, np.zeros(len(selection.rows), dtype=int)).max()) + 1
+    return f"Keep one row for each time, or if they are separate reports {adding}."
 
 
-def by_time(name: str, values: np.ndarray, slots: np.ndarray, parts: int, notes: list[str]) -> np.ndarray:
-    """Put values in order of time. A sum that lacks a part is missing, not too low."""
-    if parts == 1:
-        if np.all(slots[1:] > slots[:-1]):
-            return values
-        ordered = np.empty(len(values))
-        ordered[slots] = values
-        return ordered
-    known = np.bincount(slots, ~np.isnan(values))
-    if lacking := int(np.count_nonzero((known > 0) & (known < parts))):
-        notes.append(f"{name}: the sum lacks a part at {counted(lacking, 'time')}, and is missing there.")
-    return np.where(known == parts, np.bincount(slots, np.nan_to_num(values)), np.nan)
+def refuse_overlap(selection: Selection, labels: list[str], times: RowTimes, periods: Periods) -> None:
+    """A day counted twice: in weeks beside months, say, which a column may tell apart."""
+    index = periods.overlap()
+    if index is None:
+        return
+    for name in [*selection.added, *labels[:50]]:
+        values, codes = selection.groups(name)
+        if (
+            1 < len(values) <= (len(codes) if name in selection.added else min(20, len(codes) / 2))
+            and not selection.sheet.private
+        ):
+            parts = (distinct_times(times, selection.rows[codes == code])[0] for code in range(len(values)))
+            if all(part.overlap() is None for part in parts):
+                raise several_series(name, values, may_add=False)
+    fix = f"Levels or running totals can be dated by the last day, with {option_hint('dates', 'end')}"
+    if selection.of_cases:
+        fix = f"Choose the date by which to count with {option_hint('time_column', *times.columns[:2])}"
+    raise InputError(
+        f"the periods {periods.describe(index)} and {periods.describe(index + 1)} of "
+        f"{quoted(times.columns[0])} overlap, so their days would count twice. {fix}."
+    )

@@ -8,6 +8,7 @@ import numpy as np
 from covjax.core.errors import InputError, suggest, unknown
 from covjax.data.grid import distinct, pick, texts
 from covjax.data.header import Sheet
+from covjax.data.line_lists import identifies
 from covjax.data.numbers import to_number
 from covjax.data.options import where_hint
 from covjax.data.wording import find_name, fold_name, fold_value, listed, quoted, without_accents
@@ -15,6 +16,7 @@ from covjax.data.wording import find_name, fold_name, fold_value, listed, quoted
 ADD_UP = "*"
 TOTALS = {"total", "totals", "grand total", "sum", "all", "overall", "gesamt", "summe", "totale", "national"}
 _COUNTRY = ("country", "countryregion", "countriesandterritories", "countryname", "location", "entity")
+_SMALLEST_GROUP = 3  # a value that fewer cases share may point to a person
 _PROVINCE = ("provincestate", "province")
 
 
@@ -24,6 +26,7 @@ class Selection:
 
     sheet: Sheet
     rows: np.ndarray
+    of_cases: bool = False
     used: list[str] = field(default_factory=list)
     added: list[str] = field(default_factory=list)
 
@@ -44,7 +47,12 @@ class Selection:
             return
         matches = _matching(value, labels)
         if not matches:
-            raise InputError(f"no row has {quoted(value)} in column {quoted(name)}. {suggest(value, labels)}")
+            advice = suggest(value, labels)
+            if self.sheet.private:
+                sizes = np.bincount(codes)
+                shared = [label for label, size in zip(labels, sizes, strict=True) if size >= _SMALLEST_GROUP]
+                advice = suggest(value, shared) if shared and not identifies(name) else "Check its spelling."
+            raise InputError(f"no row has {quoted(value)} in column {quoted(name)}. {advice}")
         self.rows = self.rows[np.isin(codes, matches)]
 
 
@@ -91,7 +99,7 @@ def select(
         elif len(labels) > 1 and (_matching(country, labels) or not selection.used):
             selection.keep(country_column, country)
             notes.append(f"Chose the rows of {quoted(country)}, the country that the study names.")
-    if country_column and country_column not in selection.used:
+    if country_column and country_column not in selection.used and not selection.of_cases:
         labels, _ = selection.groups(country_column)
         if len([label for label in labels if label]) > 1:
             raise several_series(country_column, labels)
@@ -108,9 +116,11 @@ def add_up_provinces(selection: Selection, notes: list[str]) -> None:
                 notes.append(f"Territories are included. To leave them out, add {where_hint(province, '')}.")
 
 
-def several_series(name: str, labels: list[str]) -> InputError:
-    example = next(label for label in labels if label)
+def several_series(name: str, labels: list[str], *, may_add: bool = True) -> InputError:
+    totals = [label for label in labels if fold_value(label) in TOTALS]
+    example = next(label for label in (*totals, *labels) if label)
+    adding = "" if totals or not may_add else f", or add them up with {where_hint(name, ADD_UP)}"
     return InputError(
         f"the table holds several series: column {quoted(name)} has {listed([quoted(x) for x in labels])}. "
-        f"Choose one with {where_hint(name, example[:60])}, or add them up with the value {ADD_UP}."
+        f"Choose one with {where_hint(name, example[:200])}{adding}."
     )

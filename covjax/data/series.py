@@ -8,6 +8,7 @@ import numpy as np
 
 from covjax.core.errors import InputError, unknown
 from covjax.data import repairs
+from covjax.data.headings import says
 from covjax.data.repairs import Finding, Reports
 from covjax.data.table import Data
 from covjax.data.timeline import Timeline, make_timeline
@@ -15,6 +16,7 @@ from covjax.data.wording import listed
 
 Kind = Literal["new", "cumulative", "level"]
 KINDS = ("new", "cumulative", "level")
+_ZERO = '--absent zero, or absent = "zero" in [fit]'
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -51,14 +53,19 @@ def make_series(
 ) -> Series:
     """The observations of one column, by the rules in docs/data.md.
 
-    `start` and `end` are dates, both included, or numbers where the table holds model time. `every` is
+    `start` and `end` are dates, both included, or numbers where the table holds numbers. `every` is
     "day", "week" or a length of model time. All columns of one table get the same time 0.
     """
     if kind not in KINDS:
         raise unknown("kind of column", kind, KINDS)
-    line = make_timeline(data, start=start, end=end, every=every, time_unit=time_unit)
-    rows = Reports(line.starts, line.ends, data[column])
-    findings = repairs.flag(rows, np.isnan(rows.values), "No value")
+    line = make_timeline(data, start=start, end=end, every=every, time_unit=time_unit, level=kind == "level")
+    rows, absent = line.reports(data[column])
+    findings = repairs.flag(rows, np.isnan(rows.values) & ~absent, "No value")
+    findings += repairs.flag(
+        rows,
+        absent,
+        f"No row, so not observed (if that means no cases, use {_ZERO})" if kind == "new" else "No row",
+    )
     steps = np.diff(rows.values[~np.isnan(rows.values)])
     if kind == "cumulative" and np.sum(steps < 0) > max(3, steps.size / 4):
         raise InputError(
@@ -76,20 +83,47 @@ def make_series(
         values=reports.values,
         origin=line.origin,
         days_per_unit=line.scale if line.origin else None,
-        notes=_notes(column, findings, line),
+        notes=(*_conversion(line, time_unit), *_notes(column, findings, line)),
     )
 
 
 def faults_in_totals(data: Data, column: str) -> tuple[str, ...]:
-    """What a fit would repair in a column that seems to be a running total. Nothing for any other column."""
-    steps = np.diff(data[column][data[column] > 0])
-    rises = np.count_nonzero(steps > 0)
-    if rises < 10 or np.count_nonzero(steps < 0) > rises / 20:
+    """Where a column falls and what a fit would repair, if it seems to be a running total."""
+    known = np.flatnonzero(data[column] > 0)
+    values = data[column][known]
+    steps = np.diff(values)
+    if not _is_running_total(column, values):
         return ()
-    line = make_timeline(data, start=None, end=None, every=None, time_unit="day")
+    falls = [f"{data.time[known[i + 1]]} ({steps[i]:,.10g})" for i in np.flatnonzero(steps < 0)]
+    at = "on" if data.period else "at"
+    warning = f"{column} looks like a running total, but falls {at} {listed(falls, most=30, separator='; ')}."
+    line = make_timeline(data, start=None, end=None, every=None, time_unit=data.unit or "day")
     findings: list[Finding] = []
-    repairs.repair(repairs.increments(Reports(line.starts, line.ends, data[column]), findings), findings)
-    return _notes(f"{column}, if fitted as a running total", findings, line)
+    repairs.repair(repairs.increments(line.reports(data[column])[0], findings), findings)
+    return (*[warning] * bool(falls), *_notes(f"{column}, if fitted as a running total", findings, line))
+
+
+def _is_running_total(column: str, values: np.ndarray) -> bool:
+    steps = np.diff(values)
+    rises, falls = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
+    if says(column, {"cumulative", "cumul", "cum", "accum"}):
+        return bool(rises >= 3 and falls <= rises / 2)
+    if says(column, {"new", "daily", "weekly"}) or rises < 5:
+        return False
+    # The counts of a growing outbreak also end at their highest, but fall by more on the way.
+    slight = falls <= rises / 4 and values[-1] == values.max() and -steps[steps < 0].sum() <= values[-1] / 10
+    return bool(slight or (rises >= 10 and falls <= rises / 20))
+
+
+def _conversion(line: Timeline, time_unit: str) -> tuple[str, ...]:
+    """How the table's own numbers became model time, unless they already are."""
+    if line.unit is None or (line.scale == 1 and line.zero == 0):
+        return ()
+    converted = f"The table's {line.unit}s were converted to the time unit {time_unit!r}. " * (
+        line.scale != 1
+    )
+    movable = " Set `start` to move it." * (line.unit in ("week", "month", "year"))
+    return (f"{converted}Time 0 is at {line.unit} {line.zero:.8g}.{movable}",)
 
 
 def _levels(rows: Reports, line: Timeline, findings: list[Finding]) -> Reports:
@@ -97,7 +131,7 @@ def _levels(rows: Reports, line: Timeline, findings: list[Finding]) -> Reports:
     rows = repairs.drop_closing_zeros(rows, findings)
     # The morning of `start` is the end of the day before, whose row is not asked for.
     begun = rows.ends > line.lower if line.origin else rows.ends >= line.lower
-    rows = rows.select((rows.values >= 0) & begun & (rows.ends <= line.upper))
+    rows = rows.select((rows.values >= 0) & begun & (rows.ends <= line.upper + line.slack))
     if line.width and line.width > line.step + line.slack:
         kept = line.on_boundary(rows.ends)
         if not kept.all():
@@ -111,6 +145,7 @@ def _counts(rows: Reports, kind: Kind, line: Timeline, findings: list[Finding]) 
     if line.regular:
         long = rows.ends - rows.starts > 1.5 * line.step
         rule = "Rows are missing, so the next row was taken to cover the time since the row before"
+        rule += f" (if they mean no cases, use {_ZERO})" * (kind == "new")
         findings += [Finding(rule, *span) for span in zip(rows.starts[long], rows.ends[long], strict=True)]
     reports = rows
     if kind == "cumulative":

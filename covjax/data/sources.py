@@ -110,5 +110,6 @@ def _frame_column(column: Any) -> pa.ChunkedArray:
 
 def _frame_cell(value: Any) -> str:
     if hasattr(value, "end_time"):  # a pandas Period
-        return str(value) if value.freqstr == "M" else str(value.end_time.date())
+        first, last = value.start_time.date(), value.end_time.date()
+        return str(last) if first == last else f"{first}/{last}"
     return cell_text(value)

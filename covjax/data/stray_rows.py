@@ -5,9 +5,10 @@ import numpy as np
 from covjax.core.errors import InputError
 from covjax.data.grid import pick
 from covjax.data.header import Sheet
+from covjax.data.headings import names_time
 from covjax.data.numbers import is_number
 from covjax.data.selection import TOTALS
-from covjax.data.time_columns import RowTimes, names_time
+from covjax.data.time_columns import RowTimes
 from covjax.data.wording import counted, fold_name, fold_value, listed, quoted
 
 _INSPECTED_ROWS = 1000
@@ -30,12 +31,13 @@ def rows_with_time(sheet: Sheet, times: RowTimes, notes: list[str]) -> np.ndarra
         row = sheet.grid.row(index)
         text = row[column]
         mistyped = first < index < last and any(map(str.isdigit, text)) and not text.startswith("#")
+        if sheet.private and not any(map(str.isdigit, text)):
+            continue
         if first < index < last and names_time(text) and _has_other_headings(row, sheet):
             raise InputError(f"{sheet.place(index)} starts a second table. Keep one table in the file.")
-        if mistyped and any(map(is_number, row)) and "total" not in text.lower():
-            raise InputError(
-                f"{sheet.place(index)}: {quoted(text)} is not a time like the others. Correct it."
-            )
+        if mistyped and (sheet.private or any(map(is_number, row))) and "total" not in text.lower():
+            cell = f"the cell under {quoted(times.columns[0])}" if sheet.private else quoted(text)
+            raise InputError(f"{sheet.place(index)}: {cell} is not a time like the others. Correct it.")
     _note_skipped(sheet, untimed, "time", notes)
     return np.flatnonzero(timed)
 
@@ -75,7 +77,11 @@ def _not_empty(sheet: Sheet, rows: np.ndarray) -> np.ndarray:
 
 def _note_skipped(sheet: Sheet, rows: np.ndarray, lacking: str, notes: list[str]) -> None:
     contents = {row: " ".join(filter(None, sheet.grid.row(row))) for row in rows[:20]}
-    shown = [f"{sheet.place(row)} ({quoted(text)})" for row, text in contents.items() if text]
+    shown = [
+        sheet.place(row) + f" ({quoted(text)})" * (not sheet.private)
+        for row, text in contents.items()
+        if text
+    ]
     if shown:
         count = len(rows) - len(contents) + len(shown)
         notes.append(f"Skipped {counted(count, 'row')} with no {lacking}: {listed(shown, count)}.")

@@ -11,7 +11,8 @@ from covjax.core.result import Result
 if TYPE_CHECKING:
     import pandas as pd
 
-Period = Literal["day", "week", "month"]
+Period = Literal["day", "week", "month", "quarter", "year", "range"]
+MONTHS_IN: dict[Period, int] = {"month": 1, "quarter": 3, "year": 12}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -19,9 +20,12 @@ class Data(Result):
     """Series read by `read_data`. `data["cases"]` is one column.
 
     Attributes:
-        time: Increasing and without repeats: `datetime64[D]` dates, or floats of model time.
-            A week or a month is given as its last day.
-        period: What each date names, or `None` where `time` is model time.
+        time: Increasing and without repeats: `datetime64[D]` dates, or floats.
+            A date is the last day of its row's period.
+        first_day: The first day of each row's period, or `None` where `time` holds numbers.
+        period: What each row covers, or `None` for numbers. A "range" is any other run of days.
+            With "day", a row covers the time since the row before unless the table says otherwise.
+        unit: What the numbers in `time` count, such as "week" or "year". `None` for dates and for model time.
         columns: Float arrays as long as `time`, with NaN for what is missing.
         notes: Everything that was skipped, repaired or inferred.
         source: The file's name, or `jhu:COUNTRY`.
@@ -34,6 +38,12 @@ class Data(Result):
     notes: tuple[str, ...] = ()
     source: str = "table"
     credit: str | None = None
+    first_day: np.ndarray | None = None
+    unit: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.period and self.first_day is None:
+            object.__setattr__(self, "first_day", _first_days(self.time, self.period))
 
     def __getitem__(self, column: str) -> np.ndarray:
         if column not in self.columns:
@@ -48,7 +58,9 @@ class Data(Result):
         return {
             "time": (self.time.astype(str) if self.period else self.time).tolist(),
             "columns": {name: _with_nulls(values) for name, values in self.columns.items()},
+            "first_day": None if self.first_day is None else self.first_day.astype(str).tolist(),
             "period": self.period,
+            "unit": self.unit,
             "source": self.source,
             "credit": self.credit,
             "notes": list(self.notes),
@@ -58,6 +70,23 @@ class Data(Result):
         import pandas as pd
 
         return pd.DataFrame(self.columns, index=pd.Index(self.time, name="date" if self.period else "time"))
+
+
+def usual_step(times: np.ndarray) -> tuple[float, bool]:
+    """The median spacing of increasing numbers, and whether most have it."""
+    steps = np.sort(np.diff(times))
+    if not len(steps):
+        return 1.0, False
+    step = float(steps[(len(steps) - 1) // 2])
+    return step, bool(np.isclose(steps, step).mean() > 0.5)
+
+
+def _first_days(last: np.ndarray, period: Period) -> np.ndarray:
+    if period == "week":
+        return last - 6
+    if period in MONTHS_IN:
+        return (last.astype("datetime64[M]") + 1 - MONTHS_IN[period]).astype("datetime64[D]")
+    return np.append(last[:1] - int(usual_step(last.astype(np.int64))[0]), last[:-1]) + 1
 
 
 def _with_nulls(values: np.ndarray) -> list[float | None]:

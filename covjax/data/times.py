@@ -1,220 +1,281 @@
-"""Dates, weeks and months in the ways that they are spelled."""
+"""From the cells of one column to the first and last day that each names."""
 
-import calendar
-import datetime as dt
-import re
-import unicodedata
-from collections.abc import Callable
-from functools import lru_cache
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from covjax.core.errors import InputError
+from covjax.data import calendars
 from covjax.data.options import option_hint
+from covjax.data.spellings import Spelling, full_year, spell
 from covjax.data.table import Period
-from covjax.data.wording import quoted, without_accents
 
-# English, French, Spanish, Portuguese, German and Italian. Any start of three letters or more will do.
-_MONTH_NAMES = (
-    "january janvier enero janeiro januar gennaio",
-    "february fevrier febrero fevereiro februar febbraio",
-    "march mars marzo marco marz mrz",
-    "april avril abril aprile",
-    "may mai mayo maio maggio",
-    "june juin junio junho juni giugno",
-    "july juillet julio julho juli luglio",
-    "august aout agosto",
-    "september septembre septiembre setembro settembre",
-    "october octobre octubre outubro oktober ottobre",
-    "november novembre noviembre novembro",
-    "december decembre diciembre dezembro dezember dicembre",
-)
-_MONTHS = {
-    name[:length]: number
-    for number, names in enumerate(_MONTH_NAMES, start=1)
-    for name in names.split()
-    for length in range(3, len(name) + 1)
-    if name[:length] != "jui"
-}
-_CLOCK = re.compile(
-    r"(?:t|,? (?:at )?)(\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?)(?: ?[ap]m)?"
-    r" ?(?:z|[a-z]{3,4})? ?([-+]\d\d(?::?\d\d)?)?$"
-)
-_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
-_WEEK_WORD = r"(?:w|wk|kw|week|se)"
-_WEEKS = (
-    re.compile(rf"(?P<year>\d{{4}})[-_/ ]*{_WEEK_WORD}[- ]?(?P<week>\d\d?)(?:-(?P<day>[1-7]))?"),
-    re.compile(rf"{_WEEK_WORD}[- ]?(?P<week>\d\d?)[-,/ ]+(?P<year>\d{{4}})(?P<day>)"),
-)
-_NUMERIC = re.compile(r"x?(\d{1,4})([-/._ ]) ?(\d\d?)\2 ?(\d{1,4})\.?")
-_YEAR_AND_PART = re.compile(r"((?:1[89]|2[01])\d\d)[-/_](\d\d?)|(\d\d?)[-/]((?:1[89]|2[01])\d\d)")
-_ORDERS = {"day-first": (2, 1, 0), "month-first": (2, 0, 1), "year-first": (0, 1, 2)}
+ORDERS = {"day-first": (2, 1, 0), "month-first": (2, 0, 1), "year-first": (0, 1, 2)}
+PAIR_ORDERS = ("year-week", "year-month")
+_PERIODS: dict[str, Period] = {"week": "week", "month": "month", "short month": "month", "quarter": "quarter"}
+_WEEKS = {"iso": "ISO weeks, Monday to Sunday", "mmwr": "MMWR weeks, Sunday to Saturday"}
 
-# The form of a cell and its numbers. Forms "triple", "dotted" and "pair" still need an order.
-Spelling = tuple[str, tuple[int, ...]]
+Cite = Callable[[int], str]
+Spelled = list[tuple[int, Spelling]]  # each with the index of its cell, which a range has twice
 
 
-def looks_like_date(text: str) -> bool:
-    return 6 <= len(text) <= 60 and _spelling(text) is not None
+@dataclass(frozen=True, kw_only=True)
+class Convention:
+    """How to read what the cells leave open. `clue` offers an order where `order` and the cells do not."""
+
+    order: str | None = None
+    calendar: str | None = None
+    weeks: str | None = None
+    fiscal: bool = False
+    clue: Callable[[], str | None] = field(default=lambda: None)
 
 
-def has_clock_time(text: str) -> bool:
-    clock = _CLOCK.search(text.casefold()) if len(text) <= 60 else None
-    return clock is not None and bool((clock[1] + (clock[2] or "")).strip("0:.,+"))
+class Dates(NamedTuple):
+    """The first and last day of each cell, NaT where it spells no date, and how they were read."""
+
+    first: np.ndarray
+    last: np.ndarray
+    period: Period
+    calendar: str
 
 
-def month_number(name: str) -> int | None:
-    return _MONTHS.get(without_accents(name.casefold()))
+def parse_dates(labels: list[str], given: Convention, *, what: str, cite: Cite, notes: list[str]) -> Dates:
+    """`what` names the column in notes, and `cite` says where a label is and what it holds."""
+    spelled = [(index, end) for index, text in enumerate(labels) for end in spell(text)]
+    spelled = _weeks_or_months(spelled, given, cite)
+    _check_short_months(spelled, cite)
+    how = replace(given, calendar=_calendar(spelled, given, what, notes))
+    how = replace(how, order=_date_order(spelled, how, cite, notes), weeks=_weeks(spelled, how, what, notes))
+    first, last = np.full((2, len(labels)), "NaT", "datetime64[D]")
+    periods: dict[Period, int] = {}
+    for index, spelling in spelled:
+        span = _span(spelling, how)
+        if span is None:
+            raise _no_such_date(cite(index), spelling, spelled, how, given)
+        if np.isnat(first[index]):
+            first[index] = span[0]
+        last[index] = span[1]
+        is_range = len(spell(labels[index])) == 2
+        periods.setdefault("range" if is_range else _PERIODS.get(spelling.form, "day"), index)
+    if "range" in periods:
+        periods = {"range": periods["range"]}
+    if len(periods) > 1:
+        examples = " and ".join(cite(index) for index in periods.values())
+        raise InputError(f"days, weeks or months are mixed ({examples}). Keep one kind.")
+    if len(backwards := np.flatnonzero(last < first)):
+        raise InputError(f"{cite(int(backwards[0]))} ends before it begins. Correct it.")
+    if given.calendar is None and how.calendar == "gregorian":
+        _check_not_ethiopian(spelled, how, what, notes)
+    if how.calendar == "ethiopian" and spelled:
+        index = spelled[0][0]
+        meaning = first[index] if first[index] == last[index] else f"{first[index]} to {last[index]}"
+        notes.append(f"{what} was read in the Ethiopian calendar ({cite(index)} is {meaning}).")
+    return Dates(first, last, next(iter(periods), "day"), str(how.calendar))
 
 
-@lru_cache(maxsize=4096)
-def _spelling(text: str) -> Spelling | None:
-    if not text.isascii():
-        text = without_accents(unicodedata.normalize("NFKC", text))
-        text = re.sub(r"[年月년월‐‑–−] ?", "-", text).rstrip("日일")
-    text = _WEEKDAY.sub("", _CLOCK.sub("", text.casefold().lstrip("'=").strip('"').rstrip("*")))
-    if match := _NUMERIC.fullmatch(text):
-        parts = int(match[1]), int(match[3]), int(match[4])
-        if len(match[1]) == 4 and len(match[4]) <= 2:
-            return "day", parts
-        if len(match[1]) <= 2 and len(match[4]) in (2, 4):
-            return "dotted" if match[2] == "." and not text.startswith("x") else "triple", parts
-        return None
-    if match := _YEAR_AND_PART.fullmatch(text):
-        return "pair", (int(match[1] or match[4]), int(match[2] or match[3]))
-    for pattern in _WEEKS:
-        if match := pattern.fullmatch(text):
-            week = int(match["year"]), int(match["week"])
-            return ("weekday", (*week, int(match["day"]))) if match["day"] else ("week", week)
-    return _with_month_name(text)
-
-
-def _with_month_name(text: str) -> Spelling | None:
-    tokens = [
-        t
-        for t in re.findall(r"[0-9]+|[^\W0-9]+", text)
-        if t not in ("st", "nd", "rd", "th", "of", "de", "er")
-    ]
-    names = [token for token in tokens if not (token.isascii() and token.isdigit())]
-    digits = [token for token in tokens if token not in names]
-    if len(names) != 1 or names[0] not in _MONTHS:
-        return None
-    month, lengths = _MONTHS[names[0]], tuple(map(len, digits))
-    if lengths == (4,):
-        return "month", (int(digits[0]), month)
-    if lengths in ((4, 1), (4, 2)):
-        return "day", (int(digits[0]), month, int(digits[1]))
-    if lengths in ((1, 2), (2, 2), (1, 4), (2, 4)):
-        return "day", (_full_year(int(digits[1])), month, int(digits[0]))
-    return None
-
-
-def _full_year(year: int) -> int:
-    return year if year >= 100 else year + (1900 if year >= 69 else 2000)
-
-
-def _last_day(spelling: Spelling, order: str) -> dt.date | None:
-    form, parts = spelling
+def _span(spelling: Spelling, how: Convention) -> tuple[int, int] | None:
+    """`None` for what the calendar lacks."""
+    form, parts, system = spelling
+    calendar = system if system in ("gregorian", "ethiopian") else str(how.calendar)
     try:
-        if form in ("triple", "dotted"):
-            year, month, day = (parts[index] for index in _ORDERS[order])
-            return dt.date(_full_year(year), month, day)
-        if form in ("week", "weekday"):
-            return dt.date.fromisocalendar(*(*parts, 7)[:3])
-        if form == "month":
-            return dt.date(parts[0], parts[1], calendar.monthrange(parts[0], parts[1])[1])
-        return dt.date(*parts)
+        if form in ("month", "short month"):
+            return calendars.months(parts[0], parts[1], 1, calendar)
+        if form == "quarter":
+            # Ethiopia's quarters are of its fiscal year, or else of its calendar year: the cell cannot say.
+            return (
+                None if calendar == "ethiopian" else calendars.months(parts[0], 3 * parts[1] - 2, 3, calendar)
+            )
+        if form == "week":
+            weeks = system if system in calendars.FIRST_WEEKDAY else how.weeks or "iso"
+            if calendar == "ethiopian":
+                day = calendars.week_of_ethiopian_year(parts[0], parts[1], weeks, fiscal=how.fiscal)
+            else:
+                day = calendars.week_start(parts[0], parts[1], weeks)
+            return day, day + 6
+        if form == "weekday":
+            day = calendars.week_start(parts[0], parts[1], "iso") + parts[2] - 1
+        elif form == "day":
+            day = calendars.day_number(parts[0], parts[1], parts[2], calendar)
+        else:
+            year, month, date = (parts[index] for index in ORDERS[str(how.order)])
+            day = calendars.day_number(full_year(year), month, date, calendar)
+        return day, day
     except ValueError:
         return None
 
 
-def parse_dates(
-    labels: list[str],
-    *,
-    order: str | None,
-    clue: Callable[[], str | None],
-    place: Callable[[int], str],
-    notes: list[str],
-) -> tuple[np.ndarray, Period]:
-    """The last day of each label, NaT where it spells no date, and what the labels name.
-
-    `clue` offers an order from outside the labels, and `place` says where a label is.
-    """
-    spelled = {i: s for i, text in enumerate(labels) if len(text) <= 60 and (s := _spelling(text))}
-
-    def cite(index: int) -> str:
-        return f"{place(index)}: {quoted(labels[index])}"
-
-    pairs = {i: parts for i, (form, parts) in spelled.items() if form == "pair"}
-    if pairs:
-        form = _week_or_month(pairs, order, clue, cite)
-        spelled.update({i: (form, parts) for i, parts in pairs.items()})
-    triples = {i: s for i, s in spelled.items() if s[0] in ("triple", "dotted")}
-    if triples and order not in _ORDERS:
-        order = _date_order(triples, clue, cite, notes)
-    periods: dict[Period, int] = {}
-    days = np.full(len(labels), "NaT", "datetime64[D]")
-    for index, spelling in spelled.items():
-        day = _last_day(spelling, order or "")
-        period: Period = "week" if spelling[0] == "week" else "month" if spelling[0] == "month" else "day"
-        if day is None:
-            how = f", read {order}" if index in triples else ""
-            kind = {"day": "date", "week": "ISO week", "month": "month"}[period]
-            raise InputError(f"{cite(index)} is no {kind} of the calendar{how}. Correct it.")
-        days[index] = day
-        periods.setdefault(period, index)
-    if len(periods) > 1:
-        examples = " and ".join(cite(index) for index in periods.values())
-        raise InputError(f"days, weeks or months are mixed ({examples}). Keep one kind.")
-    return days, next(iter(periods), "day")
+def _all_days(spelled: Spelled, how: Convention) -> np.ndarray | None:
+    """The distinct first days in order, or `None` if the calendar lacks any."""
+    days = set()
+    for _, spelling in spelled:
+        if (span := _span(spelling, how)) is None:
+            return None
+        days.add(span[0])
+    return np.array(sorted(days))
 
 
-def _week_or_month(
-    pairs: dict[int, tuple[int, ...]],
-    order: str | None,
-    clue: Callable[[], str | None],
-    cite: Callable[[int], str],
-) -> str:
-    if order not in ("year-week", "year-month"):
-        order = "year-week" if any(part > 12 for _, part in pairs.values()) else clue()
-        if order is None and any(
-            (year + 1, 1) in pairs.values() for year, part in pairs.values() if part == 12
-        ):
-            order = "year-month"
-    if order not in ("year-week", "year-month"):
-        raise InputError(
-            f"{cite(next(iter(pairs)))} is ambiguous: it may be a week or a month. "
-            f"Say which with {option_hint('date_order', 'year-week', 'year-month')}."
+def _readings(spelled: Spelled, how: Convention) -> Iterator[np.ndarray]:
+    """The days in each order of day and month that is still open, and that fits all cells."""
+    for order in [how.order] if how.order in ORDERS else ORDERS:
+        if (days := _all_days(spelled, replace(how, order=order))) is not None:
+            yield days
+
+
+def _fits(spelled: Spelled, how: Convention) -> bool:
+    return next(_readings(spelled, how), None) is not None
+
+
+def _calendar(spelled: Spelled, given: Convention, what: str, notes: list[str]) -> str:
+    """Names of months say which it is. So does a thirteenth month, where it follows on from the twelfth."""
+    systems = {spelling.system for _, spelling in spelled}
+    if named := [calendar for calendar in ("ethiopian", "gregorian") if calendar in systems]:
+        return named[0]
+    if given.calendar:
+        return given.calendar
+    thirteenth = any(s.form != "week" and 13 in s.parts[:2] for _, s in spelled)
+    if not thirteenth or _fits(spelled, replace(given, calendar="gregorian")):
+        return "gregorian"
+    for days in _readings(spelled, replace(given, calendar="ethiopian")):
+        pagume, steps = calendars.month_index(days, "ethiopian") % 13 == 12, np.diff(days)
+        beside = steps[pagume[1:] | pagume[:-1]]
+        if len(steps) > 1 and len(beside) and beside.max() <= np.sort(steps)[len(steps) // 2]:
+            notes.append(f"{what} has a thirteenth month, which only the Ethiopian calendar has.")
+            return "ethiopian"
+    return "gregorian"
+
+
+def _check_not_ethiopian(spelled: Spelled, how: Convention, what: str, notes: list[str]) -> None:
+    """Months of 30 days give Ethiopian dates away: read as Gregorian, their steps are uneven."""
+    if any(spelling.system or spelling.form in _PERIODS for _, spelling in spelled):
+        return
+    other = _all_days(spelled, replace(how, calendar="ethiopian"))
+    if other is None or len(other) < 4:
+        return
+    steps, days = set(np.diff(other)), _all_days(spelled, how)
+    if days is None or not steps <= {1, 6, 7} or set(np.diff(days)) == steps:
+        return
+    fix = option_hint("calendar", "ethiopian", "gregorian")
+    if steps == {1}:
+        notes.append(
+            f"{what} has no 31st of a month, as in the Ethiopian calendar. Say which it is with {fix}."
         )
-    return order.removeprefix("year-")
+    elif steps == {7} or len(spelled) > len({index for index, _ in spelled}):
+        raise InputError(
+            f"the dates in {what} are a week apart in the Ethiopian calendar, but unevenly spaced in the "
+            f"Gregorian. Say which they are with {fix}."
+        )
 
 
-def _date_order(
-    triples: dict[int, Spelling], clue: Callable[[], str | None], cite: Callable[[int], str], notes: list[str]
-) -> str:
-    readings = {order: {i: _last_day(s, order) for i, s in triples.items()} for order in _ORDERS}
-    valid = {order: sorted(filter(None, days.values())) for order, days in readings.items()}
-    possible = [order for order in _ORDERS if len(valid[order]) == len(triples)]
+def _no_such_date(
+    cell: str, spelling: Spelling, spelled: Spelled, how: Convention, given: Convention
+) -> InputError:
+    ethiopian = how.calendar == "ethiopian"
+    if spelling.form == "quarter" and ethiopian:
+        return InputError(
+            f"{cell} may be a quarter of Ethiopia's fiscal year or of its calendar year. "
+            "Write its months, as in Hamle 2011 - Meskerem 2012."
+        )
+    if spelling.form == "week":
+        system, other = ("mmwr", "iso") if how.weeks == "mmwr" else ("iso", "mmwr")
+        fits = _fits(spelled, replace(how, weeks=other))
+        fix = f"Use {option_hint('weeks', other)}, or correct it" if fits else "Correct it"
+        return InputError(f"{cell} is no {system.upper()} week of the calendar. {fix}.")
+    read = f", read {how.order}" if spelling.form in ("triple", "dotted") else ""
+    fits = not given.calendar and not ethiopian and _fits(spelled, replace(given, calendar="ethiopian"))
+    fix = f", or if the dates are Ethiopian use {option_hint('calendar', 'ethiopian')}" if fits else ""
+    calendar = "Ethiopian calendar" if ethiopian else "calendar"
+    return InputError(
+        f"{cell} is no {_PERIODS.get(spelling.form, 'date')} of the {calendar}{read}. Correct it{fix}."
+    )
+
+
+def _weeks(spelled: Spelled, how: Convention, what: str, notes: list[str]) -> str | None:
+    weeks = [
+        (index, s) for index, s in spelled if s.form == "week" and s.system not in calendars.FIRST_WEEKDAY
+    ]
+    if not weeks:
+        return how.weeks
+    if how.weeks:
+        notes.append(f"{what} was read as {_WEEKS[how.weeks]}.")
+        return how.weeks
+    fitting = [system for system in _WEEKS if _fits(weeks, replace(how, weeks=system))]
+    if len(fitting) == 1:
+        notes.append(f"{what} was read as {_WEEKS[fitting[0]]}, since only they have its week 53.")
+        return fitting[0]
+    notes.append(
+        f"{what} was taken as {_WEEKS['iso']}. For {_WEEKS['mmwr']}, use {option_hint('weeks', 'mmwr')}."
+    )
+    return "iso"
+
+
+def _weeks_or_months(spelled: Spelled, given: Convention, cite: Cite) -> Spelled:
+    """Settle what 2021-02 means."""
+    pairs = {spelling.parts for _, spelling in spelled if spelling.form == "pair"}
+    if not pairs:
+        return spelled
+    order = given.order
+    if order not in PAIR_ORDERS:
+        largest = max(part for _, part in pairs)
+        turns = any((year + 1, 1) in pairs for year, part in pairs if part == largest >= 12)
+        if largest > 13:
+            order = "year-week"
+        elif (order := given.clue()) not in PAIR_ORDERS:
+            thirteenth = largest == 13 and given.calendar != "ethiopian"
+            if turns:
+                order = None if thirteenth else "year-month"
+            elif thirteenth or given.weeks:
+                order = "year-week"
+    if order not in PAIR_ORDERS:
+        first = next(index for index, spelling in spelled if spelling.form == "pair")
+        raise InputError(
+            f"{cite(first)} is ambiguous: it may be a week or a month. "
+            f"Say which with {option_hint('date_order', *PAIR_ORDERS)}."
+        )
+    form = str(order).removeprefix("year-")
+    return [(index, s._replace(form=form) if s.form == "pair" else s) for index, s in spelled]
+
+
+def _check_short_months(spelled: Spelled, cite: Cite) -> None:
+    """Oct-20, Nov-20 are months. Oct-20, Oct-21 are more likely days."""
+    short = {spelling.parts: index for index, spelling in spelled if spelling.form == "short month"}
+    steps = np.diff(sorted(12 * year + month for year, month in short))
+    if short and not (len(steps) and np.median(steps) <= 3 and len(short) > len({year for year, _ in short})):
+        raise InputError(
+            f"{cite(min(short.values()))} may be a month, or a day with no year. "
+            "Write the year in full, as in Oct 2020 or 20 Oct 2020."
+        )
+
+
+def _date_order(spelled: Spelled, how: Convention, cite: Cite, notes: list[str]) -> str | None:
+    triples = [(index, spelling) for index, spelling in spelled if spelling.form in ("triple", "dotted")]
+    if not triples or how.order in ORDERS:
+        return how.order
+    conventions = {order: replace(how, order=order) for order in ORDERS}
+    readings = {order: [_span(s, conventions[order]) for _, s in triples] for order in ORDERS}
+    valid = {order: sorted(span[0] for span in spans if span) for order, spans in readings.items()}
+    possible = [order for order in ORDERS if len(valid[order]) == len(triples)]
     if not possible:
         # The caller names the first date that does not fit the order of the others.
         return max(valid, key=lambda order: len(valid[order]))
-    span = {order: (valid[order][-1] - valid[order][0]).days for order in possible}
+    length = {order: valid[order][-1] - valid[order][0] for order in possible}
     if len(possible) > 1 and "year-first" in possible:
         # Two-digit years come last, unless that scatters over the years what would be a compact series.
-        others = min(span[order] for order in possible if order != "year-first")
-        if span["year-first"] >= others:
+        others = min(length[order] for order in possible if order != "year-first")
+        if length["year-first"] >= others:
             possible.remove("year-first")
     if all(readings[order] == readings[possible[0]] for order in possible):
         return possible[0]
-    if (hint := clue()) in possible:
-        return str(hint)
-    first = next(i for i in triples if len({readings[order][i] for order in possible}) > 1)
-    if possible == ["day-first", "month-first"] and all(form == "dotted" for form, _ in triples.values()):
+    if (hint := how.clue()) in possible:
+        return hint
+    if possible == ["day-first", "month-first"] and all(s.form == "dotted" for _, s in triples):
         fix = option_hint("date_order", "month-first")
         notes.append(f"Dates with dots were read with the day first. For the other order, use {fix}.")
         return "day-first"
-    meanings = " or ".join(str(readings[order][first]) for order in possible)
+    first = next(i for i in range(len(triples)) if len({readings[order][i] for order in possible}) > 1)
+    meanings = " or ".join(str(calendars.as_days(readings[order][first])[0]) for order in possible)
     raise InputError(
-        f"{cite(first)} is ambiguous: it may be {meanings}, and no other date settles the order of day and "
-        f"month. Say which with {option_hint('date_order', *possible)}."
+        f"{cite(triples[first][0])} is ambiguous: it may be {meanings}, and no other date settles the order "
+        f"of day and month. Say which with {option_hint('date_order', *possible)}."
     )

@@ -48,7 +48,7 @@ def _rows_of(sheet: Any) -> list[list[Any]]:
     """A label merged over several rows belongs to each of them. Row 1 stays first, for messages."""
     rows = sheet.to_python(skip_empty_area=False)
     filled = set()
-    for (top, column), (bottom, _) in getattr(sheet, "merged_cell_ranges", None) or ():
+    for (top, column), (bottom, _) in sheet.merged_cell_ranges or ():
         if top < len(rows) and column < len(rows[top]) and isinstance(rows[top][column], str | dt.date):
             for row in range(top + 1, min(bottom + 1, len(rows))):
                 if (row, column) in filled:

@@ -78,7 +78,7 @@ def read_observations(spec: FitSpec, data: Any = None) -> tuple[Observations, So
         )
     period: dict[str, Any] = {key: getattr(spec, key) for key in ("start", "end", "every", "time_unit")}
     series = tuple(make_series(table, name, seen.kind, **period) for name, seen in spec.observe.items())
-    notes = (*table.notes, *(note for one in series for note in one.notes))
+    notes = tuple(dict.fromkeys([*table.notes, *(note for one in series for note in one.notes)]))
     credit = table.credit or (spec.credit if data is None else None)
     rows = [(one.starts, one.ends, one.values) for one in series]
     return arrange(spec, rows), Source(table.source, credit, notes, series)

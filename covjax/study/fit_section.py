@@ -37,6 +37,11 @@ class FitTable(Table):
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    calendar: str | None = None
+    weeks: str | None = None
+    dates: str | None = None
+    count: StrictBool = False
+    absent: str | None = None
     start: Annotated[Any, BeforeValidator(_moment)] = None
     end: Annotated[Any, BeforeValidator(_moment)] = None
     every: Annotated[Any, BeforeValidator(_period)] = None

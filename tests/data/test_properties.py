@@ -1,5 +1,6 @@
 """Seeded properties of the reader and of the rules. COVJAX_EXAMPLES=20000 makes them a fuzzer."""
 
+import contextlib
 import csv
 import datetime as dt
 import io
@@ -82,6 +83,7 @@ PIECES = [
         "Jan",
     ),
     *("2021-01-13", "2021-01-14", "1/2/21", "2020-W53", "2021-02", "12:00"),
+    *("start", "end", "2021Q1", "202101", "Oct-20", "Pagume 2011", "2013-05-06", " to ", "age", "case_id"),
 ]
 
 
@@ -134,17 +136,78 @@ def test_a_saved_table_is_read_back_or_called_ambiguous(read, table):
 
 CELLS = st.lists(st.sampled_from(PIECES), max_size=2).map("".join)
 GRIDS = st.lists(st.lists(CELLS, min_size=1, max_size=5).map(",".join), max_size=6).map("\n".join)
+DAYS = st.dates(dt.date(2020, 12, 20), dt.date(2021, 2, 5))
+KINDS_OF_CELL = [
+    *(
+        DAYS.map(lambda day, form=form: day.strftime(form))
+        for form in ("%F", "%d/%m/2013", "%G-W%V", "%Y%m", "%b-%y")
+    ),
+    st.sampled_from(["2021-01-03", "2021-01-10", "2021-01-17", "2021-01-04/2021-01-10", ""]),
+    st.sampled_from(["2021-01-01", "2021-02-01", "2021-04-01", "Pagume 2012", "5/13/2012"]),
+    st.sampled_from(["1", "2", "3", "52", "53", ""]),
+    st.sampled_from(["2020", "2021", "2013", "2021.5"]),
+    st.sampled_from(["a", "b", "1"]),
+]
+HEADINGS = [
+    "date",
+    "start",
+    "end",
+    "week",
+    "year",
+    "month",
+    "cases",
+    "zone",
+    "age",
+    "case_id",
+    "EFY",
+    "period",
+]
+
+
+@st.composite
+def tables_of_times(draw):
+    names = draw(st.lists(st.sampled_from(HEADINGS), min_size=1, max_size=4, unique=True))
+    rows = draw(
+        st.lists(st.tuples(*(draw(st.sampled_from(KINDS_OF_CELL)) for _ in names)), min_size=1, max_size=5)
+    )
+    return "\n".join([",".join([*names, "n"]), *(",".join([*row, "5"]) for row in rows)])
+
+
+TABLES = tables_of_times()
+OPTIONS = st.sampled_from(
+    [
+        {},
+        {},
+        {"count": True},
+        {"absent": "zero"},
+        {"dates": "start"},
+        {"dates": "end"},
+        {"calendar": "ethiopian"},
+        {"weeks": "mmwr"},
+        {"time_column": "start"},
+        {"where": {"zone": "*"}},
+    ]
+)
 
 
 @seeded
-@given(st.binary(max_size=60) | st.lists(st.sampled_from(PIECES), max_size=40).map("".join) | GRIDS)
-def test_any_content_gives_a_sound_table_or_a_message(read, content):
+@given(
+    st.binary(max_size=60) | st.lists(st.sampled_from(PIECES), max_size=40).map("".join) | GRIDS | TABLES,
+    OPTIONS,
+)
+def test_any_content_gives_a_sound_table_or_a_message(read, content, options):
     try:
-        data = read(content)
+        data = read(content, **options)
     except InputError:
         return
     assert np.all(data.time[1:] > data.time[:-1])
     assert all(len(values) == len(data.time) > 0 for values in data.columns.values())
+    assert data.period is None or np.all(data.first_day <= data.time)
+    assert data.period is None or np.all(data.first_day[1:] > data.time[:-1])
+    for name in data.columns:
+        with contextlib.suppress(InputError):
+            series = make_series(data, name, "new")
+            assert np.all(series.starts < series.ends)
     json.dumps(data.to_dict(), allow_nan=False)
 
 

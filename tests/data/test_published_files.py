@@ -5,6 +5,7 @@ import datetime as dt
 import numpy as np
 import pytest
 
+from covjax.core.errors import InputError
 from covjax.data.reading import read_data
 from covjax.data.series import make_series
 
@@ -68,3 +69,33 @@ def test_recovered_ends_where_jhu_writes_zero(shared_data):
     assert series.origin + dt.timedelta(series.ends[-1]) == dt.date(2021, 8, 5)
     assert series.values.sum() == on(data, "value", "2021-08-04")
     assert series.values.min() >= 0
+
+
+@pytest.mark.parametrize(
+    "file, where, period, first, last",
+    [
+        ("amhara_weekly_malaria_2017.xlsx", {"Woreda/Hospital": "*"}, "week", "2017-01-02", "2017-12-31"),
+        ("cdc_ilinet_national.csv", None, "week", "1997-09-28", "2020-02-15"),
+        ("dhis2_malawi_monthly.csv", None, "month", "2015-01-01", "2021-12-31"),
+        ("infodengue_fortaleza.csv", None, "week", None, "2025-01-04"),
+        ("rki_influenza.tsv", {"Region": "Deutschland", "Altersgruppe": "00+"}, "week", "2019-12-30", None),
+    ],
+)
+def test_periods_follow_on_without_a_gap(shared_data, file, where, period, first, last):
+    data = read_data(shared_data / "layouts" / file, where=where)
+    assert data.period == period
+    assert first in (None, str(data.first_day[0])) and last in (None, str(data.time[-1]))
+    np.testing.assert_array_equal(data.first_day[1:], data.time[:-1] + 1)
+
+
+@pytest.mark.parametrize(
+    "file, where, total",
+    [
+        ("flusight_admissions.csv", {"location": "*"}, "US"),
+        ("rki_influenza.tsv", {"Region": "*", "Altersgruppe": "00+"}, "Deutschland"),
+        ("rki_influenza.tsv", {"Region": "Berlin", "Altersgruppe": "*"}, r"00\+"),
+    ],
+)
+def test_totals_beside_their_parts(shared_data, file, where, total):
+    with pytest.raises(InputError, match=f"'{total}' twice"):
+        read_data(shared_data / "layouts" / file, where=where)

@@ -47,5 +47,5 @@ def series(data: Data, context: Context, *, columns: Sequence[str] | None = None
             axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     if not data.period:
         for axes in panels[-2:]:
-            axes.set_xlabel(context.time_label)
+            axes.set_xlabel(data.unit.capitalize() if data.unit else context.time_label)
     return fig

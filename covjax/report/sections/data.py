@@ -19,6 +19,8 @@ def _(result: Data, context: Context) -> Section:
     heading = "date" if result.period else "time"
     while heading in result.columns:
         heading += "_"
+    # After the others, so that a script that reads the table by position finds them where they were.
+    firsts = {} if result.period in ("day", None) else {"first day": np.asarray(result.first_day).astype(str)}
     summaries = [_summary(name, values, times) for name, values in result.columns.items()]
     drawn = figures.drawn_columns(result)
     caption = "The values as read" + (
@@ -32,7 +34,7 @@ def _(result: Data, context: Context) -> Section:
             *(Text(f"Note: {note}", terminal=True) for note in result.notes),
             Chart("series", partial(figures.series, result, context), caption),
             Table("columns", {key: [row[key] for row in summaries] for key in summaries[0]}, terminal=True),
-            Table("values", {heading: times, **result.columns}, page=False),
+            Table("values", {heading: times, **result.columns, **firsts}, page=False),
         ],
     )
 
@@ -40,8 +42,8 @@ def _(result: Data, context: Context) -> Section:
 def _span(data: Data) -> str:
     first, last = (data.time[[0, -1]]) if data.period else map(number, data.time[[0, -1]])
     steps = np.diff(data.time).astype(float)
-    if data.period in ("week", "month"):
-        spacing = f"by {data.period}, each dated by its last day"
+    if data.period not in ("day", None):
+        spacing = f"by {data.period if data.period != 'range' else 'period'}, each dated by its last day"
     elif data.period and len(steps):
         shortest, longest = int(steps.min()), int(steps.max())
         spacing = (
@@ -50,8 +52,9 @@ def _span(data: Data) -> str:
             else f"{counted(longest, 'day')} apart"
         )
     else:
-        spacing = "by date" if data.period else "in model time"
-    return f"{data.source} gives {counted(len(data.time), 'row')} from {first} to {last}, {spacing}."
+        spacing = "by date" if data.period else f"in {data.unit}s" if data.unit else "in model time"
+    opening = "" if data.first_day is None else f" The first row covers {data.first_day[0]} to {first}."
+    return f"{data.source} gives {counted(len(data.time), 'row')} from {first} to {last}, {spacing}.{opening}"
 
 
 def _summary(name: str, values: np.ndarray, times: np.ndarray) -> dict[str, Any]:
