@@ -31,13 +31,17 @@ class Bifurcation:
 
 
 def root_between(
-    function: Callable[[float], float], lower: float, upper: float, within: float = 1e-300
+    function: Callable[[float], float],
+    lower: float,
+    upper: float,
+    within: float = 1e-300,
+    relative: float = 1e-14,
 ) -> float:
     """A root to full precision, or NaN if the function is undefined on the way or keeps its sign."""
     from scipy.optimize import brentq
 
     try:
-        return brentq(function, lower, upper, xtol=within, rtol=1e-14, maxiter=300, disp=False)
+        return brentq(function, lower, upper, xtol=within, rtol=relative, maxiter=300, disp=False)
     except ValueError:
         return math.nan
 
@@ -138,6 +142,8 @@ def bifurcation_at(system: System, parameter: str, value: float) -> Bifurcation:
         reason = (
             "No endemic branch begins at R0 = 1, because those whom infection takes are never replaced."
             if free.steady
+            else "Infections are imported, so there is no disease-free state for a branch to leave."
+            if system.imports
             else "The state used for R0 is not an equilibrium, so no branch begins there."
         )
         return Bifurcation(None, parameter, value, reason=reason)

@@ -3,35 +3,64 @@
 import numpy as np
 
 from covjax.analysis.evidence import joined
+from covjax.analysis.routes import flows_make_up_f
 from covjax.analysis.system import System
-from covjax.model import dynamics
+from covjax.analysis.variation import uses_time, varying_parameters
 from covjax.model.base import Model
-from covjax.model.knots import Knots
-
-_LATER = (0.37, 3.1, 17.3, 61.7, 233.9, 1e5 + 0.7)
+from covjax.model.formulation import FileModel
 
 
-def uses_time(system: System) -> bool:
-    """Whether `t` itself changes a rate."""
-    state = (system.start + 0.1 * (system.start.sum() or 1.0))[None]
-    now = system.rates(state).derivatives
-    others = (system.replace(time=time).rates(state).derivatives for time in (0.0, *_LATER))
-    return not all(np.array_equal(now, other, equal_nan=True) for other in others)
-
-
-def time_notes(model: Model, system: System, varied: str | None = None) -> list[str]:
-    inputs = dynamics.inputs(model)
-    varying = [name for name, value in inputs.items() if isinstance(value, Knots) and name != varied]
+def time_notes(
+    model: Model, system: System, varied: str | None = None, period: float | None = None
+) -> list[str]:
     notes = []
-    if varying:
+    if varying := [name for name in varying_parameters(model) if name != varied]:
         held = joined(f"{name} = {system[name]:.4g}" for name in varying)
         notes.append(f"What varies over time is held at its value at t = {system.time:g}: {held}.")
-    if uses_time(system):
+    if uses_time(model, system):
         notes.append(
             f"Some rates depend on t. R0 and the equilibria are those of the rates at t = {system.time:g}, "
             "which need not be the threshold of the changing model."
+            + " If the rates repeat, give `period` for that threshold."
+            * (period is None)
         )
     return notes
+
+
+def import_notes(system: System) -> list[str]:
+    rates = joined(f"{name} at the rate {rate:.4g}" for name, rate in system.imports.items())
+    return [
+        f"Infections are imported: with no one infected, they enter {rates}. So no disease-free state "
+        "exists. R0 is that of local transmission, at the state that the population would have without them."
+    ] * bool(rates)
+
+
+def choice_notes(model: Model, system: System) -> list[str]:
+    """Which flows count as new infections, where another choice would give another R0."""
+    structure = system.structure
+    slopes = system.jacobians(system.free.state).flows[:, system.infected]
+    entering = [
+        arrow
+        for arrow, slope in zip(structure.arrows, slopes, strict=True)
+        if arrow.target in structure.infected
+        and (arrow.infection or (not arrow.source and np.any(slope > 0)))
+    ]
+    # A pathogen that is listed as such is shed, and that is no open choice.
+    if all(a.source or (not a.infection and a.target in structure.not_people) for a in entering):
+        return []
+    formulas = model.formulation.formulas if isinstance(model, FileModel) else {}
+
+    def named(infection: bool) -> str:
+        names = [arrow.name for arrow in entering if arrow.infection == infection]
+        return joined(f"{name} ({formulas[name].text[:80]})" if name in formulas else name for name in names)
+
+    if not flows_make_up_f(system):
+        return []
+    others = f", and not {named(False)}" if named(False) else ""
+    return [
+        f"R0 counts as new infections {named(True)}{others}. Another "
+        "choice, in [new_infections] or with `infection = true`, may change R0 but not its side of 1."
+    ]
 
 
 def people_from_nowhere(system: System) -> list[str]:
@@ -43,10 +72,10 @@ def people_from_nowhere(system: System) -> list[str]:
     return [
         f"The flow {name} adds people to {target} from no compartment, and only while there is infection. "
         f"Unless these are births, a term is missing or has the wrong sign; or list {target} in `not_people`."
-        for (name, source, target, _), rate, idle in zip(
+        for (name, source, target, infection), rate, idle in zip(
             structure.arrows, with_infection, without, strict=True
         )
-        if source is None and target not in structure.not_people and rate > 0 and idle == 0
+        if not (source or infection or target in structure.not_people) and rate > 0 and idle == 0
     ]
 
 
@@ -66,9 +95,15 @@ def why_no_r0(system: System) -> str | None:
             f"R0 is undefined, because a rate has no derivative at the disease-free state ({state}). "
             "If the population dies out, give the state to use in [disease_free]."
         )
-    if np.linalg.eigvals(free.V).real.min() <= 1e-14 * np.abs(free.V).max():
+    slowest, rounding = np.linalg.eigvals(free.V).real.min(), 1e-14 * np.abs(free.V).max()
+    if slowest < -rounding:
+        return (
+            "R0 is undefined, because infection grows even without the flows that count as new infections. "
+            "Give every term that transmits in [new_infections], or mark its flow with `infection = true`."
+        )
+    if slowest <= rounding:
         return (
             "R0 is infinite or undefined, because infection never ends in some infected compartment. "
-            "Give it a way out, or take it off the `infected` list."
+            "Give it a way out, take it off the `infected` list, or say in [new_infections] what is new."
         )
     return "R0 is undefined, because a rate of infection or of progress is negative. Check the parameters."

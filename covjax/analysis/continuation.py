@@ -18,6 +18,7 @@ from covjax.analysis.branches import (
     endemic_samples,
 )
 from covjax.analysis.equilibria import endemic_states
+from covjax.analysis.reproduction import require_new_infections
 from covjax.analysis.system import System
 from covjax.core.errors import InputError
 from covjax.core.result import Result
@@ -34,6 +35,7 @@ class Continuation(Result):
     """The branches, the disease-free one first, and their bifurcation points by rising value.
 
     `current` is the parameter's value in the model. If a branch was lost, `converged` is false.
+    If `rates_vary`, all is of the model with its rates held at `time`.
     """
 
     parameter: str
@@ -46,6 +48,7 @@ class Continuation(Result):
     infected: list[str]
     not_people: list[str]
     converged: bool
+    rates_vary: bool
     notes: list[str]
 
     def to_dict(self) -> dict[str, Any]:
@@ -99,7 +102,7 @@ def continue_equilibria(
     Transcritical, fold and Hopf points are located on the way. Rates that vary are held at `time`.
     """
     system = System.of(model, time)
-    system.structure.require_infection()
+    require_new_infections(model)
     current = system[parameter]
     if not -math.inf < lower < upper < math.inf:
         raise InputError(
@@ -110,9 +113,10 @@ def continue_equilibria(
     free = disease_free_samples(system, axis)
     if not free:
         middle = system.replace({parameter: axis.value(SPAN / 2)})
-        raise InputError(
-            caveats.why_no_r0(middle) or "the disease-free state is not an equilibrium in this range."
-        )
+        cause = "the disease-free state is not an equilibrium in this range."
+        if middle.imports:
+            cause = "infections are imported, so there is no disease-free branch. Set the imports to 0."
+        raise InputError(caveats.why_no_r0(middle) or cause)
     step("Following the endemic branches")
     thresholds = [sample for sample in free if sample.kind == "transcritical"]
     beside = [sample.place + side for sample in thresholds for side in (0.02, -0.02)]
@@ -121,7 +125,8 @@ def continue_equilibria(
     places = [*np.linspace(0, SPAN, _SEARCHES + 2)[1:-1], 1e-3, SPAN - 1e-3, *beside]
     traced, converged = _trace_all(inside, axis, places, np.random.default_rng(seed))
     endemic = [endemic_samples(curve, steps, thresholds) for curve, steps in traced]
-    notes = caveats.time_notes(model, system, varied=parameter)
+    held = caveats.time_notes(model, system, varied=parameter)
+    notes = list(held)
     if (
         free[0].place > 1e-9
         or free[-1].place < SPAN - 1e-9
@@ -142,6 +147,7 @@ def continue_equilibria(
         infected=list(system.structure.infected),
         not_people=list(system.structure.not_people),
         converged=converged,
+        rates_vary=bool(held),
         notes=notes,
     )
 

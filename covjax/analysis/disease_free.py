@@ -22,16 +22,21 @@ _MOST_STEPS = 400
 _LONGEST_STEP = 1e11  # in units of the fastest time scale
 # Rates this far below the fastest count as zero, which makes their total conserved.
 _CONSERVED = 1e-11
+# Of the population per unit of time: less is no import, but the far tail of a smooth pulse.
+NEGLIGIBLE = 1e-25
 
 
 class DiseaseFree(NamedTuple):
     state: State
     converged: Bool[Array, ""]
-    steady: Bool[Array, ""]  # false if a given or unbounded compartment is still changing there
+    steady: Bool[Array, ""]  # false if infections are imported, or a given or unbounded compartment changes
 
 
 def disease_free_state(model: Model) -> dict[str, Array]:
-    """The disease-free value of each compartment at time 0, or NaN if there is no such state."""
+    """The disease-free value of each compartment at time 0, or NaN if there is no such state.
+
+    Imported infections are left out.
+    """
     return dict(zip(dynamics.structure(model).compartments, _values(model), strict=True))
 
 
@@ -46,12 +51,7 @@ def find_disease_free(model: Model, t: Array | float = 0.0) -> DiseaseFree:
     structure = dynamics.structure(model)
     structure.require_infection()
     model = model.at(t)
-    given = model.disease_free()
-    for name in given:
-        if name not in structure.compartments:
-            raise unknown("compartment", name, structure.compartments)
-    guess = before_infection(structure, model._starts(), given, jnp.clip)
-    state = dynamics.stack(guess[name] for name in structure.compartments)
+    given, state = model.disease_free(), first_guess(model)
     free = [slot for slot in structure.uninfected_slots if structure.compartments[slot] not in given]
     converged = jnp.asarray(True)
     if free:
@@ -59,7 +59,40 @@ def find_disease_free(model: Model, t: Array | float = 0.0) -> DiseaseFree:
     held = without_gradients(model), t, jax.lax.stop_gradient(state)
     change, flows = vectorised.rates(*held, "derivatives", "flows")
     steady = jnp.all(jnp.abs(change) <= 1e-8 * jnp.sum(jnp.abs(flows)) + 1e-14 * jnp.max(state))
-    return DiseaseFree(state, converged, converged & steady)
+    size = jnp.where(jnp.max(state) > 0, jnp.max(state), 1.0)
+    imported = jnp.any(np.isin(structure.compartments, structure.infected) & (change > NEGLIGIBLE * size))
+    return DiseaseFree(state, converged, converged & steady & ~imported)
+
+
+def first_guess(model: Model) -> State:
+    """The start values as they were before any infection, and the values that the model gives."""
+    structure, given = dynamics.structure(model), model.disease_free()
+    for name in given:
+        if name not in structure.compartments:
+            raise unknown("compartment", name, structure.compartments)
+    guess = before_infection(structure, model._starts(), given, jnp.clip)
+    return dynamics.stack(guess[name] for name in structure.compartments)
+
+
+def without_infection(model: Model, t: Array | float, state: State) -> State:
+    """The derivatives at a state with no one infected, if no infection is imported either."""
+    structure = dynamics.structure(model)
+    (flows,) = vectorised.rates(model, t, state, "flows")
+    slots, infected = {name: slot for slot, name in enumerate(structure.compartments)}, {*structure.infected}
+    terms = [
+        (slots[end], sign, column)
+        for column, arrow in enumerate(structure.arrows)
+        if infected.isdisjoint((arrow.source, arrow.target))
+        for end, sign in ((arrow.source, -1.0), (arrow.target, 1.0))
+        if end is not None
+    ]
+    if terms and state.size > vectorised.SMALL:
+        rows, signs, columns = map(np.array, zip(*terms, strict=True))
+        return jnp.zeros_like(state).at[rows].add(signs * flows[columns])
+    change: list[Any] = [0.0] * state.size
+    for slot, sign, column in terms:
+        change[slot] = change[slot] + sign * flows[column]
+    return dynamics.stack(change)
 
 
 def without_gradients(model: Model) -> Model:
@@ -80,7 +113,7 @@ def _rest(model: Model, t: Array | float, guess: State, free: np.ndarray) -> tup
     active = acts_on_others(frozen, t, frozen_guess)[free]
 
     def residual(model: Model, guess: State, x: Array) -> Array:
-        return jnp.where(active, vectorised.derivative(model, t, _with(guess, free, x))[free], 0.0)
+        return jnp.where(active, without_infection(model, t, _with(guess, free, x))[free], 0.0)
 
     field = functools.partial(residual, frozen, frozen_guess)
     near, jacobian = _relax(field, frozen_guess[free])

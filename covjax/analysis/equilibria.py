@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from covjax.analysis.balance import FOLLOW, NEWTON, Constraints
+from covjax.analysis.eliminated import find_pools
 from covjax.analysis.hurwitz import RouthHurwitz, routh_hurwitz
 from covjax.analysis.system import System
 from covjax.model.structure import reachable
@@ -20,6 +21,8 @@ class Equilibrium:
 
     `neutral` counts the zero eigenvalues that come from conserved totals, tallies or a line of
     disease-free states. `stable` judges the others, and is None if the largest is too near zero to tell.
+    Where rates vary, the eigenvalues are those of the rates held still, and decide nothing: `stable` is
+    None, unless a periodic R0 settles it.
     `sensitivity[compartment][parameter]` is the normalised index of an endemic level.
     """
 
@@ -63,12 +66,15 @@ def endemic_states(
     """The distinct endemic equilibria that the starts lead to, the most infected first."""
     anchor, found = constraints.anchor, list[np.ndarray]()
     starts = max(6, min(starts, 2000 // anchor.size))
+    size = np.full(anchor.size, anchor.sum() or 1.0)
+    for pool in find_pools(system):
+        size[pool.members] = pool.capacity
     for strains in strain_sets(system):
         seeded = np.isin(system.structure.compartments, list(strains)) | ~system.infected
         for count, prevalence in enumerate(np.geomspace(0.5, 1e-7, starts)):
             # Some starts lie beside the disease-free state, where a backward branch begins.
             thinned = anchor * 10 ** random.uniform(-2 * (count % 2), 0, anchor.size)
-            others = prevalence * 10 ** random.uniform(-2, 0, anchor.size) * (anchor.sum() or 1.0)
+            others = prevalence * 10 ** random.uniform(-2, 0, anchor.size) * size
             guess = thinned * (1 - prevalence) + others / anchor.size
             state = system.seek(guess, seeded, FOLLOW if count % 6 == 0 else NEWTON, constraints)
             if state is not None and not any(np.allclose(state, old, rtol=1e-6, atol=0) for old in found):
@@ -78,10 +84,11 @@ def endemic_states(
 
 def disease_free_spectrum(system: System, jacobian: np.ndarray) -> tuple[np.ndarray, int]:
     """The eigenvalues that decide stability, and how many others are zero by construction."""
-    healthy = jacobian[np.ix_(~system.infected, ~system.infected)]
-    among_healthy = _eigenvalues(healthy)
+    # The blocks are apart only if the uninfected feed no infected compartment.
+    apart = system.infected & ~np.any(jacobian[np.ix_(system.infected, ~system.infected)] != 0)
+    among_healthy = _eigenvalues(jacobian[np.ix_(~apart, ~apart)])
     moving = np.abs(among_healthy) > 1e-11 * np.abs(among_healthy).max(initial=0)
-    among_infected = _eigenvalues(jacobian[np.ix_(system.infected, system.infected)])
+    among_infected = _eigenvalues(jacobian[np.ix_(apart, apart)])
     return _ordered(np.concatenate([among_healthy[moving], among_infected])), int(np.sum(~moving))
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from covjax.analysis import caveats
+from covjax.analysis.reproduction import has_new_infections
 from covjax.analysis.symbolic.description import Description, Untranslatable, adjoint_names
 from covjax.analysis.symbolic.formula import Formula, TooLong, substituted
 from covjax.analysis.symbolic.latex import name_latex
@@ -116,8 +117,12 @@ def derive_formulas(
     parts = _assembled(description, structure, results, adjoints, missing)
     if not structure.infected:
         missing["r0"] = "the model does not say which compartments are infected"
+    elif not has_new_infections(model):
+        parts.update(F=None, V=None, r0=None, controlled_r0=None, sensitivity={})
+        missing["r0"] = "no new infections were found. Give them in [new_infections]"
     notes = [
         *caveats.time_notes(model, system),
+        *caveats.import_notes(system),
         *(note for (kind, _), note in results.items() if kind == "note"),
     ]
     if problem and (problem.limits or problem.budgets):
@@ -192,7 +197,7 @@ def _endemic(results: dict, known: Mapping[str, float]) -> list[dict[str, Formul
 def _agrees(system: System, r0: Formula, indices: Mapping[str, Formula]) -> bool | None:
     expected = float(system.free.r0)
     if not expected > 0:
-        return None
+        return False if math.isnan(expected) and system.free.converged else None
     slopes = (system[name] * system.threshold(name).r0_slope / expected for name in indices)
     return math.isclose(r0.evaluate(), expected, rel_tol=_AGREEMENT) and bool(
         np.allclose([index.evaluate() for index in indices.values()], list(slopes), _AGREEMENT, _AGREEMENT)

@@ -59,7 +59,7 @@ def disease_free_stability(
     region: Region,
     equilibria: Sequence[Equilibrium],
     shown: Mapping[Any, Any],
-    run: Runner | None,
+    run: Runner,
     random: np.random.Generator,
 ) -> DiseaseFreeStability:
     free, names = system.free, system.structure.infected
@@ -102,6 +102,12 @@ def disease_free_stability(
             verdict = passed(False, verdict.statement)
     named = dict(zip(names, weights.tolist(), strict=True))
     return DiseaseFreeStability(verdict, returns, at_most_linear, restricted, limits, lyapunov, named)
+
+
+def not_tested(verdict: Check) -> DiseaseFreeStability:
+    """For a model to which the tests do not apply, as the verdict explains."""
+    untested = Check("undecided", "This was not tested.")
+    return DiseaseFreeStability(verdict, untested, untested, None, {}, untested, {})
 
 
 def _verdict(
@@ -159,7 +165,7 @@ def _returns(
     region: Region,
     equilibrium: Equilibrium,
     shown: Mapping[Any, Any],
-    run: Runner | None,
+    run: Runner,
     random: np.random.Generator,
 ) -> Check:
     state, constraints = system.free.state, system.constraints
@@ -179,8 +185,6 @@ def _returns(
         return Check("refuted", denial, system.named(starts[farthest]))
     if "linear without infection" in shown or not rates.size:
         return Check("shown", claim)
-    if run is None:
-        return Check("undecided", "H1 was not tested, because the rates change with time.")
     for start in starts:
         end = run(start, _RELAXATIONS / -rates.max(), healthy & (state > 0) & (start > 0))
         if end is None:
@@ -194,10 +198,11 @@ def endemic_stability(
     system: System,
     region: Region,
     equilibria: Sequence[Equilibrium],
-    run: Runner | None,
+    run: Runner,
     random: np.random.Generator,
 ) -> EndemicStability:
-    target = next((one for one in equilibria[1:] if one.stable), equilibria[1])
+    endemic = [one for one in equilibria if one.kind == "endemic"]
+    target = next((one for one in endemic if one.stable), endemic[0])
     state = np.nan_to_num(np.array(list(target.state.values())))
     nearby = _with_totals(system, state * 10 ** random.uniform(-1, 1, (512, state.size)))
     states = np.vstack([nearby, region.sample(random)])
@@ -211,10 +216,8 @@ def endemic_stability(
         convergence = Check(
             "refuted", "Another equilibrium is stable too, so the start decides.", rivals[0].state
         )
-    elif run is None or target.stable is None:
-        convergence = Check(
-            "undecided", "No trial runs: the rates change with time, or the state is marginal."
-        )
+    elif target.stable is None:
+        convergence = Check("undecided", "No trial runs: the state is marginal.")
     else:
         starts = np.vstack([nearby[: _STARTS // 2], (states[-_STARTS // 2 :] + 1e-3 * state) / (1 + 1e-3)])
         slowest = -target.eigenvalues.real[target.eigenvalues != 0].max()

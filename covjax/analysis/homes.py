@@ -15,7 +15,8 @@ def before_infection(
     The `given` values keep the total where they can: those given as immune are not also sent back, and
     those not given as susceptible stay immune. `clip(x, lower, upper)` suits the kind of number in use.
     """
-    state, places = dict(starts), _homes(structure)
+    places = _homes(structure)
+    state = {**dict.fromkeys(places.values(), 0), **starts}
     for name, home in places.items():
         leaving = state[name] - given.get(name, 0)
         state[home], state[name] = state[home] + leaving, 0 * state[name]
@@ -23,13 +24,28 @@ def before_infection(
         if home in given and name not in given and name not in structure.infected:
             state[name] = clip(state[home] - given[home], 0, starts[name])
             state[home] = state[home] - state[name]
-    return {**state, **{name: 0 * state[name] for name in structure.infected}, **given}
+    return {
+        **{name: state[name] for name in starts},
+        **{name: 0 * state[name] for name in structure.infected},
+        **given,
+    }
 
 
 def _homes(structure: Structure) -> dict[str, str]:
     """For each compartment that infection leads to, the nearest susceptible one before it."""
     moves = [(a.source, a.target, a.infection) for a in structure.arrows if a.source and a.target]
     after_infection = {target for source, target, _ in moves if source in structure.infected}
+    joined = defaultdict(list)
+    for source, target, _ in moves:
+        joined[source].append(target)
+        joined[target].append(source)
+    born = {arrow.target for arrow in structure.arrows if not arrow.source}
+    stated = {a.source for a in structure.arrows if a.infection} - (after_infection - born)
+    # Where the susceptibles have been eliminated, a stand-in takes their place.
+    entered = [a.target for a in structure.arrows if a.infection and a.target and not a.source]
+    stand_ins = {f"before {name}": name for name in entered if stated.isdisjoint(reachable([name], joined))}
+    moves += [(source, target, True) for source, target in stand_ins.items()]
+    not_people = {*structure.not_people, *(x for x in stand_ins if stand_ins[x] in structure.not_people)}
     sources = defaultdict(list)
     for source, target, is_infection in moves:
         if is_infection and source not in structure.infected:
@@ -43,15 +59,11 @@ def _homes(structure: Structure) -> dict[str, str]:
             forward[source].append(target)
             if is_infection or source not in susceptible:
                 backward[target].append(source)
-    joined = defaultdict(list)
-    for source, target, _ in moves:
-        joined[source].append(target)
-        joined[target].append(source)
     found = {}
     for name in reachable(list(structure.infected), forward):
         # Cases that are there only at the start came from nowhere, but still belong to a population.
         nearest = (other for links in (backward, joined) for other in reachable([name], links))
         home = next((other for other in nearest if other in susceptible), None)
-        if home and (name in structure.not_people) == (home in structure.not_people):
+        if home and (name in not_people) == (home in not_people):
             found[name] = home
     return found

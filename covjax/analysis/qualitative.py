@@ -5,93 +5,39 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
 
-from covjax.analysis import caveats, global_stability
+from covjax.analysis import caveats, checks, global_stability
 from covjax.analysis.bifurcation import Bifurcation, Bounds, bifurcation_at, by_preference, critical_value
 from covjax.analysis.equilibria import (
-    Equilibrium,
     disease_free_equilibrium,
     endemic_equilibrium,
     endemic_states,
 )
-from covjax.analysis.global_stability import DiseaseFreeStability, EndemicStability
-from covjax.analysis.outbreak import Outbreak, follow_outbreak, long_run
+from covjax.analysis.evidence import Check
+from covjax.analysis.outbreak import follow_outbreak, long_run
+from covjax.analysis.periodic import NoPeriodicR0, Periodic, periodic_threshold
 from covjax.analysis.region import Region, find_region
-from covjax.analysis.reproduction import sensitivity_indices
-from covjax.analysis.routes import Route, split_by_route
+from covjax.analysis.reproduction import require_new_infections, sensitivity_indices
+from covjax.analysis.results import Analysis
+from covjax.analysis.routes import split_by_route
 from covjax.analysis.symbolic.description import Untranslatable
 from covjax.analysis.symbolic.process import Worker, check_time_limit
 from covjax.analysis.symbolic.translation import control_bounds, describe
 from covjax.analysis.system import System
-from covjax.analysis.well_posedness import WellPosedness, check_well_posedness
+from covjax.analysis.variation import sample_times
+from covjax.analysis.well_posedness import check_well_posedness
 from covjax.core.errors import InputError
-from covjax.core.result import Result
 from covjax.model.base import Model
-from covjax.simulation.trajectory import check_horizon
+from covjax.simulation.trajectory import check_horizon, check_period
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from covjax.control.problem import Problem
 
 _MOST_CRITICAL = 40
-
-
-@dataclass(frozen=True, kw_only=True, repr=False)
-class Analysis(Result):
-    """What `analyze` found. If R0 could not be found it is NaN, and `failures` says why.
-
-    `equilibria` has the disease-free one first, then endemic ones by falling infection. `critical_values`
-    has the value of each parameter or control that alone brings R0 to 1, or None. `values` are
-    those used: if `rates_vary`, their values at `time`.
-    """
-
-    r0: float
-    time: float
-    rates_vary: bool
-    values: dict[str, float]
-    well_posedness: WellPosedness
-    disease_free: dict[str, float] = field(default_factory=dict)
-    sensitivity: dict[str, float] = field(default_factory=dict)
-    routes: list[Route] = field(default_factory=list)
-    critical_values: dict[str, float | None] = field(default_factory=dict)
-    equilibria: list[Equilibrium] = field(default_factory=list)
-    bifurcation: Bifurcation = field(default_factory=Bifurcation)
-    disease_free_stability: DiseaseFreeStability | None = None
-    endemic_stability: EndemicStability | None = None
-    outbreak: Outbreak | None = None
-    infected: list[str] = field(default_factory=list)
-    not_people: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-    failures: list[str] = field(default_factory=list)
-
-    @property
-    def endemic(self) -> list[Equilibrium]:
-        return [equilibrium for equilibrium in self.equilibria if equilibrium.kind == "endemic"]
-
-    def to_dict(self) -> dict[str, Any]:
-        return {name: _plain(value) for name, value in vars(self).items()}
-
-    def to_pandas(self) -> "pd.DataFrame":
-        """A row for each parameter: its value, its index and the value that brings R0 to 1."""
-        import pandas as pd
-
-        names = list(self.sensitivity)
-        columns: dict[str, Any] = {
-            "value": self.values,
-            "sensitivity": self.sensitivity,
-            "critical_value": self.critical_values,
-        }
-        rows = {heading: [column.get(name) for name in names] for heading, column in columns.items()}
-        return pd.DataFrame(rows, index=pd.Index(names, name="parameter"), dtype=float)
-
-    def __repr__(self) -> str:
-        return f"Analysis(r0={self.r0:.6g}, {len(self.endemic)} endemic equilibria)"
 
 
 def analyze(
@@ -101,66 +47,118 @@ def analyze(
     problem: "Problem | None" = None,
     parameter: str | None = None,
     time: float = 0.0,
+    period: float | None = None,
     seed: int = 0,
     time_limit: float = 15.0,
     progress: Callable[[str], None] | None = None,
 ) -> Analysis:
     """Well-posedness, R0 with its routes and indices, equilibria, their stability, and the bifurcation.
 
-    With a `horizon` it also follows the outbreak, and with a `problem` it checks the controls within their
-    bounds. `parameter` is the bifurcation parameter. Rates that vary are held at `time`. Symbolic checks
-    that outlast `time_limit` seconds are left to sampling.
+    Args:
+        horizon: With one, the outbreak is followed to this time.
+        problem: With one, the controls are checked within their bounds.
+        parameter: The bifurcation parameter. The default is a transmission rate.
+        time: Rates that vary are held at this time, for all but the periodic R0 and the outbreak.
+        period: The rates repeat after this long. Gives `periodic_r0`, by which stability is then judged.
+        time_limit: Symbolic checks that outlast this many seconds are left to sampling.
+
+    Returns:
+        An `Analysis`, which is not `verified` if a check failed.
     """
     system, bounds = System.of(model, time), control_bounds(problem)
-    system.structure.require_infection()
+    require_new_infections(model)
     horizon = None if horizon is None else check_horizon(horizon)
+    period = None if period is None else check_period(period)
     for name in [*bounds, *([] if parameter is None else [parameter])]:
         system.slot(name)
     step, random = progress or (lambda message: None), np.random.default_rng(seed)
     with Worker(check_time_limit(time_limit)) as worker:
         step("Finding R0")
-        failure, notes = caveats.why_no_r0(system), caveats.time_notes(model, system)
-        notes += caveats.people_from_nowhere(system)
-        region = find_region(system, random)
+        no_r0, notes = caveats.why_no_r0(system), caveats.time_notes(model, system, period=period)
+        varies = bool(notes)
+        at_any_time = system.over(sample_times(model)) if varies else system
+        notes += [*caveats.import_notes(system), *caveats.people_from_nowhere(system)]
+        notes += [] if no_r0 else caveats.choice_notes(model, system)
+        region = find_region(at_any_time, random)
         try:
             worker.start("proofs", describe(model, system, problem), _claims(system, region))
         except Untranslatable as error:
             notes.append(f"Nothing was checked symbolically, because {error}.")
-        parts = {} if failure else _numbers(model, system, region, bounds, parameter, random)
-        if horizon is not None and not failure:
+        parts = {} if no_r0 else _numbers(model, system, region, bounds, parameter, random)
+        equilibria = parts.get("equilibria", [])
+        failures = [] if no_r0 else checks.r0_against_eigenvalue(system)
+        r0_holds, periodic = not failures, None
+        failures += checks.eigenvalues_against_hurwitz(equilibria)
+        if period is not None:
+            step("Finding the periodic R0")
+            try:
+                periodic = periodic_threshold(model, system, period, horizon or 0.0)
+            except NoPeriodicR0 as error:
+                failures.append(str(error))
+        if no_r0 and periodic:
+            notes.append(f"With the rates held at t = {time:g}: {no_r0}")
+        elif no_r0:
+            failures.insert(0, no_r0)
+        if horizon is not None and not no_r0:
             step("Following the outbreak")
             parts["outbreak"] = follow_outbreak(model, horizon)
             if parts["outbreak"] is None:
-                failure = (
+                failures.append(
                     "The simulation did not reach the horizon, so there is no peak or total. Try `simulate`."
                 )
         step("Testing stability")
-        run = None if caveats.uses_time(system) else functools.partial(long_run, model, system)
-        equilibria = parts.get("equilibria", [])
-        if len(equilibria) > 1:
+        run = functools.partial(long_run, model, system)
+        if not varies and any(one.kind == "endemic" for one in equilibria):
             parts["endemic_stability"] = global_stability.endemic_stability(
                 system, region, equilibria, run, random
             )
         shown, interruption = worker.finish()
     if interruption:
         notes.append(f"Some checks rest on sampling alone, because {interruption}.")
-    if equilibria:
+    if varies:
+        # The algebra took the totals' bounds at one time only.
+        shown = {key: value for key, value in shown.items() if key[0] != "invariant"}
+        stable = {"disease-free": periodic.stable if periodic and r0_holds else None}
+        parts["equilibria"] = [dataclasses.replace(one, stable=stable.get(one.kind)) for one in equilibria]
+    if verdict := _without_tests(system, varies, periodic, r0_holds):
+        parts["disease_free_stability"] = global_stability.not_tested(verdict)
+    elif equilibria:
         stability = global_stability.disease_free_stability(system, region, equilibria, shown, run, random)
         parts["disease_free_stability"] = stability
-    elif math.isfinite(system.free.r0):
+    if not (no_r0 or system.free.steady or system.imports):
         notes.append(_not_at_rest(system))
     return Analysis(
         r0=float(system.free.r0),
         time=system.time,
-        rates_vary=bool(caveats.time_notes(model, system)),
+        rates_vary=varies,
+        periodic=periodic,
+        r0_verified=r0_holds and not (no_r0 and not periodic),
+        imports=system.imports,
+        new_infections=[arrow.name for arrow in system.structure.arrows if arrow.infection],
         values=dict(zip(system.names, system.values.tolist(), strict=True)),
-        well_posedness=check_well_posedness(system, region, bounds, shown, random),
+        well_posedness=check_well_posedness(at_any_time, region, bounds, shown, random),
         infected=list(system.structure.infected),
         not_people=list(system.structure.not_people),
         notes=notes,
-        failures=[*filter(None, [failure]), *_disagreements(equilibria)],
+        failures=failures,
         **parts,
     )
+
+
+def _without_tests(system: System, varies: bool, periodic: Periodic | None, r0_holds: bool) -> Check | None:
+    """The verdict on global stability where the tests for constant rates do not apply."""
+    if not r0_holds:
+        return Check("undecided", "R0 failed a check, so nothing is concluded from it.")
+    if system.imports:
+        return Check("refuted", "No disease-free state exists while infections are imported.")
+    if not varies:
+        return None
+    if periodic is None:
+        return Check("undecided", "The rates vary, so R0 at one time does not settle the fate of infection.")
+    if periodic.stable is False:
+        return Check("refuted", "The disease-free cycle is unstable: the periodic R0 is above 1.")
+    local = "locally stable, as the periodic R0 is below 1" if periodic.stable else "at its threshold"
+    return Check("undecided", f"The disease-free cycle is {local}. Large outbreaks were not tested.")
 
 
 def _numbers(
@@ -189,13 +187,10 @@ def _numbers(
         bifurcation = Bifurcation(reason="No single parameter can bring R0 to 1.")
     else:
         bifurcation = bifurcation_at(system, parameter, critical(parameter))  # type: ignore[arg-type]
-    equilibria = []
-    if free.steady:
+    equilibria = [disease_free_equilibrium(system)] if free.steady else []
+    if free.steady or system.imports:
         endemic = endemic_states(system, system.constraints, random)
-        equilibria = [
-            disease_free_equilibrium(system),
-            *(endemic_equilibrium(system, x, parameters) for x in endemic),
-        ]
+        equilibria += [endemic_equilibrium(system, x, parameters) for x in endemic]
     return {
         "disease_free": system.named(free.state),
         "sensitivity": {**indices, **_indices_of_arrays(model, system)},
@@ -231,21 +226,3 @@ def _not_at_rest(system: System) -> str:
     change = system.rates(system.free.state[None]).derivatives[0]
     name = system.structure.compartments[int(np.argmax(np.abs(change)))]
     return f"R0 is taken at a state where {name} still changes, so no equilibria are given."
-
-
-def _disagreements(equilibria: list[Equilibrium]) -> list[str]:
-    """Where a second method contradicts the eigenvalues."""
-    return [
-        f"The eigenvalues and the Routh-Hurwitz conditions disagree on the {one.kind} state, so its "
-        "stability is not verified."
-        for one in equilibria
-        if one.routh_hurwitz and one.stable is not None and one.routh_hurwitz.satisfied != one.stable
-    ]
-
-
-def _plain(value: Any) -> Any:
-    if hasattr(value, "to_dict"):
-        return value.to_dict()
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        return dataclasses.asdict(value)
-    return [_plain(item) for item in value] if isinstance(value, list) else value

@@ -1,11 +1,13 @@
 """The populations of a model, the bound on each one's total, and random states within those bounds."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from covjax.analysis.balance import stoichiometry
+from covjax.analysis.eliminated import find_pools
 from covjax.analysis.evidence import ROUNDING, SAMPLES
 from covjax.analysis.system import System
 from covjax.model.structure import Structure, reachable
@@ -55,10 +57,16 @@ class Region:
 
 
 def find_region(system: System, random: np.random.Generator) -> Region:
-    """Bound each total by its disease-free value, or else by its inflow over its slowest outflow."""
+    """Bound each total by its capacity or disease-free value, or else its inflow over its slowest outflow."""
     centre, acting = np.asarray(system.constraints.anchor), system.constraints.acting
-    masks = [np.isin(system.structure.compartments, names) for names in connected(system.structure)]
-    groups = [Group(mask, _size(mask, centre, system.start)) for mask in masks if (mask & acting).any()]
+    names, pools = np.array(system.structure.compartments), find_pools(system)
+    masks = [np.isin(names, one) for one in connected(system.structure, [names[p.members] for p in pools])]
+    masks = [mask for mask in masks if (mask & acting).any()]
+    capacities = [max((p.capacity for p in pools if (p.members & mask).any()), default=0.0) for mask in masks]
+    groups = [
+        Group(mask, capacity or _size(mask, centre, system.start), capacity or None)
+        for mask, capacity in zip(masks, capacities, strict=True)
+    ]
     states = Region(tuple(groups), centre).sample(random)
     for index, group in enumerate(groups):
         change, gross = growth(system, group.members, states)
@@ -66,8 +74,9 @@ def find_region(system: System, random: np.random.Generator) -> Region:
             groups[index] = replace(group, bound=float(centre[group.members].sum()), conserved=True)
             continue
         # Deaths so far are no part of the living population.
-        group = groups[index] = replace(group, members=group.members & acting)
-        for bound in (centre[group.members].sum(), _linear_bound(system, group, groups, states[-1])):
+        group = groups[index] = replace(group, members=group.members & acting, bound=None)
+        usual = capacities[index] or centre[group.members].sum()
+        for bound in (usual, _linear_bound(system, group, groups, states[-1])):
             trial = replace(group, bound=float(bound))
             region = Region((*groups[:index], trial, *groups[index + 1 :]), centre)
             if 0 < bound < np.inf:
@@ -101,10 +110,11 @@ def _size(mask: np.ndarray, centre: np.ndarray, start: np.ndarray) -> float:
     return float(centre[mask].sum() or start[mask].sum() or centre.sum() or 1.0)
 
 
-def connected(structure: Structure) -> list[list[str]]:
-    """Compartments joined by flows, people first. What is not people is never added to people."""
+def connected(structure: Structure, pools: Sequence[np.ndarray] = ()) -> list[list[str]]:
+    """Compartments joined by flows or a pool, people first. What is not people is never added to people."""
     links = defaultdict(list)
-    for _, source, target, _ in structure.arrows:
+    pairs = [(arrow.source, arrow.target) for arrow in structure.arrows]
+    for source, target in (*pairs, *((str(pool[0]), str(name)) for pool in pools for name in pool)):
         if source and target and (source in structure.not_people) == (target in structure.not_people):
             links[source].append(target)
             links[target].append(source)

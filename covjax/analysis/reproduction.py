@@ -1,5 +1,6 @@
 """R0 from the next-generation matrix (van den Driessche and Watmough 2002), and its indices."""
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,9 +12,12 @@ from jaxtyping import Array, Float
 from covjax.analysis.disease_free import DiseaseFree, find_disease_free
 from covjax.analysis.perron import spectral_radius
 from covjax.core.compilation import kernel
+from covjax.core.errors import InputError
+from covjax.core.wording import listed
 from covjax.model import dynamics, vectorised
 from covjax.model.base import Model
 from covjax.model.dynamics import State
+from covjax.model.formulation import FileModel
 from covjax.simulation.small_matrices import invert, matmul, matvec
 
 
@@ -28,31 +32,76 @@ class NextGeneration(NamedTuple):
 def r0(model: Model) -> Float[Array, ""]:
     """The basic reproduction number at time 0. Works under `jit`, `grad` and `vmap`.
 
-    It is NaN if the model has no disease-free state, or if infection never ends.
+    Imported infections are left out. It is NaN if the model has no disease-free state even then, or if
+    infection does not end without the flows that are marked as new infections.
     """
+    require_new_infections(model)
     return _r0(model)
 
 
 def next_generation_matrix(model: Model) -> NextGeneration:
     """The matrices F, V and K at the disease-free state."""
+    require_new_infections(model)
     return _matrices(model)
 
 
 def sensitivity_indices(model: Model) -> dict[str, Array]:
     """For each parameter p, `p / R0 * dR0/dp`, with the movement of the disease-free state included."""
+    require_new_infections(model)
     indices = r0_with_indices(model)[1]
     return {name: indices[name] for name in model.parameters if name in indices}
 
 
+def has_new_infections(model: Model) -> bool:
+    stated = isinstance(model, FileModel) and bool(model.formulation.new_infections)
+    return stated or any(arrow.infection for arrow in dynamics.structure(model).arrows)
+
+
+def require_new_infections(model: Model) -> None:
+    structure = dynamics.structure(model)
+    structure.require_infection()
+    if not has_new_infections(model):
+        raise InputError(
+            f"R0 needs the new infections, and no term that enters {listed(structure.infected, 8)} looks "
+            "like one. With [equations], give them in [new_infections]; with flows, mark each with "
+            "`infection = true`."
+        )
+
+
+def linear_rates(model: Model, t: Array | float, state: State, cases: State) -> tuple[Array, Array]:
+    """`F @ cases` and `-V @ cases`, about a state with no one infected."""
+    structure = dynamics.structure(model)
+    new, transitions = jax.jvp(lambda y: _of_infected(model, t, y), (state,), (cases,))[1]
+    inflows = {
+        k: a for k, a in enumerate(structure.arrows) if not a.source and a.target in structure.infected
+    }
+    if not any(arrow.infection for arrow in inflows.values()):
+        return new, transitions
+
+    def flows(y: State) -> tuple[Array, Array]:
+        return jax.jvp(
+            lambda y: vectorised.rates(model, t, y, "flows")[0][np.array([*inflows])], (y,), (cases,)
+        )
+
+    # With the susceptibles eliminated, a flow is (imports + a x)(s - x). Each case also takes away from the
+    # imports, which is no part of transmission: a s follows from the coefficients of that quadratic in x.
+    (level, slope), (_, bend) = jax.jvp(flows, (state,), (cases,))
+    square = slope**2 - 2 * level * bend
+    imported = (level > 0) & (square > 0) & ((bend < 0) | (slope < 0))
+    taken = jnp.where(imported, (jnp.sqrt(jnp.where(imported, square, 1.0)) - slope) / 2, 0.0)
+    rows = np.array([[arrow.target == name for arrow in inflows.values()] for name in structure.infected])
+    marked = np.array([arrow.infection for arrow in inflows.values()])
+    return new + jnp.sum(taken * (rows & marked), 1), transitions + jnp.sum(taken * (rows & ~marked), 1)
+
+
 def linearise(model: Model, t: Array | float, state: State) -> NextGeneration:
-    """The matrices about any state."""
+    """The matrices about any state with no one infected. K is NaN if cases multiply through V alone."""
     slots = np.array(dynamics.structure(model).infected_slots)
-
-    def column(direction: State) -> tuple[Array, Array]:
-        return jax.jvp(lambda y: _of_infected(model, t, y), (state,), (direction,))[1]
-
+    column = functools.partial(linear_rates, model, t, state)
     new, transitions = jax.vmap(column, out_axes=1)(np.eye(state.size)[slots])
-    return NextGeneration(new, -transitions, matmul(new, invert(-transitions)))
+    durations = invert(-transitions)
+    valid = has_new_infections(model) & (jnp.min(durations) >= -1e-9 * jnp.max(jnp.abs(durations)))
+    return NextGeneration(new, -transitions, matmul(new, durations) * jnp.where(valid, 1.0, jnp.nan))
 
 
 def r0_and_state(model: Model, t: Array | float = 0.0) -> tuple[Float[Array, ""], DiseaseFree]:
@@ -78,12 +127,16 @@ def effective_reproduction_number(model: Model, t: Array | float, state: State) 
     slots = np.array(structure.infected_slots)
     state = jnp.where(state < 0, 0.0, state)
     infected = state[slots]
-    new, transitions, _ = linearise(model, t, jnp.where(np.isin(np.arange(state.size), slots), 0.0, state))
+    emptied = jnp.where(np.isin(np.arange(state.size), slots), 0.0, state)
+    new, transitions, _ = linearise(model, t, emptied)
+    imported = _of_infected(model, t, emptied)
     # Derivatives at the state itself would count a case's effect on N, or on saturation, as transmission.
     # So take them without infection, and scale them to the rates per case that hold now.
     actual, moving = _of_infected(model, t, state)
+    # Imports are no one's secondary cases.
+    actual, moving = actual - imported[0], moving - imported[1]
     predicted = matvec(new, infected)
-    new = new * _ratio(actual, predicted, predicted > 1e-100, 1.0)[:, None]
+    new = new * _ratio(jnp.maximum(actual, 0.0), predicted, predicted > 1e-100, 1.0)[:, None]
     excess = -moving - matvec(transitions, infected)
     nonlinear = (infected > 1e-100) & (jnp.abs(excess) > 1e-12 * matvec(jnp.abs(transitions), infected))
     transitions = transitions + jnp.diag(_ratio(excess, infected, nonlinear, 0.0))

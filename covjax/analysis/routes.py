@@ -61,18 +61,26 @@ def split_by_route(system: System) -> list[Route]:
     return sorted(routes, key=lambda route: -route.elasticity)
 
 
+def flows_make_up_f(system: System) -> bool:
+    """False where [new_infections] cuts across the inferred flows."""
+    total = np.zeros_like(system.free.F)
+    for _, row, rates in _marked_flows(system):
+        total[row] += rates
+    return bool(np.allclose(total, system.free.F, rtol=1e-10, atol=0))
+
+
 def _parts_of_f(system: System) -> list[tuple[str, int, np.ndarray]]:
-    """Each infection flow with its row of F. If inferred flows do not add up to F, just its rows."""
-    structure, new = system.structure, system.free.F
+    """Each infection flow with its row of F. If the flows do not add up to F, just its rows."""
+    if flows_make_up_f(system):
+        return _marked_flows(system)
+    return [("infections", row, rates) for row, rates in enumerate(system.free.F)]
+
+
+def _marked_flows(system: System) -> list[tuple[str, int, np.ndarray]]:
+    structure = system.structure
     slopes = system.jacobians(system.free.state).flows[:, structure.infected_slots]
-    parts = [
+    return [
         (arrow.name, structure.infected.index(arrow.target), rates)
         for arrow, rates in zip(structure.arrows, slopes, strict=True)
         if arrow.infection and arrow.target
     ]
-    total = np.zeros_like(new)
-    for _, row, rates in parts:
-        total[row] += rates
-    if np.allclose(total, new, rtol=1e-10, atol=0):
-        return parts
-    return [("infections", row, rates) for row, rates in enumerate(new)]

@@ -6,6 +6,7 @@ analysis, over any parameter, share a few quick compilations.
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -18,7 +19,7 @@ from jaxtyping import Array
 
 from covjax.analysis import balance
 from covjax.analysis.balance import Constraints
-from covjax.analysis.disease_free import find_disease_free
+from covjax.analysis.disease_free import NEGLIGIBLE, find_disease_free
 from covjax.analysis.reproduction import linearise, radius_if_valid
 from covjax.core.compilation import quick_kernel
 from covjax.core.errors import InputError, unknown
@@ -64,8 +65,8 @@ class _Held:
 class System:
     """`names` are the scalar parameters and controls, and `values` theirs."""
 
-    def __init__(self, held: _Held) -> None:
-        self._held = held
+    def __init__(self, held: _Held, times: np.ndarray | None = None) -> None:
+        self._held, self._times = held, np.array([held.time]) if times is None else times
         self.names, self.values, self.time = held.names, held.values, held.time
         self.structure: Structure = dynamics.structure(held.model)
 
@@ -89,11 +90,15 @@ class System:
             raise unknown("parameter", name, self.names)
         return self.names.index(name)
 
-    def replace(self, changes: Mapping[str, float] | None = None, *, time: float | None = None) -> "System":
+    def replace(self, changes: Mapping[str, float]) -> "System":
         values = self.values.copy()
-        for name, value in (changes or {}).items():
+        for name, value in changes.items():
             values[self.slot(name)] = value
-        return System(_Held(self._held.model, values, self.time if time is None else time, self.names))
+        return System(_Held(self._held.model, values, self.time, self.names), self._times)
+
+    def over(self, times: np.ndarray) -> "System":
+        """A copy whose `rates` takes each row at the next of these times."""
+        return System(self._held, times)
 
     def named(self, state: np.ndarray) -> dict[str, float]:
         return dict(zip(self.structure.compartments, state.tolist(), strict=True))
@@ -106,6 +111,15 @@ class System:
     @functools.cached_property
     def free(self) -> Threshold:
         return self.threshold()
+
+    @functools.cached_property
+    def imports(self) -> dict[str, float]:
+        """The rate at which each infected compartment fills even where no one is infected."""
+        if not (self.structure.infected and self.free.converged):
+            return {}
+        change = self.over(np.array([self.time])).rates(self.free.state[None]).derivatives[0]
+        fills = self.infected & (change > NEGLIGIBLE * (self.free.state.max() or 1.0))
+        return dict(itertools.compress(self.named(change).items(), fills))
 
     @functools.cached_property
     def constraints(self) -> Constraints:
@@ -122,7 +136,8 @@ class System:
     def rates(self, states: np.ndarray) -> Rates:
         """The derivatives and flows at each row."""
         padded = np.resize(states, (-(-len(states) // _BATCH), _BATCH, states.shape[1]))
-        parts = [_numpy(_rates(self._held, batch)) for batch in padded]
+        times = np.resize(self._times, padded.shape[:2])
+        parts = [_numpy(_rates(self._held, *batch)) for batch in zip(padded, times, strict=True)]
         return Rates(*(np.concatenate(part)[: len(states)] for part in zip(*parts, strict=True)))
 
     def jacobians(self, state: np.ndarray) -> Rates:
@@ -184,18 +199,18 @@ def _constraints(held: _Held, anchor: Any) -> Constraints:
     return balance.find_constraints(held.moved(), held.time, anchor)
 
 
-def _evaluated(held: _Held, state: Array) -> Rates:
-    return Rates(*vectorised.rates(held.moved(), held.time, state, "derivatives", "flows"))
+def _evaluated(held: _Held, state: Array, time: Any) -> Rates:
+    return Rates(*vectorised.rates(held.moved(), time, state, "derivatives", "flows"))
 
 
 @quick_kernel
-def _rates(held: _Held, states: Any) -> Rates:
-    return jax.vmap(functools.partial(_evaluated, held))(states)
+def _rates(held: _Held, states: Any, times: Any) -> Rates:
+    return jax.vmap(functools.partial(_evaluated, held))(states, times)
 
 
 @quick_kernel
 def _jacobians(held: _Held, state: Any) -> Rates:
-    return jax.jacfwd(functools.partial(_evaluated, held))(state)
+    return jax.jacfwd(functools.partial(_evaluated, held))(state, held.time)
 
 
 @quick_kernel

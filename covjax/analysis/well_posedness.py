@@ -9,6 +9,7 @@ import numpy as np
 
 from covjax.analysis.balance import stoichiometry
 from covjax.analysis.bifurcation import Bounds
+from covjax.analysis.eliminated import has_susceptibles
 from covjax.analysis.evidence import ROUNDING, Check, joined, passed
 from covjax.analysis.region import Group, Region, growth
 from covjax.analysis.system import System
@@ -80,10 +81,13 @@ def _drains(system: System, region: Region, bounds: Bounds, random: np.random.Ge
     structure, signs = system.structure, stoichiometry(system.structure)
     corners = [{name: ends[side] for name, ends in bounds.items()} for side in (0, 1)]
     settings = [{}, *corners, *({name: ends[1]} for name, ends in bounds.items())] if bounds else [{}]
-    # A start may lie outside the bounds, so look beyond them too.
-    states = region.sample(random, _PER_COMPARTMENT) * random.choice([1e-3, 1, 1, 100], (_PER_COMPARTMENT, 1))
-    drains = []
-    for slot, name in enumerate(structure.compartments):
+    # Look beyond the bounds too, unless the start keeps the model within them.
+    inside = all(system.start[g.members].sum() <= (g.bound or 0) * (1 + ROUNDING) for g in region.groups)
+    factors = random.choice([1e-3, 1, 1, 1 if inside else 100], (_PER_COMPARTMENT, 1))
+    states = region.sample(random, _PER_COMPARTMENT) * factors
+    states = states[has_susceptibles(system, states)]
+    drains: list[Drain] = []
+    for slot, name in enumerate(structure.compartments if len(states) else ()):
         emptied, touching = states * (np.arange(len(signs)) != slot), np.flatnonzero(signs[slot])
         for setting in settings:
             terms = system.replace(setting).rates(emptied).flows[:, touching] * signs[slot, touching]

@@ -44,6 +44,7 @@ def command(
             problem=loaded.problem,
             parameter=parameter,
             time=time,
+            period=loaded.period,
             seed=seed,
             time_limit=time_limit,
             progress=step,

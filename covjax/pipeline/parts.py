@@ -58,7 +58,13 @@ def jobs(
             )
     if model.infected:
         started["analysis"] = pool.submit(
-            analyze, model, horizon=study.horizon, problem=problem, seed=seed, progress=step
+            analyze,
+            model,
+            horizon=study.horizon,
+            period=study.period,
+            problem=problem,
+            seed=seed,
+            progress=step,
         )
     started["formulas"] = pool.submit(derive_formulas, model, problem=problem, progress=step)
     start = float(problem.start_time) if problem else 0.0

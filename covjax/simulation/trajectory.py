@@ -129,6 +129,12 @@ def output_times(horizon: Any) -> Any:
     return np.linspace(0.0, horizon, 2001 if horizon > 2000 else 501)
 
 
+def check_period(period: Any) -> float:
+    if isinstance(period, bool | str) or np.ndim(period) or not 0 < period < np.inf:
+        raise InputError(f"the period is {period}. Give a positive length of time, such as 365.")
+    return float(period)
+
+
 def check_horizon(horizon: Any) -> float:
     if not 0 < float(horizon) < np.inf:
         raise InputError(f"the horizon is {horizon}. Give a positive, finite length of time.")

@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from covjax.control.problem import Control, Problem
 from covjax.core.compilation import is_traced
 from covjax.core.errors import InputError, located, suggest, unknown
@@ -13,7 +15,7 @@ from covjax.model import dynamics
 from covjax.model.base import Model
 from covjax.model.expression import Expression
 from covjax.model.formulation import FileModel
-from covjax.simulation.trajectory import check_horizon
+from covjax.simulation.trajectory import check_horizon, check_period
 from covjax.study import schema
 from covjax.study.builtin import builtin_paths
 from covjax.study.checks import check_start
@@ -48,6 +50,15 @@ class Study:
     doubts: tuple[str, ...] = ()  # failed checks that its values rest on, which every result inherits
     path: Path | None = None
     text: str = ""
+    period_formula: Expression | None = None
+
+    @property
+    def period(self) -> float | None:
+        """The time after which the rates repeat, if the study says that they do."""
+        if self.period_formula is None:
+            return None
+        with located("period"):
+            return check_period(self.period_formula(self.model.at(0.0).parameters, np))
 
     def replace(self, values: Mapping[str, Any] | None = None, /, *, horizon: float | None = None) -> "Study":
         """A copy with other parameters, start values or horizon. A value set here is no longer estimated."""
@@ -97,7 +108,11 @@ def _build(document: dict[str, Any], path: Path, text: str) -> Study:
             if name not in known and name != "horizon":
                 with located(key):
                     raise unknown("name", name, [*known, "horizon"])
-    fit = uncertainty = None
+    fit = uncertainty = period = None
+    if file.period is not None:
+        with located("period"):
+            period = Expression(file.period).check_names(model.parameters)
+            check_period(period(model.parameters, np))
     if file.fit is not None:
         from covjax.study.fit_section import read_fit
 
@@ -124,6 +139,7 @@ def _build(document: dict[str, Any], path: Path, text: str) -> Study:
         labels=file.labels,
         path=path,
         text=text,
+        period_formula=period,
     )
 
 

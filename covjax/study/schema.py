@@ -64,6 +64,7 @@ class StudyFile(Table):
     source: str = ""
     time_unit: Unit = "day"
     horizon: Formula = "100"
+    period: Formula | None = None
     infected: Names = Field(default_factory=list)
     not_people: Names = Field(default_factory=list)
     assumed: Names = Field(default_factory=list)
@@ -113,7 +114,7 @@ def validate(table: type[T], document: Mapping[str, Any], place: str = "") -> T:
     if (
         len(keys) > 1
         and not place
-        and keys[-1] in ("title", "horizon", "infected", "time_unit", "not_people")
+        and keys[-1] in ("title", "horizon", "period", "infected", "time_unit", "not_people")
     ):
         cause += f" If this is the study's {keys[-1]}, move it above the first [table]."
     raise InputError(f"{'.'.join([place, *keys] if place else keys)}: {cause}")

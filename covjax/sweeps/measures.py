@@ -144,7 +144,9 @@ def _plain(
     tolerance: float,
 ) -> Computed:
     if kind == "r0":
-        dynamics.structure(model).require_infection()
+        from covjax.analysis.reproduction import require_new_infections
+
+        require_new_infections(model)
         return Computed((column,), r0_of, model, vectorise=True)
     if kind == "loss":
         if study is None or study.fit is None:

@@ -51,7 +51,7 @@ def describe(model: Model, system: System, problem: "Problem | None") -> Descrip
         time=system.time,
         objective={key: _term(term, model, system) for key, term in terms.items()},
         strains=tuple(strain_sets(system)) if has_state else (),
-        disease_free=system.named(system.free.state) if has_state else None,
+        disease_free=system.named(system.free.state) if has_state and not system.imports else None,
         tallies=tuple(itertools.compress(structure.compartments, tallies)),
         conserved=tuple(dict.fromkeys(totals)),
         **trees,

@@ -20,6 +20,8 @@ _LOST = "A branch was lost before its end, so the diagram is incomplete. Try a n
 def _(result: Continuation, context: Context) -> Section:
     name, points = result.parameter, result.points
     span = f"As {name} goes from {interval(result.lower, result.upper, 6)}"
+    if result.rates_vary:
+        span = f"With the rates held as they are at time {number(result.time)}, a{span[1:]}"
     count = {0: "no bifurcation", 1: "one bifurcation"}.get(len(points), f"{len(points)} bifurcations")
     findings = [f"{span}, {count} {'were' if len(points) > 1 else 'was'} found."]
     findings += [_sentence(point, result, context) for point in points[:8]]
@@ -53,5 +55,6 @@ def _sentence(point: Point, result: Continuation, context: Context) -> str:
     if point.kind == "fold":
         return f"{where}, where R0 is {number(point.r0)}, two endemic equilibria meet and vanish."
     if abs(point.r0 - 1) < 1e-6:
-        return f"{where}, R0 is 1 and the disease-free state changes stability."
+        held = " of the model with its rates held" * result.rates_vary
+        return f"{where}, R0 is 1 and the disease-free state{held} changes stability."
     return f"{where}, two branches cross, as when another strain becomes able to invade."

@@ -6,7 +6,7 @@ from functools import partial
 from covjax.analysis.equilibria import Equilibrium
 from covjax.analysis.evidence import Check
 from covjax.analysis.outbreak import ALL_INFECTED
-from covjax.analysis.qualitative import Analysis
+from covjax.analysis.results import Analysis
 from covjax.report.blocks import Block, Chart, Context, Heading, Table, Text
 from covjax.report.figures import analysis as figures
 from covjax.report.numbers import listed, number
@@ -35,20 +35,32 @@ def indices(result: Analysis, context: Context) -> list[Block]:
         "Index of R0": [_rounded(result.sensitivity.get(name)) for name in names],
         "R0 is 1 at": [result.critical_values.get(name) for name in names],
     }
-    table = Table(
-        "indices", columns, "Sensitivity of R0, and the value that alone brings it to 1", terminal=True
+    caption = f"Sensitivity of R0, and the value that alone brings it to 1{_held(result)}"
+    table = Table("indices", columns, caption, terminal=True)
+    return (
+        [
+            table,
+            Text(
+                f"R0{' at that time' * result.rates_vary} does not change with {listed(idle)}.", terminal=True
+            ),
+        ]
+        if idle
+        else [table]
     )
-    return [table, Text(f"R0 does not change with {listed(idle)}.", terminal=True)] if idle else [table]
 
 
 def states(result: Analysis) -> Table:
     columns: dict[str, list] = {"Compartment": list(result.disease_free)}
     for title, equilibrium in _titled(result).items():
         verdict = {True: "stable", False: "unstable", None: "marginal"}[equilibrium.stable]
-        columns[f"{title} ({verdict})"] = list(equilibrium.state.values())
-    if not result.equilibria:
+        columns[title if result.rates_vary else f"{title} ({verdict})"] = list(equilibrium.state.values())
+    if all(one.kind == "endemic" for one in result.equilibria):
         columns["State used for R0"] = list(result.disease_free.values())
-    return Table("equilibria", columns, "Equilibria", terminal=True, digits=6)
+    return Table("equilibria", columns, f"Equilibria{_held(result)}", terminal=True, digits=6)
+
+
+def _held(result: Analysis) -> str:
+    return f", with the rates held as at time {number(result.time)}" * result.rates_vary
 
 
 def routes(result: Analysis) -> list[Block]:
@@ -92,7 +104,11 @@ def other_indices(result: Analysis, context: Context) -> list[Block]:
 
 
 def stability(result: Analysis) -> list[Block]:
-    blocks: list[Block] = [Text(_bifurcation(result))]
+    free = result.disease_free_stability
+    blocks: list[Block] = [_check(free.verdict)] if free and not free.lyapunov_weights else []
+    if result.rates_vary:
+        blocks.append(Heading(f"The rest is of another model{_held(result)}"))
+    blocks.append(Text(_bifurcation(result)))
     titled = _titled(result)
     if titled:
         blocks.append(
@@ -100,7 +116,7 @@ def stability(result: Analysis) -> list[Block]:
         )
     for title, equilibrium in titled.items():
         blocks += _local(title, equilibrium)
-    if free := result.disease_free_stability:
+    if free and free.lyapunov_weights:
         terms = " + ".join(
             f"{number(weight)} {name}" for name, weight in free.lyapunov_weights.items() if weight
         )
@@ -142,7 +158,7 @@ def well_posedness(result: Analysis) -> list[Block]:
 def _titled(result: Analysis) -> dict[str, Equilibrium]:
     many = len(result.endemic) > 1
     titles = [
-        "Disease-free",
+        *(["Disease-free"] * (len(result.equilibria) - len(result.endemic))),
         *(f"Endemic {k + 1}" if many else "Endemic" for k in range(len(result.endemic))),
     ]
     return dict(zip(titles, result.equilibria, strict=False))

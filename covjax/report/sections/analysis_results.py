@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from covjax.analysis.qualitative import Analysis
+from covjax.analysis.results import Analysis
 from covjax.report.blocks import Block, Chart, Context, Details, Fact, Section, Table, Text, describe
 from covjax.report.figures import analysis as figures
 from covjax.report.numbers import listed, number, people, percent
@@ -17,16 +17,23 @@ _METHOD = (
     "their baselines. Indices are by automatic differentiation, and include the movement of that state. "
     "Endemic equilibria come from a search from many starts, which can miss one. “Shown” means by exact "
     "algebra at these parameter values. “Supported” means that no sample or trial run disagreed: it is "
-    "evidence, not proof."
+    "evidence, not proof. R0 is checked against the sign of the leading eigenvalue at that state."
+)
+_PERIODIC = (
+    "The periodic R0 is the number by which new infections must be divided for a few cases to neither grow "
+    "nor shrink over one period, along the cycle that the population follows without infection."
 )
 
 
 @describe.register
 def _(result: Analysis, context: Context) -> Section:
-    warnings = [*result.failures, *_faults(result), *result.notes]
+    warnings = _faults(result)
     posedness = Details("Is the model well posed?", tables.well_posedness(result))
     if not math.isfinite(result.r0):
-        return Section(_TITLE, ["R0 could not be found."], warnings, [posedness], reached=False)
+        finding, facts = ("R0 could not be found.", [])
+        if result.periodic:
+            finding, facts = _threshold(result, context), [_fact(result, context)]
+        return Section(_TITLE, [finding], warnings, [posedness], facts, reached=bool(result.periodic))
     blocks: list[Block] = [
         Chart(
             "indices", partial(figures.indices, result.sensitivity, context), "What R0 is most sensitive to."
@@ -36,7 +43,7 @@ def _(result: Analysis, context: Context) -> Section:
     ]
     if result.outbreak:
         caption = (
-            "Infections caused by one case, with no further action. Infection declines below the dashed line."
+            "Infections caused by one case if all stayed as it is then. The dashed line is the threshold."
         )
         moves = bool(np.ptp(result.outbreak.effective_r) > 0.05 * np.max(result.outbreak.effective_r))
         draw = partial(figures.effective_r, result.outbreak, context)
@@ -58,23 +65,29 @@ def _(result: Analysis, context: Context) -> Section:
         ),
         Details("Stability and bifurcation", tables.stability(result)),
         posedness,
-        Details("Method", [Text(_METHOD)]),
+        Details("Method", [Text(_METHOD), *[Text(_PERIODIC)] * bool(result.periodic)]),
     ]
     findings = [
         _threshold(result, context),
         _generations(result),
         _levers(result, context),
-        _long_run(result),
-        _direction(result),
-        _global(result),
     ]
+    if not result.r0_verified:
+        findings = [f"R0 comes out as {_r0(result.r0)}, but failed a check, so nothing is concluded from it."]
+    elif not result.rates_vary and result.verified:
+        findings += [_long_run(result), _direction(result), _global(result)]
+    return Section(_TITLE, list(filter(None, findings)), warnings, blocks, [_fact(result, context)])
+
+
+def _fact(result: Analysis, context: Context) -> Fact:
+    if result.periodic:
+        return Fact(
+            "Periodic R0", _r0(result.periodic.r0), f"over {context.duration(result.periodic.period)}"
+        )
+    if result.rates_vary:
+        return Fact("R0", _r0(result.r0), f"{_when(result, context)} only: rates vary")
     note = "infections caused by one case, when nobody else is infected"
-    fact = Fact(
-        "R0", _r0(result.r0), f"{_when(result, context)} only: rates vary" if result.rates_vary else note
-    )
-    return Section(
-        _TITLE, list(filter(None, findings)), warnings, blocks, [fact], reached=not result.failures
-    )
+    return Fact("R0", _r0(result.r0), "of local transmission, imports aside" if result.imports else note)
 
 
 def _r0(value: float) -> str:
@@ -88,6 +101,21 @@ def _when(result: Analysis, context: Context) -> str:
 
 def _threshold(result: Analysis, context: Context) -> str:
     start = f"R0 is {_r0(result.r0)}"
+    if periodic := result.periodic:
+        fate = {True: "a few cases die out", False: "a few cases grow", None: "infection is at its threshold"}
+        sentence = (
+            f"The periodic R0 is {_r0(periodic.r0)}: from one period to the next, {fate[periodic.stable]}"
+        )
+        sentence += ", imports aside." if result.imports else "."
+        if result.rates_vary and math.isfinite(result.r0):
+            sentence += f" With the rates as they are {_when(result, context)}, R0 would be {_r0(result.r0)}."
+        return sentence
+    if result.imports and not result.rates_vary:
+        spread = "can sustain itself" if result.r0 > 1 else "would not grow by itself"
+        return (
+            f"{start} for local transmission, which {spread}. Infections are also imported, so no "
+            "disease-free state exists."
+        )
     if result.rates_vary:
         side = "above" if result.r0 > 1 else "not above"
         return f"{start} {_when(result, context)}, {side} the threshold of 1, but it changes as rates vary."
@@ -118,7 +146,7 @@ def _infected_by_population(result: Analysis) -> list[list[str]]:
 def _levers(result: Analysis, context: Context) -> str:
     indices = {name: index for name, index in result.sensitivity.items() if abs(index) > 1e-9}
     strongest = sorted(indices, key=lambda name: -round(abs(indices[name]), 9))[:3]
-    if not strongest:
+    if not strongest or (result.periodic and result.rates_vary):
         return ""
     effects = listed(
         f"{context.label(name)} ({'+' if indices[name] > 0 else ''}{number(indices[name], 3)}%)"
@@ -134,7 +162,8 @@ def _levers(result: Analysis, context: Context) -> str:
         if value > 0
         else ""
     )
-    return f"{sentence} R0 would be 1 with {context.label(name)} at {number(critical)}{change}."
+    then = f" {_when(result, context)}" * result.rates_vary
+    return f"{sentence} R0{then} would be 1 with {context.label(name)} at {number(critical)}{change}."
 
 
 def _long_run(result: Analysis) -> str:
@@ -157,8 +186,7 @@ def _long_run(result: Analysis) -> str:
     count = f" There are {len(result.endemic)} endemic equilibria in all." if len(result.endemic) > 1 else ""
     if not levels:
         return f"No endemic equilibrium that was found is stable, so infection may come in cycles.{count}"
-    opening = "If rates stayed as they are then," if result.rates_vary else "In the long run"
-    return f"{opening} infection can settle at a stable level, with {' or '.join(levels)}.{count}"
+    return f"In the long run infection can settle at a stable level, with {' or '.join(levels)}.{count}"
 
 
 def _direction(result: Analysis) -> str:
@@ -170,7 +198,7 @@ def _direction(result: Analysis) -> str:
 
 def _global(result: Analysis) -> str:
     stability = result.disease_free_stability
-    if stability is None or result.r0 > 1:
+    if stability is None or result.r0 > 1 or result.imports:
         return ""
     basis = {
         "shown": " This is shown symbolically.",

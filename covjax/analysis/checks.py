@@ -1,0 +1,45 @@
+"""Second methods that can contradict R0 or a verdict on stability. Each returns what failed, in words."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from covjax.analysis.equilibria import Equilibrium, disease_free_spectrum, is_stable
+from covjax.analysis.evidence import joined
+from covjax.analysis.system import System
+
+_AT_THRESHOLD = 1e-6
+
+
+def r0_against_eigenvalue(system: System) -> list[str]:
+    """R0 is above 1 just when the Jacobian has a growing mode. That knows nothing of F, V or `infected`."""
+    free, infected = system.free, system.infected
+    jacobian = system.jacobians(free.state).derivatives
+    if not np.all(np.isfinite(jacobian)) or system.imports:
+        return []
+    failures = []
+    if (feeds := np.any(jacobian[infected] != 0, axis=0) & ~infected).any() and free.steady:
+        names = joined(itertools.compress(system.structure.compartments, feeds))
+        failures.append(f"Infection also arises from {names}, which R0 leaves out. List that in `infected`.")
+    if free.steady:
+        eigenvalues = disease_free_spectrum(system, jacobian)[0]
+    else:
+        eigenvalues = np.linalg.eigvals(jacobian[np.ix_(infected, infected)])
+    stable = is_stable(eigenvalues)
+    if stable is not None and abs(free.r0 - 1) > _AT_THRESHOLD and stable != (free.r0 < 1):
+        failures.append(
+            f"R0 is {free.r0:.6g}, but the leading eigenvalue at the disease-free state has the real part "
+            f"{eigenvalues.real.max():.4g}, so R0 is not this model's threshold. Check `infected`, the new "
+            "infections and [disease_free]."
+        )
+    return failures
+
+
+def eigenvalues_against_hurwitz(equilibria: Sequence[Equilibrium]) -> list[str]:
+    return [
+        f"The eigenvalues and the Routh-Hurwitz conditions disagree on the {one.kind} state, so its "
+        "stability is not verified."
+        for one in equilibria
+        if one.routh_hurwitz and one.stable is not None and one.routh_hurwitz.satisfied != one.stable
+    ]
