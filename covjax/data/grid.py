@@ -101,11 +101,10 @@ def pick(cells: pa.ChunkedArray, rows: np.ndarray) -> pa.ChunkedArray:
 
 
 def joint_codes(columns: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """The first row of each distinct combination of codes, and for each row its index among them."""
-    joint = np.zeros(len(columns[0]), np.int64)
-    for codes in columns:
-        joint = (
-            pc.dictionary_encode(joint * (int(codes.max()) + 1) + codes).indices.to_numpy().astype(np.int64)
-        )
-    # Arrow numbers values as it meets them, so a first row is where the largest index so far rises.
-    return np.flatnonzero(np.diff(np.maximum.accumulate(joint), prepend=-1)), joint
+    """The first row of each combination of codes from `distinct`, and for each row its index among them."""
+    joint = columns[0]
+    for codes in columns[1:]:
+        joint = pc.dictionary_encode(joint * np.int64(codes.max() + 1) + codes).indices.to_numpy()
+    rows = np.empty(joint.max() + 1, np.int32)
+    rows[joint[::-1]] = np.arange(len(joint), dtype=np.int32)[::-1]
+    return rows, joint

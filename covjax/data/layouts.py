@@ -42,8 +42,7 @@ def read_long(sheet: Sheet, request: Request) -> Data:
     times = find_times(wary, options, numbers, notes)
     others = [name for name in sheet.names if name not in times.columns]
     columns = Columns(sheet, others, [find_name(name, others) or "" for name in request.wanted or ()])
-    timed = np.flatnonzero(~np.isnan(times.values))
-    of_cases = options.count or (len(timed) > 0 and columns.list_cases(timed, times.values[timed]))
+    of_cases = options.count or columns.list_cases(times.values)
     if of_cases or columns.personal:
         sheet, numbers = replace(sheet, private=True), replace(numbers, private=True)
         notes[:] = [

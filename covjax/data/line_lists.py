@@ -84,16 +84,16 @@ class Columns:
         self.has_counts = any(says(name, _TALLY) or name in wanted for name in self.varied)
         self.personal = not self.has_counts and any(map(is_personal, names))
 
-    def list_cases(self, rows: np.ndarray, times: np.ndarray) -> bool:
+    def list_cases(self, times: np.ndarray) -> bool:
         """Whether each row is a case, whichever rows are then chosen."""
-        if self.has_counts:
+        if self.has_counts or not len(rows := np.flatnonzero(~np.isnan(times))):
             return False
         labels = [name for name in self.names if name not in self.measures]
         if any(identifies(name) and self._distinct(name, rows) > len(rows) / 2 for name in labels):
             return True
         if self.varied:
             return False
-        slots = np.unique(times, return_inverse=True)[1]
+        slots = np.unique(times[rows], return_inverse=True)[1]
         if not self.measures:
             return any(map(is_personal, labels)) or slots.max() + 1 < len(rows)
         codes = [distinct(pick(self.sheet.column(name), rows))[1] for name in self.names[:200]]

@@ -80,7 +80,7 @@ class Spelling(NamedTuple):
 
 
 def looks_like_date(text: str) -> bool:
-    return len(text) >= 6 and bool(spell(text))
+    return len(text) >= 6 and not text.replace(".", "", 1).isdigit() and bool(spell(text))
 
 
 def has_clock_time(text: str) -> bool:

@@ -62,11 +62,11 @@ def find_times(sheet: Sheet, options: ReadOptions, numbers: NumberReader, notes:
 def _date_columns(sheet: Sheet, samples: dict[str, list[str]], options: ReadOptions) -> list[DateColumn]:
     chosen = options.time_column
     spelled = [name for name, seen in samples.items() if _mostly_dates(seen)]
-    headed = [name for name, seen in samples.items() if _mostly_dates(as_dates(name, seen))]
+    headed = [name for name, seen in samples.items() if name in spelled or _spelled_out(name, seen)]
     compact = [
         name
         for name, seen in samples.items()
-        if seen and all(map(looks_like_date, as_dates(name, seen[:-1] or seen, anywhere=True)))
+        if seen and all(looks_like_date(*as_dates(name, [text], anywhere=True)) for text in seen[:-1] or seen)
     ]
     parts = dates_in_parts(sheet, options)
     names = headed
@@ -84,6 +84,11 @@ def _date_columns(sheet: Sheet, samples: dict[str, list[str]], options: ReadOpti
         check_fiscal_year(parts)
     usable = parts and not (columns and parts.convention.fiscal) and set(names).isdisjoint(parts.names)
     return [*columns, parts] if parts and usable else columns
+
+
+def _spelled_out(name: str, cells: list[str]) -> bool:
+    labels = as_dates(name, cells)
+    return labels != cells and _mostly_dates(labels)
 
 
 def _mostly_dates(labels: list[str]) -> bool:

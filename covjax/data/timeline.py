@@ -13,7 +13,7 @@ from covjax.data.table import Data, usual_step
 from covjax.data.wording import fold_value
 
 DAYS_PER_UNIT = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
-_OF_THE_CALENDAR = ("week", "month", "year")  # numbers that count these have a zero of their own
+OF_THE_CALENDAR = ("week", "month", "year")  # numbers that count these have a zero of their own
 _FIRST_YEAR = 1500  # a smaller number of years is a length of time
 
 Moment = dt.date | str | float | None
@@ -133,9 +133,9 @@ def _of_numbers(
     days = DAYS_PER_UNIT[data.unit] if data.unit else None
     unit_days = DAYS_PER_UNIT.get(_singular(time_unit))
     scale = unit_days / days if days and unit_days else 1.0
-    zero = lower if data.unit in _OF_THE_CALENDAR else 0.0
+    zero = lower if data.unit in OF_THE_CALENDAR else 0.0
     starts = np.append(first, ends[:-1])
-    if data.unit in _OF_THE_CALENDAR and regular and step == 1:
+    if data.unit in OF_THE_CALENDAR and regular and step == 1:
         starts = ends - 1  # A numbered week is that week alone, whichever row comes before it.
     return Timeline(
         starts=starts - zero,
@@ -149,7 +149,7 @@ def _of_numbers(
         origin=None,
         scale=scale,
         zero=zero,
-        unit=data.unit if data.unit in _OF_THE_CALENDAR or scale != 1 else None,
+        unit=data.unit if data.unit in OF_THE_CALENDAR or scale != 1 else None,
     )
 
 
@@ -200,7 +200,7 @@ def _number(key: str, value: object, unit: str | None) -> float:
         year = int(str(np.datetime64(int(day), "D"))[:4])
         opening, closing = (_day_number(key, dt.date(min(at, 9999), 1, 1)) for at in (year, year + 1))
         return year + (day - opening) / max(closing - opening, 365)
-    if not isinstance(value, int | float) or not value >= 0:
+    if not isinstance(value, int | float) or not value >= (-1e6 if unit in OF_THE_CALENDAR else 0):
         raise InputError(
             f"the table's times are plain numbers, so `{key}` must be a number "
             f"of at least 0, not {value}. Remove it, or give the table a column of dates."

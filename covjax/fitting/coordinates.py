@@ -15,7 +15,8 @@ from covjax.model.base import Model
 from covjax.model.knots import Knots
 
 MOST_COORDINATES = 500
-_OPEN_RANGE = 1e8  # a side with no bound ends this factor from the start
+# A side with no bound ends this factor from the start. A rate for each pair of people can be tiny.
+_OPEN_ABOVE, _OPEN_BELOW = 1e8, 1e12
 
 
 class Axis(eqx.Module):
@@ -104,11 +105,11 @@ def _axis(name: str, unknown: Unknown, start: np.ndarray, knots: np.ndarray | No
     if lower is None:
         if np.any(start <= 0):
             raise InputError(f"it starts at {start.min():g}, and with no `min` it must be positive. Add min.")
-        lower = min(start.min(), upper) / _OPEN_RANGE
+        lower = min(start.min(), upper) / _OPEN_BELOW
     start = np.clip(start, lower, upper)
     unit = np.abs(start).max() or ((upper - lower) / 10 if upper < math.inf else 1.0)
     if lower < 0 and upper < math.inf:
         unit = max(unit, (upper - lower) / 100)
     axis = Axis(np.asarray(unit), knots, name, bool(lower > 0))
-    upper = upper if upper < math.inf else unit * _OPEN_RANGE
+    upper = upper if upper < math.inf else unit * _OPEN_ABOVE
     return axis, Box(*(axis.coordinate(part + np.zeros_like(start)) for part in (start, lower, upper)))

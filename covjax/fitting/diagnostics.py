@@ -6,26 +6,28 @@ import numpy as np
 
 from covjax.data.wording import listed
 from covjax.fitting.coordinates import Box, spans
+from covjax.fitting.misfit import Misfit, is_poor
 from covjax.fitting.optimisation import Best
 from covjax.fitting.results import Comparison, Estimate
 from covjax.fitting.specification import FitSpec
 from covjax.model import dynamics
 
 
-def doubts(
+def fit_warnings(
     spec: FitSpec,
     best: Best,
     box: Box,
     estimates: Mapping[str, Estimate],
     fitted: Mapping[str, Comparison],
     groups: Sequence[tuple[str, ...]],
+    misfit: Misfit | None,
 ) -> Iterator[str]:
-    if not best.optimum.converged:
-        yield (
-            "The search did not converge, so the estimates may not be an optimum. "
-            "Start nearer, narrow the bounds, or estimate fewer values."
-        )
-    if open_ := [name for name, estimate in estimates.items() if not estimate.determined]:
+    if misfit:
+        yield misfit.warning
+    # Away from an optimum, or on the wrong days, errors and curvature say nothing of the data.
+    at_optimum = best.optimum.converged and not (misfit and misfit.cause == "times")
+    open_ = [name for name, estimate in estimates.items() if not estimate.determined]
+    if open_ and (at_optimum or not any(map(is_poor, fitted.values()))):
         yield _undetermined(open_, groups, others=len(open_) < len(estimates))
     for name, estimate in estimates.items():
         if spec.profile and estimate.time is None and estimate.method != "profile":
@@ -47,7 +49,10 @@ def doubts(
                 f"{column} is compared with the integral of the compartment {observed.quantity} over time. "
                 f"Unless that is meant, name a flow, or use `level`."
             )
-        yield from _misfit(column, fitted[column], spec.likelihood)
+        if spec.likelihood != "least-squares" and 0 < fitted[column].observed.max() < 1:
+            yield f'{column} holds fractions, not counts. Use likelihood = "least-squares", or give counts.'
+        if at_optimum:
+            yield from _about_errors(column, fitted[column], spec.likelihood)
 
 
 def _undetermined(names: list[str], groups: Sequence[tuple[str, ...]], *, others: bool) -> str:
@@ -62,10 +67,8 @@ def _undetermined(names: list[str], groups: Sequence[tuple[str, ...]], *, others
     return " ".join([*sentences, "Fix some values from other sources, or observe more."])
 
 
-def _misfit(column: str, fitted: Comparison, likelihood: str) -> Iterator[str]:
+def _about_errors(column: str, fitted: Comparison, likelihood: str) -> Iterator[str]:
     residual, count = fitted.residual, fitted.residual.size
-    if likelihood != "least-squares" and 0 < fitted.observed.max() < 1:
-        yield f'{column} holds fractions, not counts. Use likelihood = "least-squares", or give counts.'
     if count < 8 or fitted.relative_error < 1e-3:
         return
     scatter = np.mean(residual**2)
@@ -81,9 +84,8 @@ def _misfit(column: str, fitted: Comparison, likelihood: str) -> Iterator[str]:
         )
     elif fitted.coverage < 0.7:
         yield f"The model fits {column} poorly: its 95% band holds only {fitted.coverage:.0%} of the rows."
-    correlation = np.sum(residual[1:] * residual[:-1]) / max(np.sum(residual**2), 1e-300)
-    if scatter > 0.1 and correlation > max(0.3, 2.6 / np.sqrt(count)):
+    if fitted.errors_run:
         yield (
-            f"The errors in {column} come in runs (correlation {correlation:.2f} from one row to the next): "
-            "the model misses part of the pattern, and the intervals are too narrow."
+            f"The errors in {column} come in runs (correlation {fitted.autocorrelation:.2f} from one row to "
+            "the next): the model misses part of the pattern, and the intervals are too narrow."
         )

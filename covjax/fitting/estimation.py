@@ -12,11 +12,12 @@ from covjax.fitting import posterior as sampling
 from covjax.fitting.approximation import Approximation, approximate, band
 from covjax.fitting.arguments import resolve
 from covjax.fitting.coordinates import Box, apply, lay_out, spans
-from covjax.fitting.diagnostics import doubts
+from covjax.fitting.diagnostics import fit_warnings
 from covjax.fitting.distribution import gaussian
 from covjax.fitting.loss import Loss
+from covjax.fitting.misfit import diagnose
 from covjax.fitting.observations import Observations, Source, read_observations
-from covjax.fitting.optimisation import Best, given_roughness, optimise
+from covjax.fitting.optimisation import Best, given_roughness, in_own_units, optimise
 from covjax.fitting.paths import reproduction_numbers
 from covjax.fitting.results import Comparison, Estimate, Fit
 from covjax.fitting.search import Task
@@ -93,9 +94,11 @@ def _fit(
 
     say("Fitting")
     best = optimise(task, box, given_roughness(spec, axes), starts=spec.starts, seed=seed)
-    point = best.optimum.point
-    if not np.isfinite(point.objective):
+    if not np.isfinite(best.optimum.point.objective):
         raise _unsolvable(best, box)
+    best, box = in_own_units(best, box)
+    point, axes = best.optimum.point, best.task.axes
+    task = Task(model, axes, seen, task.penalty)
     approximation = approximate(best.task, point)
     found = intervals.wald(best, box, approximation)
     groups = intervals.trade_offs(axes, approximation, found)
@@ -103,7 +106,8 @@ def _fit(
         say("Profiling the likelihood")
         found = intervals.profile(best, box, approximation, found)
     estimates, fitted = _estimates(spec, best, box, found), _comparisons(spec, best, approximation)
-    warnings = list(doubts(spec, best, box, estimates, fitted, groups))
+    misfit = diagnose(best, box, fitted, spec.time_unit)
+    warnings = list(fit_warnings(spec, best, box, estimates, fitted, groups, misfit))
 
     distribution, posterior = gaussian(point.x, approximation, box), None
     if spec.samples:
@@ -131,6 +135,7 @@ def _fit(
         estimates=estimates,
         fitted=fitted,
         converged=bool(best.optimum.converged),
+        misfit=misfit.cause if misfit else None,
         likelihood=spec.likelihood,
         loss=float(point.loss),
         loss_function=Loss(seen, tuple(spec.observe)),

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import numpy as np
 
+from covjax.fitting import scales
 from covjax.fitting.coordinates import Axes, Box, differences, spans
 from covjax.fitting.search import MOST_ITERATIONS, Optimum, Task, search_all
 from covjax.fitting.specification import FitSpec
@@ -13,6 +14,8 @@ from covjax.fitting.specification import FitSpec
 _FIRST_ROUGHNESS = 0.3
 _ROUGHNESS_RANGE = (1e-3, 10.0)
 _SCREENING_ITERATIONS = 60
+_SCANS = 3
+_DOUBTFUL_ERROR = 0.2  # as a share of the data
 _WIDEST_SPREAD = 7.0  # of random starts about the given one, in coordinates
 
 
@@ -37,10 +40,52 @@ def optimise(task: Task, box: Box, given: Mapping[str, float], *, starts: int, s
     boxes = [box._replace(start=start) for start in spread_starts(task, box, starts, seed)]
     # Most searches end well within the limit. Of those that crawl, only the best deserves more.
     ends = search_all(task, boxes, most_iterations=_SCREENING_ITERATIONS)
-    ends.sort(key=lambda end: float(end.point.objective) - 1e-6 * bool(end.converged))
-    if ends[0].iterations == _SCREENING_ITERATIONS:
-        ends[0] = resume(task, box, ends[0].point.x)
+    ends = _finished(task, box, ends)
+    centre = box.start
+    for attempt in range(_SCANS * (starts > 1)):
+        if not _is_doubtful(task, ends[0]):
+            break
+        found = scales.scan(task, box, centre, iterations=_SCREENING_ITERATIONS, seed=seed + attempt)
+        if not any(end.point.objective < ends[0].point.objective - 0.01 for end in found):
+            # An optimum that is merely found again stays as it is.
+            ends = [ends[0], *sorted([*ends[1:], *found], key=_merit)][:starts]
+            break
+        ends = _finished(task, box, [*found, *ends])[:starts]
+        centre = ends[0].point.x
     return smooth(Best(task, ends[0], roughness, ends), box, given)
+
+
+def _merit(end: Optimum) -> float:
+    return float(end.point.objective) - 1e-6 * bool(end.converged)
+
+
+def _finished(task: Task, box: Box, ends: list[Optimum]) -> list[Optimum]:
+    """In order of merit, with the best taken as far as it goes."""
+    best, *others = sorted(ends, key=_merit)
+    if np.any(scales.better_units(task, best.point) != 1):
+        best = scales.search_at_scale(task, box._replace(start=best.point.x), MOST_ITERATIONS)
+    elif best.iterations == _SCREENING_ITERATIONS:
+        best = resume(task, box, best.point.x)
+    # Where the loss is level a search stops at once, and has found nothing.
+    if scales.level_coordinates(task, best.point).all() and (best.iterations <= 2 or _misses(task, best)):
+        best = best._replace(converged=False)
+    return [best, *others]
+
+
+def _misses(task: Task, end: Optimum) -> bool:
+    return scales.relative_error(task, end.point, blocks=6) > _DOUBTFUL_ERROR
+
+
+def _is_doubtful(task: Task, end: Optimum) -> bool:
+    return not end.converged or _misses(task, end) or bool(scales.level_coordinates(task, end.point).any())
+
+
+def in_own_units(best: Best, box: Box) -> tuple[Best, Box]:
+    """The same fit, with each value that ended far below its start measured by its own size."""
+    units = scales.better_units(best.task, best.optimum.point)
+    task, box = scales.rescaled(best.task, box, units)
+    optimum, *ends = (scales.in_units(end, units) for end in (best.optimum, *best.ends))
+    return Best(task, optimum, best.roughness, ends), box
 
 
 def resume(task: Task, box: Box, x: np.ndarray) -> Optimum:

@@ -63,6 +63,18 @@ class Comparison:
         total = np.sum(self.observed)
         return float(np.sum(np.abs(self.observed - self.mean)) / total) if total else np.nan
 
+    @property
+    def autocorrelation(self) -> float:
+        """Of the residuals, from one row to the next."""
+        return float(np.sum(self.residual[1:] * self.residual[:-1]) / max(np.sum(self.residual**2), 1e-300))
+
+    @property
+    def errors_run(self) -> bool:
+        """Whether the residuals keep their sign for longer than chance explains."""
+        count = self.residual.size
+        noticeable = count >= 8 and np.mean(self.residual**2) > 0.1
+        return bool(noticeable and self.autocorrelation > max(0.3, 2.6 / np.sqrt(count)))
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Projection:
@@ -122,6 +134,7 @@ class Fit(Calibration, Result):
         trade_offs: Groups of names in which a change of one can be made up by the others.
         start_losses: Where each start's search ended, the best first; infinite if it could not be solved.
         origin, days_per_unit: The date whose morning is time 0, and the length of a unit of time.
+        misfit: Why the fit is poor or did not converge: "search", "times" or "model". None if it is neither.
         notes: What was done to the data. `warnings` are reasons to doubt the result.
     """
 
@@ -145,6 +158,7 @@ class Fit(Calibration, Result):
     days_per_unit: float | None
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    misfit: str | None = None
     posterior: Posterior | None = None
     projection: dict[str, Projection] | None = None
     backtest: dict[str, Backtest] | None = None

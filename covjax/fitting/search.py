@@ -114,11 +114,11 @@ def _on_cpu() -> bool:
 def search(task: Task, boxes: Box, most_iterations: Any, lockstep: bool) -> Optimum:
     """A batch of searches. In lockstep each waits for the slowest, which only a wide device repays."""
     if lockstep:
-        return jax.vmap(lambda box, most: _search(task, box, most))(boxes, most_iterations)
-    return jax.lax.map(lambda job: _search(task, *job), (boxes, most_iterations))
+        return jax.vmap(lambda box, most: levenberg_marquardt(task, box, most))(boxes, most_iterations)
+    return jax.lax.map(lambda job: levenberg_marquardt(task, *job), (boxes, most_iterations))
 
 
-def _search(task: Task, box: Box, most_iterations: Array) -> Optimum:
+def levenberg_marquardt(task: Task, box: Box, most_iterations: Array) -> Optimum:
     is_log = np.concatenate([np.full(axis.size, axis.log) for axis in task.axes])
 
     def advance(state: _State) -> _State:

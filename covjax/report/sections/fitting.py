@@ -34,7 +34,7 @@ def _(result: Fit, context: Context) -> Section:
         warnings=result.warnings,
         blocks=[*_main(result, context), *_forecasts(result, context), _method(result, context)],
         facts=_facts(result, context),
-        reached=result.converged and sampled,
+        reached=result.converged and sampled and result.misfit != "times",
     )
 
 
@@ -56,6 +56,8 @@ def _findings(result: Fit, context: Context) -> Iterator[str]:
     fitted = f"The model was fitted to {rows:,} observations of {listed(result.fitted)}, from {period}."
     if not result.converged:
         yield f"{fitted} The fit did not converge, so do not rely on it."
+    elif result.misfit == "times":
+        yield f"{fitted} Their times do not line up with the model's, so do not rely on it."
     elif not _determined(result):
         yield f"{fitted} These data cannot determine all that was estimated."
     else:
@@ -116,7 +118,7 @@ def _verdict(name: str, test: Backtest, context: Context) -> str:
 
 def _facts(result: Fit, context: Context) -> list[Fact]:
     effective = result.effective_r
-    if effective is None or not result.converged or not _determined(result):
+    if effective is None or not result.converged or result.misfit == "times" or not _determined(result):
         return []
     label = f"Effective R, {_when(result, context, result.end_time)}"
     note = f"95% interval {interval(effective.lower[-1], effective.upper[-1])}"
