@@ -49,6 +49,8 @@ def choose(
         return numbered[0]
     ends = [one for one in dates if one.end == "end"]
     edges = ends or [one for one in dates if one.end or options.dates]
+    if options.count:  # The end of a case's isolation is not the end of a period.
+        edges = [one for one in edges if headings.says(one.what, headings.WEEK)]
     if stated and (options.weeks or not edges or any(_is_edge(one, stated[0]) for one in edges)):
         stated = [one for one in stated if not one.error] or stated
         stated = [one for one in stated if one.calendar == "ethiopian"] or stated

@@ -102,7 +102,6 @@ def _convention(heading: str, options: ReadOptions, clue: Callable[[], str | Non
         order=options.date_order,
         calendar=options.calendar or headings.calendar_named(heading),
         weeks=options.weeks or headings.weeks_named(heading),
-        fiscal=says(heading, FISCAL),
         clue=clue,
     )
 
@@ -169,7 +168,11 @@ def dates_in_parts(sheet: Sheet, options: ReadOptions) -> DateColumn | None:
         cells = zip(*(texts(dictionary.take(part[rows])) for dictionary, part in parts), strict=True)
         labels = [_joined(form, row) for row in cells]
         if any(map(looks_like_date, labels)):
-            convention = replace(_convention(" ".join(names), options, lambda: None), order="year-month")
+            convention = replace(
+                _convention(" ".join(names), options, lambda: None),
+                order="year-month",
+                fiscal=says(names[0], FISCAL),
+            )
             return DateColumn(names, pa.array(labels), codes, convention, sheet.place)
     return None
 
@@ -186,7 +189,7 @@ def _joined(form: str, cells: tuple[str, ...]) -> str:
 
 def check_fiscal_year(column: DateColumn) -> None:
     """A fiscal year does not say in which calendar year a week or a month lies, unless it is Ethiopia's."""
-    if column.convention.fiscal and len(column.names) > 1:
+    if column.convention.fiscal and not any(label.endswith("E.C.") for label in column.labels):
         if not says(column.names[1], WEEK):
             raise InputError(
                 f"{quoted(column.names[0])} is a fiscal year, which leaves open the calendar year of "

@@ -23,6 +23,7 @@ _ETHIOPIAN = {"ec", "ethiopian", "efy", "ዓም"}
 _EPIDEMIOLOGICAL = {"epi", "epidemiological", "epidemiologica", "epidemiologique", "epidemiologico"}
 _QUALIFIERS = _START | _ETHIOPIAN | _EPIDEMIOLOGICAL | {"of", "iso", "mmwr", "cdc", "gc", "gregorian"}
 _QUALIFIERS |= {"number", "num", "no", "nr", "index", "model", "calendar", "decimal", "in", "d", "h"}
+_QUALIFIERS |= {"current", "report", "reporting", "surveillance", "notification"}
 _STEM = re.compile(r"mmwr|iso|epi|year|week|month|start|ending|end|date|period|id|code|name|report")
 
 

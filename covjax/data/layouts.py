@@ -13,7 +13,7 @@ from covjax.data.grid import pick, sample, texts
 from covjax.data.header import SKIPPED_ABOVE, Sheet
 from covjax.data.line_lists import Columns, is_personal, line_list_error
 from covjax.data.numbers import NumberReader, is_missing, mostly_numbers, to_number
-from covjax.data.options import ReadOptions
+from covjax.data.options import COUNT_HINT, ReadOptions
 from covjax.data.periods import Periods, distinct_times, settle, with_absent
 from covjax.data.repeats import refuse_overlap, refuse_several, repeat_groups, without_copies
 from covjax.data.selection import Selection, add_up_provinces
@@ -39,7 +39,14 @@ def read_long(sheet: Sheet, request: Request) -> Data:
     options, notes = request.options, request.notes
     numbers = _number_reader(sheet, request, sheet.names)
     wary = replace(sheet, private=options.count or any(map(is_personal, sheet.names)))
-    times = find_times(wary, options, numbers, notes)
+    try:
+        times = find_times(wary, options, numbers, notes)
+    except InputError as error:
+        if options.count or not wary.private:
+            raise
+        columns = Columns(sheet, sheet.names, [])
+        also = f" This looks like a line list, which also needs {COUNT_HINT}."
+        raise InputError(str(error) + also * (columns.personal or columns.name_cases())) from None
     others = [name for name in sheet.names if name not in times.columns]
     columns = Columns(sheet, others, [find_name(name, others) or "" for name in request.wanted or ()])
     of_cases = options.count or columns.list_cases(times.values)

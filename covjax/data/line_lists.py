@@ -32,18 +32,10 @@ _TRAIT = {
 }
 _OF_TRAIT = {"year", "years", "yr", "yrs", "month", "months", "in", "at", "onset", "patient", "nu", "cs", "n"}
 _SERIAL = {"id", "no", "nr", "sn", "sno", "serial", "serialno", "row", "name", "caseno", "record", "recordid"}
-_TALLY = {"cases", "count", "counts", "total", "deaths", "value", "confirmed", "incidence", "admissions", "n"}
-_TALLY |= {
-    "casos",
-    "cas",
-    "fallzahl",
-    "anzahl",
-    "notifications",
-    "positives",
-    "infections",
-    "freq",
-    "frequency",
-}
+_TALLY = {"cases", "deaths", "confirmed", "incidence", "admissions", "notifications", "positives"}
+_TALLY |= {"infections", "casos", "cas", "fallzahl"}
+# Among other words these may describe a person, as in platelet_count.
+_AMOUNT = {"count", "counts", "total", "value", "n", "anzahl", "freq", "frequency"}
 
 
 def identifies(heading: str) -> bool:
@@ -81,21 +73,33 @@ class Columns:
                 self.measures[name] = {to_number(text, ".") for text in seen}
         self.ones = [name for name, values in self.measures.items() if values == {1}]
         self.varied = [name for name, values in self.measures.items() if not values <= {0, 1}]
-        self.has_counts = any(says(name, _TALLY) or name in wanted for name in self.varied)
-        self.personal = not self.has_counts and any(map(is_personal, names))
+        personal = any(is_personal(name) for name in names if name not in self.measures)
+        self.has_counts = any(
+            says(name, _TALLY)
+            or name in wanted
+            or (fold_name(name) in _AMOUNT if personal else says(name, _AMOUNT))
+            for name in self.varied
+        )
+        self.personal = personal and not self.has_counts
+
+    def name_cases(self) -> bool:
+        """Whether a column has a name or a code for each case."""
+        samples = (
+            sample(self.sheet.column(name))
+            for name in self.names
+            if name not in self.measures and identifies(name)
+        )
+        return any(len(set(seen)) > len(seen) / 2 for seen in samples)
 
     def list_cases(self, times: np.ndarray) -> bool:
         """Whether each row is a case, whichever rows are then chosen."""
-        if self.has_counts or not len(rows := np.flatnonzero(~np.isnan(times))):
-            return False
-        labels = [name for name in self.names if name not in self.measures]
-        if any(identifies(name) and self._distinct(name, rows) > len(rows) / 2 for name in labels):
+        if self.name_cases():
             return True
-        if self.varied:
+        if self.varied or not len(rows := np.flatnonzero(~np.isnan(times))):
             return False
         slots = np.unique(times[rows], return_inverse=True)[1]
         if not self.measures:
-            return any(map(is_personal, labels)) or slots.max() + 1 < len(rows)
+            return self.personal or slots.max() + 1 < len(rows)
         codes = [distinct(pick(self.sheet.column(name), rows))[1] for name in self.names[:200]]
         equal_rows = len(rows) - len(joint_codes([slots, *codes])[0])
         return equal_rows > (0 if self.ones else len(rows) / 5) or self.vary_by_case(rows, slots)
@@ -121,7 +125,9 @@ def names_rows(values: int, slots: np.ndarray) -> bool:
 
 
 def line_list_error(columns: Columns) -> InputError:
-    otherwise = " If instead a column holds counts, name it with --column NAME." * bool(columns.varied)
+    otherwise = " If instead a column holds counts, name it with --column NAME." * (
+        bool(columns.varied) and not columns.name_cases()
+    )
     return InputError(
         f"this is a line list, with one row for each case. "
         f"Count the cases by date with {COUNT_HINT}.{otherwise}"

@@ -79,6 +79,8 @@ def _span(spelling: Spelling, how: Convention) -> tuple[int, int] | None:
     """`None` for what the calendar lacks."""
     form, parts, system = spelling
     calendar = system if system in ("gregorian", "ethiopian") else str(how.calendar)
+    if how.fiscal and calendar == "ethiopian" and form != "week" and parts[1] >= 11:
+        parts = (parts[0] - 1, *parts[1:])  # The fiscal year opens with Hamle of the year before.
     try:
         if form in ("month", "short month"):
             return calendars.months(parts[0], parts[1], 1, calendar)

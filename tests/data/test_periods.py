@@ -106,6 +106,8 @@ NEW_YEAR = "month 2019-08-07 2019-09-05 2019-10-11"
         ("x | Nehase 2011 | Pagumen 2011 | Meskerem 2012", NEW_YEAR),
         ("ወር | ነሐሴ 2011 | ጳጉሜ 2011 ዓ.ም | መስከረም ፳፻፲፪", NEW_YEAR),
         ("Year,Month | 2011,Nehasie | 2011,ጳጉሜን | 2012,Meskerem", NEW_YEAR),
+        ("Budget Year,Month | 2012,Nehase | 2012,Pagume | 2012,Meskerem", NEW_YEAR),
+        ("Current MMWR Year,MMWR WEEK | 2024,1 | 2024,2", MMWR_2024),
         ("Year,Month | 2011,12 | 2011,13 | 2012,1", NEW_YEAR),
         ("x | 6 Pagume 2011 | መስከረም 1 ቀን 2012", "day 2019-09-11 2019-09-11 2019-09-12"),
         ("Date (E.C.) | 2012-01-01 | 2012-01-02", "day 2019-09-12 2019-09-12 2019-09-13"),

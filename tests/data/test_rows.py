@@ -39,12 +39,13 @@ def values(data):
         sample("line_list"),
         CASES,
         "date\n2024-03-01\n2024-03-01\n2024-03-03\n",
-        "patient_id,date,ct\nA1,2024-03-01,21.5\nA2,2024-03-02,30.1\n",
+        "case_id,onset,sent\nA1,2024-03-01,2024-03-05\nA2,2024-03-02,2024-03-09\n",
+        "patient_id,date,ct_value\nA1,2024-03-01,21.5\nA2,2024-03-02,30.1\n",
         "date,sex,age,weight\n2024-03-01,f,3,12\n2024-03-02,m,30,70\n2024-03-02,m,41,80\n2024-03-03,f,9,30\n",
     ],
 )
 def test_a_line_list_is_named_as_one(read, text):
-    with pytest.raises(InputError, match=r"is a line list.*--count"):
+    with pytest.raises(InputError, match=r" a line list.*--count"):
         read(text)
 
 
