@@ -20,7 +20,8 @@ from .fitting.estimation import fit as fit
 from .fitting.loss import loss_function as loss_function
 from .model.base import Flow as Flow
 from .model.base import Model as Model
-from .model.evaluation import evaluate_expression as evaluate_expression
+from .model.events import Event as Event
+from .model.expression import evaluate_expression as evaluate_expression
 from .model.knots import Knots as Knots
 from .pipeline.running import write_report as write_report
 from .simulation.trajectory import simulate as simulate

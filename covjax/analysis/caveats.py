@@ -7,7 +7,7 @@ from covjax.analysis.routes import flows_make_up_f
 from covjax.analysis.system import System
 from covjax.analysis.variation import uses_time, varying_parameters
 from covjax.model.base import Model
-from covjax.model.formulation import FileModel
+from covjax.model.file_model import FileModel
 
 
 def time_notes(

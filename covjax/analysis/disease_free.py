@@ -51,7 +51,7 @@ def find_disease_free(model: Model, t: Array | float = 0.0) -> DiseaseFree:
     structure = dynamics.structure(model)
     structure.require_infection()
     model = model.at(t)
-    given, state = model.disease_free(), first_guess(model)
+    given, state = dynamics.by_entry(model, model.disease_free()), first_guess(model)
     free = [slot for slot in structure.uninfected_slots if structure.compartments[slot] not in given]
     converged = jnp.asarray(True)
     if free:
@@ -66,11 +66,13 @@ def find_disease_free(model: Model, t: Array | float = 0.0) -> DiseaseFree:
 
 def first_guess(model: Model) -> State:
     """The start values as they were before any infection, and the values that the model gives."""
-    structure, given = dynamics.structure(model), model.disease_free()
+    structure, given = dynamics.structure(model), dynamics.by_entry(model, model.disease_free())
     for name in given:
         if name not in structure.compartments:
             raise unknown("compartment", name, structure.compartments)
-    guess = before_infection(structure, model._starts(), given, jnp.clip)
+    guess = before_infection(
+        structure, dynamics.by_entry(model, dynamics.start_values(model)), given, jnp.clip
+    )
     return dynamics.stack(guess[name] for name in structure.compartments)
 
 

@@ -12,10 +12,14 @@ from jaxtyping import Array
 from covjax.analysis.reproduction import effective_reproduction_number
 from covjax.analysis.system import System
 from covjax.core.compilation import quick_kernel
-from covjax.model import dynamics, vectorised
+from covjax.model import dynamics
 from covjax.model.base import Model
+from covjax.model.jaxprs import opaque
 from covjax.model.knots import Knots
-from covjax.simulation.solve import MOST_STEPS, TOLERANCE, integrate
+from covjax.simulation.equations import Equations, coupled_start, equations_of, with_settings
+from covjax.simulation.precision import TOLERANCE
+from covjax.simulation.solve import MOST_STEPS, integrate
+from covjax.simulation.trajectory import simulate
 
 ALL_INFECTED = "all infected"
 _TIMES = 400
@@ -40,56 +44,46 @@ class Outbreak:
     peaks: dict[str, Peak]
     infections: float
     infections_sensitivity: dict[str, float]
+    failed_checks: tuple[str, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         lists = {"time": self.time.tolist(), "effective_r": self.effective_r.tolist()}
-        return {**vars(self), **lists, "peaks": {name: vars(peak) for name, peak in self.peaks.items()}}
+        shown = {key: value for key, value in vars(self).items() if key != "failed_checks"}
+        return {**shown, **lists, "peaks": {name: vars(peak) for name, peak in self.peaks.items()}}
 
 
 def follow_outbreak(model: Model, horizon: float) -> Outbreak | None:
     """None if the solver cannot reach the horizon."""
     names = _scalable(model)
 
-    def run(times: np.ndarray, by: str | None = None) -> list[np.ndarray]:
-        padded = np.concatenate([times, np.full(_TIMES - len(times), horizon)])
-        direction = np.array([float(name == by) for name in names])
-        unused = np.zeros(len(dynamics.structure(model).compartments))
-        return [
-            np.asarray(part)
-            for part in _run(model, direction, padded, unused, np.False_, unused > 0, TOLERANCE)
-        ]
-
     # A stiff outbreak can be over before the first of evenly spaced times.
     even = np.linspace(0, horizon, 301)
     grid = np.sort(
         np.concatenate([even, np.geomspace(1e-9 * horizon, even[1], _TIMES - 301, endpoint=False)])
     )
-    rows, _, converged = run(grid)
+
+    def run(by: str | None) -> Any:
+        direction = np.array([float(name == by) for name in names])
+        unused = np.zeros(len(dynamics.structure(model).compartments))
+        return jax.device_get(_run(model, direction, grid, unused, np.False_, unused > 0, TOLERANCE))
+
+    (heights, total), _, (rows, times, converged, negative) = run(None)
     if not converged:
         return None
-    labels, weights = _peak_weights(model)
-    times, values = grid, rows @ weights
-    for _ in range(3):
-        best = times[np.argmax(values[: len(times)], axis=0)]
-        before, after = np.searchsorted(times, best) - 1, np.searchsorted(times, best, side="right")
-        ends = times[np.maximum(before, 0)], times[np.minimum(after, len(times) - 1)]
-        times = np.unique(np.linspace(*ends, (_TIMES - 1) // len(labels)))
-        values = run(times)[0] @ weights
-    best, columns = np.argmax(values[: len(times)], axis=0), np.arange(len(labels))
-    heights, total = values[best, columns], rows[-1, -1]
-    # At a peak the derivative by time is zero, so the peak's own movement does not count.
-    slopes = {name: run(times, name)[1] for name in names}
+    slopes = {name: run(name)[1] for name in names}
     with np.errstate(all="ignore"):
-        indices = {name: (slope @ weights)[best, columns] / heights for name, slope in slopes.items()}
-        of_total = {name: float(slope[-1, -1] / total) for name, slope in slopes.items()}
+        indices = {name: slope[0] / heights for name, slope in slopes.items()}
+        of_total = {name: float(slope[1] / total) for name, slope in slopes.items()}
     peaks = {
         label: Peak(
-            float(heights[k]), float(times[best[k]]), {name: float(indices[name][k]) for name in names}
+            float(heights[k]),
+            min(float(times[k]), horizon),
+            {name: float(indices[name][k]) for name in names},
         )
-        for k, label in enumerate(labels)
+        for k, label in enumerate(_peak_weights(model)[0])
     }
-    effective = np.asarray(_effective(model, grid, rows[:, :-1]))
-    return Outbreak(grid, effective, peaks, float(total), of_total)
+    failed = simulate(model, horizon=horizon).warnings if negative else ()
+    return Outbreak(grid, np.asarray(_effective(model, grid, rows)), peaks, float(total), of_total, failed)
 
 
 def long_run(model: Model, system: System, start: np.ndarray, length: float, positive: np.ndarray) -> Any:
@@ -104,8 +98,8 @@ def long_run(model: Model, system: System, start: np.ndarray, length: float, pos
         if isinstance(value, Knots)
     }
     direction, times = np.zeros(len(_scalable(model))), np.full(_TIMES, length)
-    rows, _, converged = _run(model.replace(held), direction, times, start, np.True_, positive, 1e-7)
-    return np.asarray(rows)[-1, :-1] if converged else None
+    rows, _, converged, _ = _run(model.replace(held), direction, times, start, np.True_, positive, 1e-7)[2]
+    return np.asarray(rows)[-1, : start.size] if converged else None
 
 
 def _scalable(model: Model) -> list[str]:
@@ -121,8 +115,8 @@ def _peak_weights(model: Model) -> tuple[list[str], np.ndarray]:
     people = [name for name in structure.infected if name not in structure.not_people]
     groups = {ALL_INFECTED: people or list(structure.infected)}
     groups.update({name: [name] for name in structure.infected if len(structure.infected) <= _MOST_PEAKS})
-    columns = [np.isin([*structure.compartments, ""], members) for members in groups.values()]
-    return list(groups), np.array(columns, dtype=float).T
+    columns = [np.isin(structure.compartments, members) for members in groups.values()]
+    return list(groups), np.array(columns, dtype=float)
 
 
 def _scaled(value: Any, factor: Array) -> Any:
@@ -136,48 +130,60 @@ def _scaled(value: Any, factor: Array) -> Any:
 @quick_kernel
 def _run(
     model: Model, direction: Any, times: Any, start: Any, use_start: Any, in_logs: Any, tolerance: Any
-) -> tuple[Array, Array, Array]:
-    """Rows of the state and total infections, and their change as parameters grow in proportion."""
+) -> Any:
+    """The peaks and total infections; their change as parameters grow in proportion; and the run itself.
 
-    structure = dynamics.structure(model)
+    With `use_start` it begins at `start`, and leaves out events.
+    """
+    structure, size = dynamics.structure(model), start.size
     is_infected = np.isin(structure.compartments, structure.infected)
     # Rounding must not seed an infection that the start leaves out.
     infected, absent = in_logs & is_infected, use_start & (start == 0) & is_infected
 
+    @opaque
     def plain(x: Array) -> Array:
         # In a trough too deep for floats, the infected equations are linear: only their ratios count.
         lift = jnp.maximum(-200.0 - jnp.max(jnp.where(infected, x, -1e300)), 0.0)
         x = x + jnp.where(infected, lift, 0.0)
         return jnp.where(in_logs, jnp.exp(jnp.clip(x, -600.0, 100.0)), jnp.where(absent, 0.0, x))
 
-    def rows(step: Array) -> tuple[Array, Array]:
+    def measures(step: Array) -> tuple[Any, Any]:
         factors = zip(_scalable(model), 1 + step * direction, strict=True)
         moved = model.replace({name: _scaled(model.parameters[name], factor) for name, factor in factors})
+        own, events = equations_of(moved, lambda values: [jnp.where(use_start, 0.0, values["infections"])])
 
-        def field(t: Array, y: Array) -> Array:
-            state = plain(y[:-1])
-            change, new = vectorised.rates(moved, t, state, "derivatives", "new_infections")
-            return jnp.append(
-                change / jnp.where(in_logs, state, 1.0), jnp.where(use_start, 0.0, jnp.sum(new))
-            )
+        def rates(t: Array, x: Array) -> Array:
+            state = plain(x[:size])
+            change = own(t, jnp.concatenate([state, x[size:]]))
+            return jnp.concatenate([change[:size] / jnp.where(in_logs, state, 1.0), change[size:]])
 
+        counts: Any = events and events.occurrences
+        events = events and events._replace(occurrences=lambda t, x: jnp.where(use_start, 0.0, counts(t, x)))
         first = jnp.where(use_start, jnp.where(in_logs, jnp.log(start), start), dynamics.initial_state(moved))
         solution = integrate(
-            field,
-            jnp.append(first, 0.0),
+            Equations(rates, events),
+            coupled_start(moved, first),
             jnp.zeros(()),
             times,
-            coupled=start.size,
-            jumps=dynamics.jump_times(moved),
+            people=structure.is_people,
+            jumps=dynamics.knot_times(moved),
+            peaks=_peak_weights(model)[1],
             tolerance=tolerance,
             differentiation="forward",
             most_steps=MOST_STEPS // 4,
         )
-        return jnp.hstack([plain(solution.states), solution.totals]), solution.converged
+        assert solution.peaks is not None
+        rows = jnp.hstack([jax.vmap(plain)(solution.states), solution.settings])
+        course = (rows, solution.peaks.times, solution.converged, solution.negative.found)
+        return (solution.peaks.values, solution.totals[-1, 0]), course
 
-    return jax.jvp(rows, (0.0,), (1.0,), has_aux=True)
+    return jax.jvp(measures, (0.0,), (1.0,), has_aux=True)
 
 
 @quick_kernel
-def _effective(model: Model, times: Any, states: Any) -> Array:
-    return jax.lax.map(lambda pair: effective_reproduction_number(model, *pair), (times, states))
+def _effective(model: Model, times: Any, rows: Any) -> Array:
+    def at(moment: tuple[Array, Array]) -> Array:
+        now, state = with_settings(model, moment[1])
+        return effective_reproduction_number(now, moment[0], state)
+
+    return jax.lax.map(at, (times, rows))

@@ -20,6 +20,7 @@ from covjax.analysis.variation import why_not_periodic
 from covjax.core.compilation import quick_kernel
 from covjax.model import dynamics
 from covjax.model.base import Model
+from covjax.simulation.equations import Equations
 from covjax.simulation.solve import integrate
 
 MOST_COMPARTMENTS = 200
@@ -132,10 +133,10 @@ def _one_period(model: Model, start: Any, period: Any, weight: Any) -> tuple[Arr
     """The orbit in the uninfected slots, and in the others `w`, rescaled as it goes by the log returned."""
     structure = dynamics.structure(model)
     slots, infected = np.array(structure.infected_slots), np.isin(structure.compartments, structure.infected)
-    held = np.isin(structure.compartments, list(model.at(0.0).disease_free()))
+    held = np.isin(structure.compartments, list(dynamics.by_entry(model, model.at(0.0).disease_free())))
 
     def rates(t: Array, y: Array) -> Array:
-        state, cases = jnp.where(infected, 0.0, y[:-1]), jnp.where(infected, y[:-1], 0.0)
+        state, cases = jnp.where(infected, 0.0, y), jnp.where(infected, y, 0.0)
         new, moving = linear_rates(model, t, state, cases)
         change = weight * new + moving
         growth = jnp.sum(change * cases[slots]) / (jnp.sum(cases**2) + 1e-100)
@@ -143,12 +144,12 @@ def _one_period(model: Model, start: Any, period: Any, weight: Any) -> tuple[Arr
         return jnp.append(healthy.at[slots].set(change - growth * cases[slots]), growth)
 
     solution = integrate(
-        rates,
-        jnp.append(start, 0.0),
+        Equations(rates),
+        start,
         jnp.zeros(()),
         jnp.reshape(period, 1),
-        coupled=start.size,
-        jumps=dynamics.jump_times(model),
+        people=np.zeros(start.size, dtype=bool),
+        jumps=dynamics.knot_times(model),
         tolerance=_TOLERANCE,
         differentiation="forward",
     )

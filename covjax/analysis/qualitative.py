@@ -106,6 +106,8 @@ def analyze(
                 failures.append(
                     "The simulation did not reach the horizon, so there is no peak or total. Try `simulate`."
                 )
+            else:
+                failures += parts["outbreak"].failed_checks
         step("Testing stability")
         run = functools.partial(long_run, model, system)
         if not varies and any(one.kind == "endemic" for one in equilibria):

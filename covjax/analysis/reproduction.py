@@ -17,7 +17,7 @@ from covjax.core.wording import listed
 from covjax.model import dynamics, vectorised
 from covjax.model.base import Model
 from covjax.model.dynamics import State
-from covjax.model.formulation import FileModel
+from covjax.model.file_model import FileModel
 from covjax.simulation.small_matrices import invert, matmul, matvec
 
 
@@ -146,7 +146,7 @@ def effective_reproduction_number(model: Model, t: Array | float, state: State) 
 def _of_infected(model: Model, t: Array | float, state: State) -> tuple[Array, Array]:
     """The new infections and the transitions of the infected compartments."""
     slots = dynamics.structure(model).infected_slots
-    if state.size > vectorised.SMALL:
+    if state.size > vectorised.SMALL or dynamics.structure(model).strata:
         new, moving = vectorised.rates(model, t, state, "new_infections", "transitions")
         return new[np.array(slots)], moving[np.array(slots)]
     now = dynamics.evaluate(model, t, state)

@@ -5,7 +5,7 @@ import numpy as np
 from covjax.analysis.system import System
 from covjax.model import dynamics
 from covjax.model.base import Model
-from covjax.model.formulation import FileModel
+from covjax.model.file_model import FileModel
 from covjax.model.knots import Knots
 
 _SAMPLES = 4096

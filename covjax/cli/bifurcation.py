@@ -47,7 +47,7 @@ def command(
         loaded = open_study(study, set_, horizon, fitted, output)
 
         from covjax.analysis.continuation import continue_equilibria
-        from covjax.study.model_sections import constant
+        from covjax.study.schema import constant
 
         with located("--vary"):
             lower, upper = (float(constant(end)) for end in text.split(":"))

@@ -16,7 +16,7 @@ from covjax.control.mesh import Mesh
 from covjax.control.steps import Step, explicit_step, implicit_step
 from covjax.control.task import Levels, Task
 from covjax.model import dynamics
-from covjax.simulation.solve import error_floor
+from covjax.simulation.precision import error_floor
 
 
 class Stepping(NamedTuple):

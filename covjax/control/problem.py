@@ -16,7 +16,6 @@ from covjax.model import dynamics
 from covjax.model.base import Model, Values
 from covjax.model.expression import Expression
 from covjax.model.knots import as_float
-from covjax.model.switches import switch_times
 from covjax.model.syntax import Compare
 from covjax.simulation.trajectory import check_horizon
 
@@ -51,7 +50,7 @@ class Constraint:
     @classmethod
     def parse(cls, text: str, known: Collection[str]) -> Self:
         test = Expression(text).check_names(known).tree
-        if not isinstance(test, Compare):
+        if not isinstance(test, Compare) or test.operator in ("==", "!="):
             raise InputError(f'{text!r} is not one comparison. Write it like "I <= 100", one to an entry.')
         return cls(text, Expression(test.left), Expression(test.right), 1 if "<" in test.operator else -1)
 
@@ -128,13 +127,13 @@ class Problem(eqx.Module):
         return problem
 
     def jump_times(self) -> Array:
-        """The times at which the burden, the cost or a budget's spending jumps."""
-        terms = [self.burden, self.cost, *(budget.quantity for budget in self.budgets)]
-        expressions = [term for term in terms if isinstance(term, Expression)]
-        constants = {
-            name: value for name, value in self.model.at(0.0).parameters.items() if name not in self.names
-        }
-        return dynamics.stack(switch_times(expressions, {}, constants))
+        """The times at which a rate, the burden, the cost or a budget's spending jumps."""
+        terms: list[Callable[[Values], Any]] = [
+            self.burden,
+            self.cost,
+            *(budget.quantity for budget in self.budgets),
+        ]
+        return dynamics.jump_times(self.model, lambda values: [term(values) for term in terms])
 
 
 def _check_controls(model: Model, controls: Mapping[str, Control]) -> None:

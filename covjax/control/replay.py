@@ -68,7 +68,6 @@ def replay(task: Task, mesh: Mesh, levels: Schedule, effect: Expression | None =
         integrands,
         start_time=problem.start_time,
         model_at=lambda t: task.model_under(t, levels[jnp.sum(inner <= t)]),
-        jumps=jnp.concatenate([inner, task.jump_times()]),
     )
     totals = solution.totals[-1] * jnp.where(solution.converged, 1.0, jnp.nan)
     states, spent = solution.states[::samples], totals[4:]

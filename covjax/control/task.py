@@ -70,7 +70,7 @@ class Task(NamedTuple):
         return jax.lax.stop_gradient(jnp.where((size > 0) & jnp.isfinite(size), size, 1.0))
 
     def jump_times(self) -> Float[Array, " jumps"]:
-        return jnp.concatenate([dynamics.jump_times(self.problem.model), self.problem.jump_times()])
+        return self.problem.jump_times()
 
     def for_each_draw(self, function: Callable[..., Any], *per_draw: Any) -> Any:
         """Stack `function(task, *arguments)` over the draws, or over the one model if there are none."""

@@ -18,6 +18,7 @@ from covjax.fitting.coordinates import Axes, Axis, apply
 from covjax.fitting.distribution import Distribution
 from covjax.model import dynamics
 from covjax.model.base import Model
+from covjax.simulation.equations import with_settings
 from covjax.simulation.solve import solve
 from covjax.simulation.trajectory import simulate
 
@@ -50,17 +51,25 @@ class Calibration:
             run = simulate(self.model, times=[self.end_time])
             if run.message:
                 raise InputError(f"the fitted model does not reach the end of the data. {run.message}")
-            state = np.concatenate([np.asarray(values) for values in run.states.values()])
+            state = np.asarray(run._solution.states)[0]
         return dict(
             zip(dynamics.structure(self.model).compartments, np.maximum(state, 0).tolist(), strict=True)
         )
+
+    @functools.cached_property
+    def _end_settings(self) -> dict[str, float]:
+        """The parameters that events set, as they stand at `end_time`."""
+        if not dynamics.formulation(self.model).settings:
+            return {}
+        settings = simulate(self.model, times=[self.end_time]).settings
+        return {name: float(values[0]) for name, values in settings.items()}
 
     def at_end(self) -> Model:
         """The model with `end_state` as its start values, and what varies held at its last value."""
         last = {
             axis.name: np.asarray(self.model[axis.name].values)[-1] for axis in self._axes if axis.size > 1
         }
-        return self.model.replace({**last, **self.end_state})
+        return self.model.replace({**last, **self._end_settings, **self.end_state})
 
     def draws(self, count: int, *, seed: int = 0, at_end: bool = False) -> Model:
         """Plausible models as one, whose every array has a leading axis of `count`: ready for `jax.vmap`.
@@ -125,12 +134,12 @@ def _models(model: Model, axes: Axes, points: Any, end_time: Any) -> Model:
         return eqx.filter_vmap(lambda x: apply(model, axes, x))(points)
 
     def end_state(x: Array) -> Array:
-        return solve(apply(model, axes, x), end_time[None], differentiation="forward").states[0]
+        return solve(apply(model, axes, x), end_time[None], differentiation="forward").coupled[0]
 
-    def at_end(x: Array, state: Array) -> Model:
-        here = apply(model, axes, x)
+    def at_end(x: Array, row: Array) -> Model:
+        here, state = with_settings(apply(model, axes, x), row)
         last = {axis.name: here[axis.name].values[-1] for axis in axes if axis.size > 1}
-        states = zip(dynamics.structure(model).compartments, jnp.maximum(state, 0.0), strict=True)
-        return here.replace({**last, **dict(states)})
+        states = dynamics.unstack(model, dynamics.formulation(model).compartments, jnp.maximum(state, 0.0))
+        return here.replace({**last, **states})
 
     return eqx.filter_vmap(at_end)(points, jax.lax.map(end_state, points))

@@ -23,6 +23,7 @@ from covjax.fitting.results import Comparison, Estimate, Fit
 from covjax.fitting.search import Task
 from covjax.fitting.specification import FitSpec
 from covjax.model.base import Model
+from covjax.simulation.trajectory import simulate
 
 if TYPE_CHECKING:
     from covjax.fitting.arguments import StudyLike
@@ -118,9 +119,9 @@ def _fit(
     say("Finding the reproduction numbers")
     method = "posterior" if posterior else "wald" if found.determined.all() else "draws"
     rivals = [end.point.x for end in intervals.rivals(best, approximation)] if method == "draws" else []
-    r0, effective, end_state = reproduction_numbers(
-        task, distribution, method=method, rivals=rivals, seed=seed
-    )
+    r0, effective, paths = reproduction_numbers(task, distribution, method=method, rivals=rivals, seed=seed)
+    if paths.negative[0]:
+        warnings += simulate(apply(model, axes, point.x), times=seen.times[-1:]).warnings
 
     projection = None
     if future is not None:
@@ -136,6 +137,7 @@ def _fit(
         fitted=fitted,
         converged=bool(best.optimum.converged),
         misfit=misfit.cause if misfit else None,
+        non_negative=not paths.negative[0],
         likelihood=spec.likelihood,
         loss=float(point.loss),
         loss_function=Loss(seen, tuple(spec.observe)),
@@ -161,7 +163,7 @@ def _fit(
         _axes=axes,
         _distribution=distribution,
         _fixed=spec.fixed,
-        _end_state=end_state,
+        _end_state=paths.end_state[0],
     )
 
 
@@ -211,8 +213,6 @@ def _comparisons(spec: FitSpec, best: Best, approximation: Approximation) -> dic
 
 
 def _unsolvable(best: Best, box: Box) -> InputError:
-    from covjax.simulation.trajectory import simulate
-
     task = best.task
     run = simulate(apply(task.model, task.axes, box.start), times=task.observations.times[-1:])
     cause = run.message or "An observed quantity, or its slope, is not finite: look for a division by zero."

@@ -14,6 +14,7 @@ from covjax.core.errors import InputError
 from covjax.fitting.specification import FitSpec
 from covjax.model import dynamics
 from covjax.model.base import Model, Values
+from covjax.simulation.equations import with_settings
 from covjax.simulation.solve import Solution, solve
 
 if TYPE_CHECKING:
@@ -117,13 +118,14 @@ def expect(
     def counted(values: Values) -> list[Any]:
         return [quantity(values) for quantity, is_level in pairs if not is_level]
 
-    def levels(t: Array, state: Array) -> list[Array]:
-        values = dynamics.quantities(model, t, state)
+    def levels(t: Array, row: Array) -> list[Array]:
+        now, state = with_settings(model, row)
+        values = dynamics.quantities(now, t, state)
         return [jnp.asarray(quantity(values), dtype=float) for quantity, is_level in pairs if is_level]
 
     options = {"tolerance": TOLERANCE, "most_steps": _MOST_STEPS + 10 * times.size, **options}
     solution = solve(model, times, counted, **options)
-    sources = {False: iter(solution.totals.T), True: iter(jax.vmap(levels)(times, solution.states))}
+    sources = {False: iter(solution.totals.T), True: iter(jax.vmap(levels)(times, solution.coupled))}
     table = jnp.stack([next(sources[is_level]) for is_level in observations.is_level])
     column = observations.column
     before = jnp.where(jnp.array(observations.is_level)[column], 0.0, table[column, observations.first])

@@ -18,6 +18,7 @@ from covjax.fitting.results import Estimate
 from covjax.fitting.search import Task, on_all_cores
 from covjax.model import dynamics
 from covjax.model.base import Model
+from covjax.simulation.equations import with_settings
 
 DRAWS = 1000
 _CHUNK = 8
@@ -30,6 +31,7 @@ class Paths(NamedTuple):
     mean: Any
     end_state: Any
     reproduction: Any
+    negative: Any  # whether people became negative
 
 
 def follow(
@@ -45,15 +47,15 @@ def follow(
 
 def reproduction_numbers(
     task: Task, distribution: Distribution, *, method: str, rivals: list[np.ndarray], seed: int
-) -> tuple[Estimate, Estimate | None, np.ndarray]:
-    """R0, the effective number over time, and the state at the end of the data.
+) -> tuple[Estimate, Estimate | None, Paths]:
+    """R0, the effective number over time, and the paths whose first is that of the estimates.
 
     `method` is "wald", or else the intervals come from draws, widened to hold the points in `rivals`.
     """
     model, axes, seen, centre = task.model, task.axes, task.observations, distribution.centre
     if not dynamics.structure(model).infected:
         unknown = Estimate(value=np.nan, lower=np.nan, upper=np.nan)
-        return unknown, None, follow(model, axes, seen, centre[None]).end_state[0]
+        return unknown, None, follow(model, axes, seen, centre[None])
     size = seen.times.size
     picks = np.unique(np.linspace(0, size - 1, min(size, _MOST_TIMES)).round().astype(int))
 
@@ -72,7 +74,7 @@ def reproduction_numbers(
     shared: dict[str, Any] = {"method": method, "determined": method != "draws"}
     r0 = Estimate(value=float(value[0]), lower=float(lower[0]), upper=float(upper[0]), **shared)
     effective = Estimate(value=value[1:], lower=lower[1:], upper=upper[1:], time=seen.times[picks], **shared)
-    return r0, effective if np.isfinite(value[1:]).any() else None, best.end_state[0]
+    return r0, effective if np.isfinite(value[1:]).any() else None, best
 
 
 def _wald(
@@ -100,15 +102,21 @@ def quantiles(draws: np.ndarray, levels: tuple[float, ...]) -> np.ndarray:
     return np.where(solved.mean(axis=0) >= 0.95, found, np.nan)
 
 
+def _effective(model: Model, t: Array, row: Array) -> Array:
+    now, state = with_settings(model, row)
+    return effective_reproduction_number(now, t, state)
+
+
 @kernel
 def _follow(model: Model, axes: Axes, observations: Observations, points: Any, picks: Any) -> Paths:
     def one(x: Array) -> Paths:
         here = apply(model, axes, x)
         mean, solution = expect(here, observations, differentiation="forward")
         if picks is None:
-            return Paths(mean, solution.states[-1], jnp.zeros(0))
-        moments = jnp.asarray(observations.times)[picks], solution.states[picks]
-        effective = jax.lax.map(lambda moment: effective_reproduction_number(here, *moment), moments)
-        return Paths(mean, solution.states[-1], jnp.append(r0_and_state(here)[0], effective))
+            return Paths(mean, solution.states[-1], jnp.zeros(0), solution.negative.found)
+        moments = jnp.asarray(observations.times)[picks], solution.coupled[picks]
+        effective = jax.lax.map(lambda moment: _effective(here, *moment), moments)
+        numbers = jnp.append(r0_and_state(here)[0], effective)
+        return Paths(mean, solution.states[-1], numbers, solution.negative.found)
 
     return jax.lax.map(one, points)

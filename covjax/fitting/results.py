@@ -125,6 +125,7 @@ class Fit(Calibration, Result):
     """Estimates with their uncertainty, and the checks on them. `fit["beta"]` is one `Estimate`.
 
     Attributes:
+        non_negative: Whether every compartment of people stays at zero or above, at the estimates.
         loss: The sum of squares, or the full negative log-likelihood, without the smoothness penalty.
         loss_function: That loss as a differentiable function of any model.
         effective_parameters: What `aic` counts: smoothed knots count for less than one, the noise for one.
@@ -140,6 +141,7 @@ class Fit(Calibration, Result):
 
     estimates: dict[str, Estimate]
     fitted: dict[str, Comparison]
+    non_negative: bool
     likelihood: str
     loss: float
     loss_function: Loss
@@ -162,6 +164,11 @@ class Fit(Calibration, Result):
     posterior: Posterior | None = None
     projection: dict[str, Projection] | None = None
     backtest: dict[str, Backtest] | None = None
+
+    @property
+    def verified(self) -> bool:
+        """Whether the search converged on a model in which no one becomes negative."""
+        return self.converged and self.non_negative
 
     def __getitem__(self, name: str) -> Estimate:
         if name not in self.estimates:

@@ -7,47 +7,33 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from covjax.core.compilation import is_traced
 from covjax.core.errors import InputError, located, unknown
+from covjax.model.evaluator import Values
+from covjax.model.events import Event
+from covjax.model.formulation import Formulation
 from covjax.model.knots import Knots, as_float
-from covjax.model.structure import Arrow, Structure
+from covjax.model.lowering import lower
+from covjax.model.strata import NO_STRATA, Strata
 
 
 class Flow(NamedTuple):
-    """People per unit of time, from `source` to `target`. None is outside the model."""
+    """People per unit of time, from `source` to `target`. None is outside the model.
+
+    With strata, `along` names one in which people move on to the next group. `between` names one in which
+    they travel: the rate then has one more axis, last, for where they go.
+    """
 
     source: str | None
     target: str | None
     rate: ArrayLike
     infection: bool = False
-
-
-class Values(dict[str, Any]):
-    """Values by name: `x["S"]` or `x.S`."""
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("__"):
-            raise AttributeError(name)
-        return self[name]
-
-    def __missing__(self, name: str) -> Any:
-        raise unknown("name", name, self)
-
-
-class Evaluation(NamedTuple):
-    """A model at one time and state. The lists have an entry for each compartment.
-
-    The transitions are the derivatives less the new infections. They are summed on their own, since
-    the subtraction would lose a digit for each digit of R0.
-    """
-
-    values: Values
-    derivatives: list[Any]
-    new_infections: list[Any]
-    transitions: list[Any]
+    along: str | None = None
+    between: str | None = None
 
 
 class Model(eqx.Module):
@@ -75,6 +61,8 @@ class Model(eqx.Module):
     start_values: dict[str, Array] | None = eqx.field(default=None, kw_only=True, repr=False)
     infected: ClassVar[Sequence[str]] = ()
     not_people: ClassVar[Sequence[str]] = ()
+    strata: ClassVar[Mapping[str, Sequence[str]]] = {}
+    by: ClassVar[Mapping[str, str | Sequence[str]]] = {}
 
     def start(self) -> Mapping[str, ArrayLike]:
         """Each compartment's start value. This also gives the compartments their names and order."""
@@ -88,12 +76,16 @@ class Model(eqx.Module):
         """Named quantities for flows, objectives and observations to use."""
         return {}
 
+    def events(self, t: Array, x: Values) -> Mapping[str, Event]:
+        """The events by name. Those that fall due together happen in this order."""
+        return {}
+
     def disease_free(self) -> Mapping[str, ArrayLike]:
         """Values of the disease-free state that the equations leave open."""
         return {}
 
     def jump_times(self) -> Sequence[ArrayLike]:
-        """The times at which a rate jumps, so that the solver stops there."""
+        """Times at which a rate jumps where the solver cannot see it, as inside a loop or a custom JVP."""
         return ()
 
     @property
@@ -103,32 +95,46 @@ class Model(eqx.Module):
         return {field.name: getattr(self, field.name) for field in fields if field.name != "start_values"}
 
     def __getitem__(self, name: str) -> Any:
-        """A parameter, or a compartment's start value."""
-        inputs = self._inputs()
-        if name in inputs:
-            return inputs[name]
-        starts = self.at(0.0)._starts()
-        if name not in starts:
+        """A parameter, or a compartment's start value. `I[60+]` picks groups, and adds up a compartment's."""
+        strata, inputs = self._strata(), self._inputs()
+        whole, labels = strata.split(name)
+        if whole in inputs:
+            value = inputs[whole]
+        elif whole in (starts := self.at(0.0)._starts()):
+            value = as_float(starts[whole])
+        else:
             raise unknown("parameter or compartment", name, [*inputs, *starts])
-        return as_float(starts[name])
+        if whole == name:
+            return value
+        mask = strata.mask(whole, labels)
+        picked = (value if is_traced(value) else np.asarray(value))[..., mask]
+        return as_float(picked if whole in inputs and mask.sum() > 1 else picked.sum(axis=-1))
 
     def replace(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> Self:
-        """A copy with other parameters or start values. Start values given as formulas follow."""
-        changes = {**(values or {}), **named}
-        inputs = self._inputs()
-        starts = {}
-        for name, value in list(changes.items()):
-            if name not in inputs:
-                self._require_compartment(name)
+        """A copy with other parameters or start values. Start values given as formulas follow.
+
+        With strata, a name takes a whole array, and `share[0-19]` picks groups. One number for several
+        groups is the value of a parameter in each, and the total of a compartment over them.
+        """
+        strata, inputs = self._strata(), self._inputs()
+        changes, starts = dict[str, Any](), dict(self.start_values or {})
+        for name, value in {**(values or {}), **named}.items():
+            whole, labels = strata.split(name)
+            if whole not in inputs:
+                self._require_compartment(whole)
             with located(name):
-                changes[name] = _as_leaf(value)
-            if name not in inputs:
-                starts[name] = changes.pop(name)
+                value = _as_leaf(value)
+                mask = strata.mask(whole, labels) if strata.of(whole) else None
+                if mask is None or (whole == name and _fills(value, mask.shape)):
+                    starts = {key: start for key, start in starts.items() if not key.startswith(f"{name}[")}
+                    (changes if whole in inputs else starts)[name] = value
+                elif whole in inputs:
+                    changes[whole] = _set_groups(changes.get(whole, inputs[whole]), mask, value)
+                else:
+                    starts[f"{whole}[{','.join(labels)}]"] = value
         model = self._with_inputs(changes)
         if starts:
-            object.__setattr__(
-                model, "start_values", dict(sorted({**(self.start_values or {}), **starts}.items()))
-            )
+            object.__setattr__(model, "start_values", dict(sorted(starts.items())))
         return model
 
     def at(self, t: ArrayLike) -> Self:
@@ -155,59 +161,57 @@ class Model(eqx.Module):
         return model
 
     def _require_compartment(self, name: str) -> None:
-        compartments = self._structure().compartments
+        compartments = self._formulation().compartments
         if name not in compartments:
             raise unknown("parameter or compartment", name, [*self._inputs(), *compartments])
 
     def _starts(self) -> dict[str, Any]:
-        return {**self.start(), **(self.start_values or {})}
+        given = self.start_values or {}
+        starts = {name: given.get(name, value) for name, value in self.start().items()}
+        if not self.strata:
+            return starts
+        return {name: self._formulation().with_groups_set(name, x, given) for name, x in starts.items()}
 
-    def _structure(self) -> Structure:
+    def _strata(self) -> Strata:
+        return self._formulation().strata if self.strata else NO_STRATA
+
+    def _formulation(self) -> Formulation:
         arrays, static = eqx.partition(self, eqx.is_array)
         leaves, treedef = jax.tree.flatten(static)
         key = (treedef, tuple(leaves))
-        if key not in _STRUCTURES:
+        if key not in _FORMULATIONS:
             with located(type(self).__name__):
-                _STRUCTURES[key] = eqx.filter_eval_shape(_trace_structure, arrays, static)
-        return _STRUCTURES[key]
+                _FORMULATIONS[key] = eqx.filter_eval_shape(
+                    lambda arrays: lower(eqx.combine(arrays, static).at(0.0)), arrays
+                )
+        return _FORMULATIONS[key]
 
-    def _evaluate(self, t: Array, state: Mapping[str, Any]) -> Evaluation:
+    def _values(self, t: Array, state: Mapping[str, Any]) -> Values:
         x = Values(state)
         x.update(self.definitions(t, x))
-        moved: dict[str | None, Any] = dict.fromkeys([*state, None], 0.0)
-        new = dict(moved)
-        flows = self.flows(t, x)
-        for flow in flows.values():
-            arrivals = new if flow.infection else moved
-            moved[flow.source] = moved[flow.source] - flow.rate
-            arrivals[flow.target] = arrivals[flow.target] + flow.rate
-        rates = {name: flow.rate for name, flow in flows.items()}
-        values = Values({**self._inputs(), **x, **rates, "t": t, "infections": sum(new.values())})
-        derivatives = [moved[name] + new[name] for name in state]
-        return Evaluation(values, derivatives, [new[name] for name in state], [moved[name] for name in state])
+        rates = {name: flow.rate for name, flow in self.flows(t, x).items()}
+        return self._formulation().values_at({**self._inputs(), **x, **rates, "t": t})
 
 
-_STRUCTURES: dict[Any, Structure] = {}
+_FORMULATIONS: dict[Any, Formulation] = {}
 
 
-def _trace_structure(arrays: Model, static: Model) -> Structure:
-    model = eqx.combine(arrays, static).at(0.0)
-    t = as_float(0.0)
-    x = Values({name: as_float(value) for name, value in model.start().items()})
-    compartments = tuple(x)
-    definitions = model.definitions(t, x)
-    x.update(definitions)
-    flows = model.flows(t, x)
-    seen = {"t", "infections"}
-    for name in (*model.parameters, *compartments, *definitions, *flows):
-        if name in seen:
-            raise InputError(f"the name {name!r} is reserved or used twice. Rename one of them.")
-        seen.add(name)
-    for name, value in {**x, **{name: flow.rate for name, flow in flows.items()}}.items():
-        if np.shape(value):
-            raise InputError(f"{name!r} has shape {np.shape(value)}. Give each entry a name of its own.")
-    arrows = tuple(Arrow(name, flow.source, flow.target, flow.infection) for name, flow in flows.items())
-    return Structure(compartments, tuple(model.infected), tuple(model.not_people), arrows, tuple(definitions))
+def _fills(value: Any, shape: tuple[int, ...]) -> bool:
+    """Whether this is a value for every group, or a batch of such, and not one number."""
+    if isinstance(value, eqx.Module):
+        raise InputError(
+            "it differs by group, so it cannot also follow Knots. Multiply it by a parameter that does."
+        )
+    if value.ndim and value.shape[-len(shape) :] != shape:
+        raise InputError(f"expected one number or an array of shape {shape}, but found shape {value.shape}.")
+    return bool(value.ndim)
+
+
+def _set_groups(array: Any, mask: np.ndarray, value: Any) -> Array:
+    if isinstance(value, eqx.Module):
+        raise InputError("one group cannot follow Knots. Multiply the rate by a parameter that does.")
+    library = jnp if is_traced((array, value)) else np
+    return as_float(library.where(mask, library.reshape(value, value.shape + (1,) * mask.ndim), array))
 
 
 def _as_leaf(value: Any) -> Any:

@@ -1,7 +1,5 @@
 """A parsed expression, evaluated on JAX or NumPy values."""
 
-import functools
-import operator
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -10,9 +8,10 @@ import numpy as np
 
 from covjax.core.errors import InputError, unknown
 from covjax.model import syntax
-from covjax.model.syntax import Call, Compare, Name, Node, Number, Power, Product, Sum
-
-_COMPARE = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+from covjax.model.evaluator import combine, evaluate, strata_of, values_over
+from covjax.model.parser import parse
+from covjax.model.strata import By, Grouped, Strata
+from covjax.model.syntax import Across, Name, Node, Number
 
 
 class Expression:
@@ -27,14 +26,36 @@ class Expression:
             self.text = str(source)
             if isinstance(source, float) and not np.isfinite(source):
                 raise InputError(f"{source} is not a finite number. Give a finite value.")
-            self.tree = syntax.parse(self.text)
+            self.tree = parse(self.text)
             _refuse_infinite_constants(self.tree)
         self.names = syntax.names_in(self.tree)
 
     def __call__(self, values: Mapping[str, Any], library: Any = jnp) -> Any:
-        """The value, given that of each name. `library` is `jax.numpy` or `numpy`."""
+        """The value, added up over any strata. `library` is `jax.numpy` or `numpy`."""
+        grouped = self.by_group(values, library)
+        return grouped.without(grouped.by, library).array
+
+    def by_group(self, values: Mapping[str, Any], library: Any = jnp) -> Grouped:
+        """The value in each group, with the strata that it has."""
         with np.errstate(all="ignore"):
-            return _evaluate(self.tree, values, library)
+            return evaluate(self.tree, values, library)
+
+    def shaped_like(self, name: str, values: Mapping[str, Any], library: Any = jnp) -> Any:
+        """The value as an array over the strata of `name`."""
+        strata = strata_of(values)
+        return self.by_group(values, library).spread(strata.of(name), strata, library)
+
+    def strata(self, strata: Strata) -> By:
+        """The strata that the value has. Raises `InputError` where they do not fit together."""
+        if not strata and not any(isinstance(node, Across) for node in syntax.walk(self.tree)):
+            return ()
+        ones = {name: np.ones(strata.shape(strata.of(name)))[()] for name in self.names}
+        return self.by_group(values_over(strata, ones), np).by
+
+    def pooled(self) -> "Expression":
+        """What this would be if each stratum had one group."""
+        has_strata = any(isinstance(node, Across) for node in syntax.walk(self.tree))
+        return Expression(syntax.pooled(self.tree)) if has_strata else self
 
     def check_names(self, known: Collection[str]) -> "Expression":
         """This expression, if each of its names is known."""
@@ -60,50 +81,24 @@ class Expression:
         return self.text
 
 
-def _evaluate(node: Node, values: Mapping[str, Any], library: Any) -> Any:
-    match node:
-        case Number(value):
-            return np.float64(value)
-        case Name(name):
-            return values[name]
-        case Power(base, Number(power)) if power.is_integer() and power <= 64:
-            # An integer power has derivatives at zero and below.
-            return _evaluate(base, values, library) ** int(power)
-    return _combine(node, [_evaluate(part, values, library) for part in syntax.children(node)], library)
+def evaluate_expression(text: str, values: Mapping[str, Any] | None = None, /, **named: Any) -> Any:
+    """The value of an expression, given that of each name in it. Arrays broadcast.
 
-
-def _combine(node: Node, parts: list[Any], library: Any) -> Any:
-    match node:
-        case Sum(terms):
-            total = parts[0] if terms[0][0] > 0 else -parts[0]
-            for (sign, _), part in zip(terms[1:], parts[1:], strict=True):
-                total = total + part if sign > 0 else total - part
-            return total
-        case Product(factors):
-            total = parts[0] if factors[0][0] > 0 else 1 / parts[0]
-            for (power, _), part in zip(factors[1:], parts[1:], strict=True):
-                total = total * part if power > 0 else total / part
-            return total
-        case Power():
-            return parts[0] ** parts[1]
-        case Compare(symbol):
-            return library.where(_COMPARE[symbol](*parts), np.float64(1), np.float64(0))
-        case Call("where"):
-            return library.where(parts[0] != 0, parts[1], parts[2])
-        case Call("min" | "max" as function):
-            return functools.reduce(library.minimum if function == "min" else library.maximum, parts)
-        case Call(function):
-            return getattr(library, function)(parts[0])
-    raise TypeError(node)
+    >>> float(evaluate_expression("beta / (gamma + mu)", {"beta": 0.5, "gamma": 0.2}, mu=0.05))
+    2.0
+    """
+    given = {**(values or {}), **named}
+    expression = Expression(text).check_names(given)
+    return expression({name: np.asarray(given[name], dtype=float) for name in expression.names}, np)[()]
 
 
 def _refuse_infinite_constants(node: Node) -> Any:
     """The value of a tree that holds no name, else None."""
     parts = [_refuse_infinite_constants(part) for part in syntax.children(node)]
-    if isinstance(node, Name) or any(part is None for part in parts):
+    if isinstance(node, Name | Across) or any(part is None for part in parts):
         return None
     with np.errstate(all="ignore"):
-        value = np.float64(node.value) if isinstance(node, Number) else _combine(node, parts, np)
+        value = np.float64(node.value) if isinstance(node, Number) else combine(node, parts, np)
     if not np.isfinite(value):
         text = "a number" if isinstance(node, Number) else syntax.unparse(node)[:80]
         cause = "is undefined" if np.isnan(value) else "is infinite or too large (over 1.8e308)"

@@ -1,42 +1,121 @@
-"""A model given by expressions, as a study file states it."""
+"""The one description of a model, to which study files and Python classes both lower."""
 
+import dataclasses
 import functools
 import graphlib
 import hashlib
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Self
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from covjax.core.compilation import is_traced
-from covjax.core.errors import InputError
-from covjax.model.base import Evaluation, Flow, Model, Values
+from covjax.core.errors import InputError, located, unknown
+from covjax.model.evaluator import Values, values_over
+from covjax.model.events import Event
 from covjax.model.expression import Expression
+from covjax.model.stoichiometry import Formulas, Route, balance
+from covjax.model.strata import NO_STRATA, Strata
 from covjax.model.structure import Structure
-from covjax.model.switches import switch_times
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Formulation:
-    """All of a model but its numbers."""
+    """All of a model but its values. Names here are whole arrays; `structure` names their entries.
 
-    structure: Structure
-    parameters: tuple[str, ...]
-    controls: tuple[str, ...]  # those not named like a parameter
+    A Python class computes its own definitions and rates, so its `formulas` hold only what follows them.
+    """
+
+    compartments: tuple[str, ...]
+    infected: tuple[str, ...] = ()
+    not_people: tuple[str, ...] = ()
+    parameters: tuple[str, ...] = ()
+    controls: tuple[str, ...] = ()  # those not named like a parameter
+    definitions: tuple[str, ...] = ()
+    strata: Strata = NO_STRATA
+    routes: tuple[Route, ...]
     formulas: Mapping[str, Expression]  # definitions, flows and `infections`, each after those it uses
     derivatives: Mapping[str, Expression]
     new_infections: Mapping[str, Expression]  # only where there are any
     transitions: Mapping[str, Expression]  # there, the derivative less the new infections
-    start_formulas: Mapping[str, Expression]  # the start values that depend on other names
-    disease_free: Mapping[str, Expression]
+    start_formulas: Mapping[str, Expression] = field(default_factory=dict)  # those that use other names
+    disease_free: Mapping[str, Expression] = field(default_factory=dict)
+    events: Mapping[str, Event] = field(default_factory=dict)
+    # The flows that make up each reaction, and how many each moves when it happens once.
+    reactions: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name in (*self.infected, *self.not_people):
+            if name not in self.compartments:
+                raise unknown("compartment", name, self.compartments)
+        for name, event in self.events.items():
+            with located(f"events.{name}"):
+                self._check_event(name, event)
+
+    def _check_event(self, name: str, event: Event) -> None:
+        if event.amount is not None:
+            Route(name, event.source, event.target).check(self.compartments, self.strata)
+        for changed in event.set:
+            if changed in (*self.controls, *self.formulas, *self.definitions):
+                raise InputError(
+                    f"{changed} cannot be set. Set a compartment, or a parameter that rates use."
+                )
+            if changed not in (*self.compartments, *self.parameters):
+                raise unknown("compartment or parameter", changed, (*self.compartments, *self.parameters))
+
+    @functools.cached_property
+    def structure(self) -> Structure:
+        return Structure(
+            self.entries(self.compartments),
+            self.entries(self.infected),
+            self.entries(self.not_people),
+            tuple(arrow for route in self.routes for arrow in route.arrows(self.strata)),
+            self.definitions,
+            self.strata,
+            tuple(self.events),
+        )
+
+    def pooled(self) -> "Formulation":
+        """The equations as if each stratum had one group, which shows how compartments connect."""
+        if not self.strata:
+            return self
+        tables = (
+            "formulas",
+            "derivatives",
+            "new_infections",
+            "transitions",
+            "start_formulas",
+            "disease_free",
+        )
+        changes: dict[str, Any] = {
+            table: {name: formula.pooled() for name, formula in getattr(self, table).items()}
+            for table in tables
+        }
+        routes = tuple(route.pooled() for route in self.routes)
+        return dataclasses.replace(self, strata=NO_STRATA, routes=routes, events={}, **changes)
+
+    def entries(self, names: Iterable[str]) -> tuple[str, ...]:
+        return tuple(entry for name in names for entry in self.strata.entries(name))
+
+    @property
+    def flows(self) -> tuple[str, ...]:
+        return tuple(route.name for route in self.routes)
+
+    @functools.cached_property
+    def transfers(self) -> dict[str, Formulas]:
+        """For each event that moves an amount, the change in every compartment."""
+        moving = (Route(name, e.source, e.target) for name, e in self.events.items() if e.amount is not None)
+        return {route.name: balance(self.compartments, [route], self.strata).derivatives for route in moving}
+
+    @functools.cached_property
+    def settings(self) -> tuple[str, ...]:
+        """The parameters that events set."""
+        return tuple(name for name in self.parameters if any(name in e.set for e in self.events.values()))
 
     @functools.cached_property
     def fingerprint(self) -> str:
-        parts = [getattr(self, name) for name in self.__dataclass_fields__]
+        parts = [getattr(self, part.name) for part in dataclasses.fields(self)]
         return hashlib.sha256(repr(parts).encode()).hexdigest()
 
     @functools.cached_property
@@ -45,19 +124,46 @@ class Formulation:
 
     def values_at_start(self, given: Mapping[str, Any], library: Any = jnp) -> Values:
         """Every named value at time 0, from the parameters and the start values that are numbers."""
-        values = Values(given, t=np.float64(0))
+        values = values_over(self.strata, given, {"t": np.float64(0)})
+        for name in filter(given.__contains__, self.compartments):
+            values[name] = self.with_groups_set(name, given[name], given, library)
         formulas = {**self.formulas, **self.start_formulas}
         for name in self.start_order:
             if name not in given:
-                values[name] = formulas[name](values, library)
+                with located(name):
+                    value = formulas[name].shaped_like(name, values, library)
+                values[name] = self.with_groups_set(name, value, given, library)
         return values
 
-    def values_at(self, given: Mapping[str, Any], library: Any = jnp) -> Values:
-        """Every named value, from the parameters, the compartments and `t`."""
-        values = Values(given)
-        for name, formula in self.formulas.items():
-            values[name] = formula(values, library)
+    def with_groups_set(self, name: str, array: Any, given: Mapping[str, Any], library: Any = jnp) -> Any:
+        """Start values in which the groups that a key such as `I[60+]` picks add up to its value."""
+        keys = [key for key in given if key.startswith(f"{name}[")] if self.strata.of(name) else []
+        masks = {key: self.strata.mask(*self.strata.split(key)) for key in keys}
+        for key in sorted(masks, key=lambda key: -masks[key].sum()):
+            total = library.sum(array * masks[key])
+            shares = library.where(
+                total > 0, array / library.where(total > 0, total, 1), 1 / masks[key].sum()
+            )
+            array = library.where(masks[key], given[key] * shares, array)
+        return array
+
+    def values_at(
+        self, given: Mapping[str, Any], library: Any = jnp, only: Sequence[str] | None = None
+    ) -> Values:
+        """Every named value, from the parameters, the compartments and `t`; or those that `only` need."""
+        # An event moves no one between its instants.
+        idle = {name: np.zeros(self.strata.shape(self.strata.of(name)))[()] for name in self.transfers}
+        values = values_over(self.strata, idle, given)
+        for name in self.formulas if only is None else self.needed_by(only):
+            values[name] = self.formulas[name].shaped_like(name, values, library)
         return values
+
+    def needed_by(self, names: Iterable[str]) -> list[str]:
+        """The formulas among these names, and those that they use, in the order of evaluation."""
+        needed = set(names)
+        for name in reversed(list(self.formulas)):
+            needed.update(self.formulas[name].names if name in needed else ())
+        return [name for name in self.formulas if name in needed]
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Formulation) and self.fingerprint == other.fingerprint
@@ -74,89 +180,3 @@ def evaluation_order(formulas: Mapping[str, Expression]) -> list[str]:
     except graphlib.CycleError as error:
         circle = " -> ".join(reversed(error.args[1][-12:]))
         raise InputError(f"circular definition: {circle}. Give one of these a value of its own.") from None
-
-
-class FileModel(Model):
-    """The `Model` of a study file. Parameters are also attributes: `model.beta`."""
-
-    input_values: dict[str, Any]
-    formulation: Formulation = eqx.field(static=True)
-
-    def __getattr__(self, name: str) -> Any:
-        values = self.__dict__.get("input_values", {})
-        if name not in values:
-            raise AttributeError(f"the model has no parameter {name!r}")
-        return values[name]
-
-    def __repr__(self) -> str:
-        def show(value: Any) -> str:
-            is_number = eqx.is_array(value) and value.ndim == 0 and not is_traced(value)
-            return f"{float(value):g}" if is_number else "..."
-
-        values = ", ".join(f"{name}={show(value)}" for name, value in self._inputs().items())
-        return f"Model({' '.join(self._structure().compartments)}; {values})"
-
-    @property
-    def infected(self) -> Sequence[str]:  # type: ignore[override]
-        return self.formulation.structure.infected
-
-    @property
-    def not_people(self) -> Sequence[str]:  # type: ignore[override]
-        return self.formulation.structure.not_people
-
-    @property
-    def parameters(self) -> dict[str, Any]:
-        return {name: self.input_values[name] for name in self.formulation.parameters}
-
-    def start(self) -> dict[str, Any]:
-        values = self._values_at_start()
-        return {name: values[name] for name in self.formulation.structure.compartments}
-
-    def flows(self, t: Array, x: Values) -> dict[str, Flow]:
-        values = self._evaluate(t, x).values
-        arrows = self.formulation.structure.arrows
-        return {name: Flow(source, target, values[name], marked) for name, source, target, marked in arrows}
-
-    def definitions(self, t: Array, x: Values) -> dict[str, Any]:
-        values = self._evaluate(t, x).values
-        return {name: values[name] for name in self.formulation.structure.definitions}
-
-    def disease_free(self) -> dict[str, Any]:
-        if not self.formulation.disease_free:
-            return {}
-        values = self._values_at_start()
-        return {name: formula(values) for name, formula in self.formulation.disease_free.items()}
-
-    def jump_times(self) -> list[Any]:
-        formulation = self.formulation
-        return switch_times(formulation.derivatives.values(), formulation.formulas, self.input_values)
-
-    def _values_at_start(self) -> Values:
-        return self.formulation.values_at_start({**self.at(0.0).input_values, **(self.start_values or {})})
-
-    def _inputs(self) -> dict[str, Any]:
-        formulation = self.formulation
-        return {name: self.input_values[name] for name in (*formulation.parameters, *formulation.controls)}
-
-    def _with_inputs(self, changes: Mapping[str, Any]) -> Self:
-        return super()._with_inputs({"input_values": {**self.input_values, **changes}})
-
-    def _require_compartment(self, name: str) -> None:
-        if name in self.formulation.formulas:
-            raise InputError(f"{name!r} is computed from other values. Set a parameter that it uses instead.")
-        super()._require_compartment(name)
-
-    def _starts(self) -> dict[str, Any]:
-        return self.start()
-
-    def _structure(self) -> Structure:
-        return self.formulation.structure
-
-    def _evaluate(self, t: Array, state: Mapping[str, Any]) -> Evaluation:
-        formulation = self.formulation
-        values = formulation.values_at({**self.input_values, **state, "t": t})
-        derivatives = {name: formula(values) for name, formula in formulation.derivatives.items()}
-        new, moved = dict.fromkeys(derivatives, 0.0), dict(derivatives)
-        for name, formula in formulation.new_infections.items():
-            new[name], moved[name] = formula(values), formulation.transitions[name](values)
-        return Evaluation(values, list(derivatives.values()), list(new.values()), list(moved.values()))

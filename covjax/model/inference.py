@@ -207,7 +207,7 @@ def _cancels(terms: Factors) -> bool:
     """Whether signed terms add up to zero, at a few arbitrary points."""
     random = np.random.default_rng(0)
     points = {name: random.uniform(0.1, 0.9, size=4) for name in syntax.names_in(Sum(terms))}
-    values = [sign * Expression(term)(points, np) for sign, term in terms]
+    values = [sign * Expression(term).pooled()(points, np) for sign, term in terms]
     return bool(np.all(np.abs(sum(values)) <= 1e-12 * np.abs(values[0])))
 
 

@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from covjax.core.compilation import is_traced
 from covjax.core.errors import InputError
+from covjax.model.jaxprs import opaque
 
 
 class Knots(eqx.Module):
@@ -29,6 +30,9 @@ class Knots(eqx.Module):
             raise InputError("Knots with log=True needs positive values. Use log=False for others.")
 
     def __call__(self, t: ArrayLike) -> Array:
+        return _value_at(self, t)
+
+    def _interpolated(self, t: ArrayLike) -> Array:
         values = jnp.log(self.values) if self.log else jnp.asarray(self.values)
         times = jnp.asarray(self.times)
         if times.size == 1:
@@ -38,6 +42,10 @@ class Knots(eqx.Module):
         share = jnp.clip((t - times[left]) / (times[left + 1] - times[left]), 0.0, 1.0)
         value = values[left] + share * (values[left + 1] - values[left])
         return jnp.exp(value) if self.log else value
+
+
+# The solver is told the times of the knots, and so need not look for them.
+_value_at = opaque(Knots._interpolated)
 
 
 def as_float(value: object) -> Array:

@@ -1,10 +1,14 @@
 """The names in a model and how they connect, without any values."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from covjax.core.errors import InputError, unknown
+from covjax.model.strata import NO_STRATA, Strata
 
 
 class Arrow(NamedTuple):
@@ -18,25 +22,40 @@ class Arrow(NamedTuple):
 
 @dataclass(frozen=True)
 class Structure:
-    """The state is one flat array, with a slot for each compartment in this order."""
+    """The state is one flat array, with a slot for each compartment in this order.
+
+    With strata, each group of a compartment or flow is listed, as `S[Afar,0-19]`.
+    """
 
     compartments: tuple[str, ...]
     infected: tuple[str, ...]
     not_people: tuple[str, ...]
     arrows: tuple[Arrow, ...]
     definitions: tuple[str, ...]
+    strata: Strata = NO_STRATA
+    events: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         ends = [end for arrow in self.arrows for end in (arrow.source, arrow.target) if end is not None]
+        infected = set(self.infected)
         for name in (*self.infected, *self.not_people, *ends):
-            if name not in self.compartments:
+            if name not in self.slots:
                 raise unknown("compartment", name, self.compartments)
         for arrow in self.arrows:
-            if arrow.infection and self.infected and arrow.target not in self.infected:
+            if arrow.infection and infected and arrow.target not in infected:
                 raise InputError(
                     f"the flow {arrow.name!r} is marked as infection but leads to {arrow.target}, which is "
                     "not listed in `infected`. List it there, or remove the mark."
                 )
+
+    @functools.cached_property
+    def slots(self) -> dict[str, int]:
+        return {name: slot for slot, name in enumerate(self.compartments)}
+
+    @property
+    def is_people(self) -> Any:
+        """A flag for each compartment."""
+        return ~np.isin(self.compartments, self.not_people)
 
     @property
     def flows(self) -> tuple[str, ...]:
@@ -44,11 +63,11 @@ class Structure:
 
     @property
     def infected_slots(self) -> list[int]:
-        return [self.compartments.index(name) for name in self.infected]
+        return [self.slots[name] for name in self.infected]
 
     @property
     def uninfected_slots(self) -> list[int]:
-        return [slot for slot, name in enumerate(self.compartments) if name not in self.infected]
+        return sorted(set(self.slots.values()).difference(self.infected_slots))
 
     def require_infection(self) -> None:
         """Refuse a model that does not say what infection is."""

@@ -1,57 +1,258 @@
-"""Finding the times at which expressions such as `where(t < 30, a, b)` jump."""
+"""The switches in a function of time and state, read off its jaxpr.
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+So they are found alike in a study file, a Python class, an objective and a policy. Each switch has a
+smooth *gap* and a whole-number *mode*: 1 or 0 as a comparison's gap is above zero or not, or the floor of
+the gap. With its modes held, the function is smooth, and a solver can find where they ought to change.
+"""
 
+import copy
+import enum
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
-from covjax.model import syntax
-from covjax.model.expression import Expression
-from covjax.model.syntax import Call, Compare, Name, Node, Number, Product, Sum
-
-_NONLINEAR = 2
+from covjax.model.jaxprs import Operation, flatten
 
 
-def switch_times(
-    expressions: Iterable[Expression], formulas: Mapping[str, Expression], constants: Mapping[str, Any]
-) -> list[Any]:
-    """Where each comparison that is linear in `t`, or in `abs` of such a term, changes sides.
-
-    Other comparisons, as those of a compartment, are left to the solver's error control.
-    """
-    trees = [expression.tree for expression in (*expressions, *formulas.values())]
-    tests = dict.fromkeys(node for tree in trees for node in syntax.walk(tree) if isinstance(node, Compare))
-    if not tests:
-        return []
-    degrees = {**dict.fromkeys(constants, 0), "t": 1}
-    at_zero, at_one = {**constants, "t": np.float64(0)}, {**constants, "t": np.float64(1)}
-    for name, formula in formulas.items():
-        degrees[name] = _degree(formula.tree, degrees)
-        if degrees[name] < _NONLINEAR:
-            at_zero[name], at_one[name] = formula(at_zero), formula(at_one)
-    gaps = [Expression(gap) for test in tests for gap in _gaps(test) if _degree(gap, degrees) == 1]
-    with np.errstate(all="ignore"):
-        return [gap(at_zero) / (gap(at_zero) - gap(at_one)) for gap in gaps]
+class Kind(enum.IntEnum):
+    JUMP = 0
+    KINK = 1  # the function is continuous there, as min, max and abs are
+    FLOOR = 2
 
 
-def _gaps(test: Compare) -> list[Node]:
-    """Expressions that are zero where the comparison switches."""
-    for side, other in ((test.left, test.right), (test.right, test.left)):
-        if isinstance(side, Call) and side.function == "abs":
-            return [Sum(((sign, side.arguments[0]), (-1, other))) for sign in (1, -1)]
-    return [Sum(((1, test.left), (-1, test.right)))]
+class _Rule(NamedTuple):
+    kind: Kind
+    sides: Callable[..., tuple[Any, Any]]  # of the operands; the gap is the first less the second
+    result: Callable[..., Any]  # of the mode and the operands
 
 
-def _degree(node: Node, degrees: Mapping[str, int]) -> int:
-    """0 for a constant, 1 if linear in time, and more otherwise."""
-    match node:
-        case Number():
-            return 0
-        case Name(name):
-            return degrees.get(name, _NONLINEAR)
-        case Sum(terms):
-            return max(_degree(term, degrees) for _, term in terms)
-        case Product(factors):
-            total = sum(_degree(factor, degrees) * (1 if power > 0 else 2) for power, factor in factors)
-            return min(total, _NONLINEAR)
-    return _NONLINEAR if any(_degree(part, degrees) for part in syntax.children(node)) else 0
+def _truncated(floor: Array) -> Array:
+    return floor + (floor < 0)
+
+
+_RULES = {
+    "gt": _Rule(Kind.JUMP, lambda a, b: (a, b), lambda mode, a, b: mode > 0),
+    "lt": _Rule(Kind.JUMP, lambda a, b: (b, a), lambda mode, a, b: mode > 0),
+    "le": _Rule(Kind.JUMP, lambda a, b: (a, b), lambda mode, a, b: (mode == 0) & (a == a) & (b == b)),
+    "ge": _Rule(Kind.JUMP, lambda a, b: (b, a), lambda mode, a, b: (mode == 0) & (a == a) & (b == b)),
+    "sign": _Rule(Kind.JUMP, lambda a: (a, 0.0), lambda mode, a: jnp.where(mode > 0, 1.0, -1.0 * (a != 0))),
+    "max": _Rule(Kind.KINK, lambda a, b: (a, b), lambda mode, a, b: jnp.where((mode > 0) | (a != a), a, b)),
+    "min": _Rule(Kind.KINK, lambda a, b: (b, a), lambda mode, a, b: jnp.where((mode > 0) | (a != a), a, b)),
+    "abs": _Rule(Kind.KINK, lambda a: (0.0, a), lambda mode, a: jnp.where(mode > 0, -a, a)),
+    "floor": _Rule(Kind.FLOOR, lambda a: (a, 0.0), lambda mode, a: mode),
+    "ceil": _Rule(Kind.FLOOR, lambda a: (0.0, a), lambda mode, a: -mode),
+    "round": _Rule(Kind.FLOOR, lambda a: (a, -0.5), lambda mode, a: mode),
+    "rem": _Rule(Kind.FLOOR, lambda a, b: (a / b, 0.0), lambda mode, a, b: a - b * _truncated(mode)),
+    "convert_element_type": _Rule(Kind.FLOOR, lambda a: (a, 0.0), lambda mode, a: _truncated(mode)),
+}
+
+# A smooth pulse is made of functions that are flat but for a short range of their argument. So a step may
+# move each such argument only so far: little where the function bends, and more the further from there.
+_BENDING_AT_ZERO = ("exp", "expm1", "exp2", "tanh", "logistic", "sinh", "cosh", "atan", "erf", "erfc")
+_PERIODIC = ("sin", "cos", "tan")
+_LINEAR = ("add", "sub", "neg", "convert_element_type", "broadcast_in_dim", "reshape", "squeeze", "slice")
+_PARTIAL = ("sqrt", "rsqrt", "log", "log1p", "pow", "asin", "acos", "acosh", "atanh")
+
+
+def _reach_of_power(base: Array, power: Any) -> Array:
+    size, steepness = jnp.abs(base), jnp.maximum(jnp.abs(power), 1.0)
+    rising = jnp.maximum(4 * size / steepness, 1e-17 ** (1 / steepness) - size)
+    falling = jnp.where(size < 1e30, size / steepness, jnp.inf)
+    return jnp.where(power < 0, falling, jnp.where(power > 4, rising, jnp.inf))
+
+
+class _Traits(NamedTuple):
+    """What a value depends on. Through a switch it depends on that switch's mode alone."""
+
+    time: bool = False
+    state: bool = False
+    degree: int = 0  # in time: 2 stands for anything but a straight line
+    centred: bool = False  # whether something is taken from the state, as in `I - level`
+    upstream: frozenset[int] = frozenset()
+
+
+class Reading(NamedTuple):
+    """The function's outputs, an entry for each switch, and one for each argument that could make a pulse."""
+
+    outputs: Any
+    gaps: Float[Array, " switches"]
+    sizes: Float[Array, " switches"]  # of the two sides, which round the gap
+    natural: Float[Array, " switches"]  # the modes that the gaps call for
+    arguments: Float[Array, " arguments"]
+    reaches: Float[Array, " arguments"]  # how far each may move in one step
+
+
+class Switches:
+    """`function(t, y)`, traced once, to be called with its switches held in given modes."""
+
+    def __init__(self, function: Callable[[Array, Array], Any], t: Array, y: Array) -> None:
+        self._program = flatten(function, t, y)
+        self._slices: dict[int, slice] = {}  # by the number of the operation
+        self._pulses: set[int] = set()
+        self._tables: set[int] = set()
+        found: list[tuple[Kind, _Traits, int]] = []
+        traits = {0: _Traits(time=True, degree=1), 1: _Traits(state=True)}
+        self.is_partial = False  # whether a mode held too long could leave a function's domain
+        pulse_on_state: list[bool] = []
+        for number, operation in enumerate(self._program.operations):
+            parts = [traits.get(slot, _Traits()) for slot in operation.inputs]
+            result, size = _joined(operation, parts), int(np.prod(operation.shape))
+            if (result.time or result.state) and _is_switch(operation):
+                kind, first = _RULES[operation.name].kind, len(found)
+                if not result.state and result.degree == 1 and self._program.is_counted(operation):
+                    self._tables.add(number)
+                    result = _Traits()
+                else:
+                    self._slices[number] = slice(first, first + size)
+                    found += [(kind, result, number)] * size
+                    smooth = kind == Kind.KINK or operation.name == "rem"
+                    result = (result if smooth else _Traits())._replace(upstream=result.upstream | {number})
+            elif (argument := _pulse_argument(operation, parts)) is not None:
+                self._pulses.add(number)
+                pulse_on_state += [argument.state] * int(np.prod(operation.shapes[operation.name == "div"]))
+            self.is_partial |= operation.name in _PARTIAL and (result.time or result.state)
+            traits.update(dict.fromkeys(operation.outputs, result))
+
+        self.size = len(found)
+        self.is_floor = np.array([kind == Kind.FLOOR for kind, _, _ in found], dtype=bool)
+        self.on_state = np.array([of.state for _, of, _ in found], dtype=bool)
+        self.pulse_on_state = np.array(pulse_on_state, dtype=bool)
+        # Only a jump in the first output, the rates, can turn the state back to its threshold.
+        acting = traits.get(self._program.outputs[0], _Traits()).upstream
+        sliders = {n for kind, of, n in found if of.state and kind != Kind.KINK and n in acting}
+        self.can_slide = np.array([number in sliders for _, _, number in found], dtype=bool)
+        self.after_sliding = np.array([bool(of.upstream & sliders) for _, of, _ in found], dtype=bool)
+        self.is_scheduled = np.array(
+            [
+                kind != Kind.FLOOR and not of.state and of.degree < 2 and len(of.upstream) < 2
+                for kind, of, _ in found
+            ],
+            dtype=bool,
+        )
+        self._is_nested = any(of.upstream for _, of, _ in found)
+        self._example = jax.ShapeDtypeStruct(y.shape, y.dtype)
+
+    @property
+    def has_pulses(self) -> bool:
+        return bool(self._pulses)
+
+    def detached(self) -> Self:
+        """The same, with no derivatives by the parameters that it closes over."""
+        other = copy.copy(self)
+        other._program = self._program.detached()
+        return other
+
+    def __call__(self, t: Array, y: Array, modes: Float[Array, " switches"] | None = None) -> Reading:
+        """A mode that is NaN, or all if none are given, follows its gap."""
+        return self._read(t, y, modes)[0]
+
+    def _read(self, t: Array, y: Array, modes: Array | None) -> tuple[Reading, Array]:
+        switches: list[tuple[Any, ...]] = []
+        pulses: list[tuple[Any, ...]] = []
+        tables = []
+
+        def run(number: int, operation: Operation, operands: list[Any]) -> Any:
+            if number in self._pulses:
+                pulses.append(_argument_and_reach(operation, operands))
+            if number in self._tables:
+                tables.append(jnp.subtract(*operands))
+            if number not in self._slices:
+                return None
+            rule = _RULES[operation.name]
+            left, right = (jnp.broadcast_to(side, operation.shape) for side in rule.sides(*operands))
+            gap = left - right
+            still = jax.lax.stop_gradient(gap)
+            mode = natural = jnp.floor(still) if rule.kind == Kind.FLOOR else jnp.where(still > 0, 1.0, 0.0)
+            if modes is not None:
+                held = modes[self._slices[number]].reshape(operation.shape)
+                mode = jnp.where(jnp.isnan(held), natural, held)
+            switches.append((gap, jax.lax.stop_gradient(jnp.abs(left) + jnp.abs(right)), natural))
+            return jnp.asarray(rule.result(mode, *operands)).astype(operation.dtype)
+
+        outputs = self._program(t, y, run)
+        return Reading(outputs, *_columns(switches, 3), *_columns(pulses, 2)), _columns(
+            [(x,) for x in tables], 1
+        )[0]
+
+    def table_times(self) -> Float[Array, " times"]:
+        """Where time passes an entry of a table that it is looked up in, as by `sum(edges <= t)`."""
+        if not self._tables:
+            return jnp.zeros(0)
+        return _roots(lambda t: self._read(t, jnp.ones_like(self._example), None)[1])
+
+    def scheduled_times(self) -> Float[Array, " times"]:
+        """Where the switches that are linear in time may fall, on either side of an `abs`, `min` or `max`."""
+        if not self.is_scheduled.any():
+            return self.table_times()
+
+        def gaps(mode: float, t: Array) -> Array:
+            return self(t, jnp.ones_like(self._example), jnp.full(self.size, mode)).gaps[self.is_scheduled]
+
+        sides = (0.0, 1.0) if self._is_nested else (0.0,)
+        times = [_roots(lambda t, mode=mode: gaps(mode, t)) for mode in sides]  # type: ignore[misc]
+        return jnp.concatenate([self.table_times(), *times])
+
+
+def _roots(lines: Callable[[Array], Array]) -> Array:
+    """Of functions that are linear in time, or -1 where there is none."""
+    heights, slopes = jax.jvp(lines, (jnp.zeros(()),), (jnp.ones(()),))
+    crosses = (slopes != 0) & jnp.isfinite(heights + slopes)
+    return jnp.where(crosses, -jnp.where(crosses, heights, 0.0) / jnp.where(crosses, slopes, 1.0), -1.0)
+
+
+def _columns(rows: list[tuple[Any, ...]], count: int) -> list[Array]:
+    if not rows:
+        return [jnp.zeros(0)] * count
+    return [jnp.concatenate([jnp.ravel(part) for part in column]) for column in zip(*rows, strict=True)]
+
+
+def _is_switch(operation: Operation) -> bool:
+    if operation.name == "convert_element_type" and operation.dtype.kind not in "iu":
+        return False
+    return operation.name in _RULES and operation.input_kind == "f"
+
+
+def _joined(operation: Operation, parts: list[_Traits]) -> _Traits:
+    degrees, name = [part.degree for part in parts], operation.name
+    if name in _LINEAR or name in _RULES or name == "select_n":
+        degree = max(degrees)
+    elif name == "mul":
+        degree = min(sum(degrees), 2)
+    else:
+        degree = degrees[0] if name == "div" and not degrees[1] else 2 * any(degrees)
+    on_state = [part.state for part in parts]
+    return _Traits(
+        any(part.time for part in parts),
+        any(on_state),
+        degree,
+        any(part.centred for part in parts) or (name == "sub" and sum(on_state) == 1),
+        frozenset().union(*(part.upstream for part in parts)),
+    )
+
+
+def _pulse_argument(operation: Operation, parts: list[_Traits]) -> _Traits | None:
+    name = operation.name
+    if name in _BENDING_AT_ZERO or name in _PERIODIC:
+        return (
+            parts[0] if parts[0].time or parts[0].centred or (parts[0].state and name in _PERIODIC) else None
+        )
+    if name in ("div", "pow") or (name == "integer_pow" and not 0 <= operation.parameters["y"] <= 4):
+        base = parts[name == "div"]
+        return base if base.time and not base.state else None
+    return None
+
+
+def _argument_and_reach(operation: Operation, operands: list[Any]) -> tuple[Any, Any]:
+    argument = operands[operation.name == "div"]
+    size = jnp.abs(jax.lax.stop_gradient(argument))
+    if operation.name in _PERIODIC:
+        return argument, jnp.full_like(size, 1.5)
+    if operation.name in _BENDING_AT_ZERO:
+        return argument, 2 + size / 2
+    power = {"div": -1, "pow": operands[-1]}.get(operation.name, operation.parameters.get("y"))
+    reach = _reach_of_power(size, jax.lax.stop_gradient(power))
+    return argument, reach if reach.shape == size.shape else jnp.full_like(size, jnp.min(reach))

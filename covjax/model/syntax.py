@@ -1,30 +1,13 @@
-"""The tree of an expression, and the parser that builds it. Nothing here runs the text as code."""
+"""The tree of an expression, and its text."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NoReturn
 
-from covjax.core import limits
-from covjax.core.errors import InputError
-
-# Each function's number of arguments; None means two or more.
-FUNCTIONS: dict[str, int | None] = {
-    **dict.fromkeys(("exp", "log", "sqrt", "sin", "cos", "tanh", "abs"), 1),
-    "min": None,
-    "max": None,
-    "where": 3,
-}
-RESERVED = frozenset({"t", "infections", *FUNCTIONS})
+# Any other function is one only before a bracket, so a study may have a parameter called `sum` or `mod`.
+ALWAYS_FUNCTIONS = ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "min", "max", "where")
+RESERVED = frozenset({"t", "infections", *ALWAYS_FUNCTIONS})
 NAME = re.compile(r"[^\W\d]\w*")
-_TOKEN = re.compile(
-    r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    rf"|(?P<name>{NAME.pattern})|(?P<symbol>\*\*|<=|>=|\S))"
-)
-# Signs that arrive when an equation is pasted from a paper.
-_TYPESET = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "∗": "*", "≤": "<=", "≥": ">="})
-_CLOSING = {"(": ")", "[": "]"}
-_COMPARISONS = ("<", "<=", ">", ">=")
 
 
 @dataclass(frozen=True)
@@ -72,7 +55,16 @@ class Compare:
     right: "Node"
 
 
-Node = Number | Name | Sum | Product | Power | Call | Compare
+@dataclass(frozen=True)
+class Across:
+    """An operation on strata, one of `covjax.model.strata.OPERATIONS`. `labels` are strata or groups."""
+
+    operation: str
+    operands: tuple["Node", ...]
+    labels: tuple[str, ...] = ()
+
+
+Node = Number | Name | Sum | Product | Power | Call | Compare | Across
 
 
 def children(node: Node) -> tuple[Node, ...]:
@@ -81,7 +73,7 @@ def children(node: Node) -> tuple[Node, ...]:
             return tuple(part for _, part in parts)
         case Power(left, right) | Compare(_, left, right):
             return (left, right)
-        case Call(_, arguments):
+        case Call(_, arguments) | Across(_, arguments):
             return arguments
     return ()
 
@@ -125,126 +117,42 @@ def unparse(node: Node) -> str:
             return f"{function}({', '.join(map(unparse, arguments))})"
         case Compare(operator, left, right):
             return f"{within(left)} {operator} {within(right)}"
+        case Across("@", (left, right)):
+            return f"({within(left, Sum)} @ {within(right, Sum, Product)})"
+        case Across("pick", (operand,), labels):
+            quoted = (f"'{label}'" if '"' in label else f'"{label}"' for label in labels)
+            return f"{within(operand, Sum, Product, Power, Number)}[{', '.join(quoted)}]"
+        case Across(operation, operands, labels):
+            return f"{operation}({', '.join([*map(unparse, operands), *labels])})"
+    raise TypeError(node)
 
 
-def parse(text: str) -> Node:
-    """The tree of `text`, or an `InputError` that points at the mistake."""
-    if len(text) > limits.EXPRESSION_CHARACTERS:
-        raise InputError(
-            f"the expression has {len(text):,} characters and the limit is {limits.EXPRESSION_CHARACTERS:,}. "
-            "Move parts of it to [definitions]."
-        )
-    return _Parser(text.translate(_TYPESET).strip()).whole()
+def with_children(node: Node, parts: Sequence[Node]) -> Node:
+    """The same operation on other operands."""
+    match node:
+        case Sum(signed) | Product(signed):
+            return type(node)(tuple((sign, part) for (sign, _), part in zip(signed, parts, strict=True)))
+        case Power():
+            return Power(*parts)
+        case Compare(operator):
+            return Compare(operator, *parts)
+        case Call(function):
+            return Call(function, tuple(parts))
+        case Across(operation, _, labels):
+            return Across(operation, tuple(parts), labels)
+    return node
 
 
-class _Parser:
-    """Recursive descent, with one method for each level of precedence."""
+def pooled(node: Node) -> Node:
+    """What a tree would be if each stratum had one group."""
+    parts = [pooled(part) for part in children(node)]
+    if not isinstance(node, Across):
+        return with_children(node, parts)
+    return Product(tuple((1, part) for part in parts)) if parts[1:] else parts[0]
 
-    def __init__(self, text: str) -> None:
-        self.text = text
-        self.tokens = [(kind, m[kind], m.start(kind)) for m in _TOKEN.finditer(text) if (kind := m.lastgroup)]
-        self.tokens.append(("end", "", len(text)))
-        self.position = 0
-        self.depth = 0
 
-    def whole(self) -> Node:
-        if not self.text:
-            raise InputError('the expression is empty. Write a number or a formula, such as "beta * S * I".')
-        node = self.comparison()
-        self.expect("")
-        return node
-
-    def comparison(self) -> Node:
-        left = self.sum()
-        links: list[tuple[int, Node]] = []
-        while operator := self.take(*_COMPARISONS):
-            if len(links) == 2:
-                self.fail("more than two comparisons in a row", "Multiply them: (a < b) * (c < d).")
-            right = self.sum()
-            links.append((1, Compare(operator, left, right)))
-            left = right
-        if len(links) == 2 and any(isinstance(part, Compare) for part in walk(children(links[0][1])[1])):
-            # The middle is evaluated twice, so nesting would double the work at each level.
-            self.fail("a comparison inside a chain of comparisons", "Move the inner one to [definitions].")
-        return left if not links else links[0][1] if len(links) == 1 else Product(tuple(links))
-
-    def sum(self) -> Node:
-        terms = [(1, self.product())]
-        while operator := self.take("+", "-"):
-            terms.append((1 if operator == "+" else -1, self.product()))
-        return terms[0][1] if len(terms) == 1 else Sum(tuple(terms))
-
-    def product(self) -> Node:
-        factors = [(1, self.signed())]
-        while operator := self.take("*", "/"):
-            factors.append((1 if operator == "*" else -1, self.signed()))
-        return factors[0][1] if len(factors) == 1 else Product(tuple(factors))
-
-    def signed(self) -> Node:
-        self.depth += 1
-        if self.depth > limits.EXPRESSION_DEPTH:
-            self.fail(f"nested more than {limits.EXPRESSION_DEPTH} deep", "Move parts to [definitions].")
-        if operator := self.take("+", "-"):
-            node = self.signed() if operator == "+" else Sum(((-1, self.signed()),))
-        else:
-            node = self.atom()
-            if self.take("^", "**"):
-                node = Power(node, self.signed())
-        self.depth -= 1
-        return node
-
-    def atom(self) -> Node:
-        kind, text, _ = self.tokens[self.position]
-        if opening := self.take(*_CLOSING):
-            node = self.comparison()
-            self.expect(_CLOSING[opening])
-            return node
-        if kind not in ("number", "name"):
-            found = repr(text) if text else "the end"
-            self.fail(f"expected a number, a name or a bracket but found {found}", "Complete the expression.")
-        is_call = kind == "name" and self.tokens[self.position + 1][1] == "("
-        if is_call and text not in FUNCTIONS:
-            advice = f"To multiply, write {text[:40]} * (...); a compartment needs no (t)."
-            self.fail(f"unknown function {text[:40]!r}", f"{advice} Functions: {' '.join(FUNCTIONS)}.")
-        if text in FUNCTIONS and not is_call:
-            self.fail(f"{text} is a function", f"Write {text}(...).")
-        self.position += 1
-        return self.call(text) if is_call else Number(float(text)) if kind == "number" else Name(text)
-
-    def call(self, function: str) -> Node:
-        self.expect("(")
-        arguments = [self.comparison()]
-        while self.take(","):
-            arguments.append(self.comparison())
-        wanted = FUNCTIONS[function]
-        if len(arguments) != (wanted or max(2, len(arguments))):
-            example = {1: "x", 3: "t < 30, a, b", None: "a, b"}[wanted]
-            self.fail(f"{function} was given {len(arguments)} argument(s)", f"Write {function}({example}).")
-        self.expect(")")
-        return Call(function, tuple(arguments))
-
-    def take(self, *symbols: str) -> str | None:
-        kind, text, _ = self.tokens[self.position]
-        if kind != "symbol" or text not in symbols:
-            return None
-        self.position += 1
-        return text
-
-    def expect(self, symbol: str) -> None:
-        kind, text, _ = self.tokens[self.position]
-        if text == symbol:
-            self.position += 1
-        elif kind in ("number", "name") or text in _CLOSING:
-            self.fail(f"no operator before {text[:40]!r}", "To multiply, write *.")
-        elif kind == "end":
-            self.fail("a bracket is not closed", f"Add {symbol!r}.")
-        elif text == ",":
-            self.fail("unexpected ','", "Write decimals with a point, and no marks between thousands.")
-        else:
-            self.fail(f"unexpected {text!r}", "Expressions have + - * / ^, matched brackets and < <= > >=.")
-
-    def fail(self, cause: str, fix: str) -> NoReturn:
-        at = self.tokens[self.position][2]
-        start = max(0, at - 40)
-        excerpt = ("..." if start else "") + self.text[start : at + 30]
-        raise InputError(f"{cause}, at character {at + 1} of {excerpt!r}. {fix}")
+def total(terms: Sequence[tuple[int, Node]]) -> Node:
+    """The sum of signed terms, of which there may be none."""
+    if len(terms) == 1 and terms[0][0] > 0:
+        return terms[0][1]
+    return Sum(tuple(terms)) if terms else Number(0.0)

@@ -4,7 +4,6 @@ It needs no Newton iteration, so it compiles in a fraction of the time of diffra
 and cannot fail to converge. Coefficients: Steinebach, BIT Numerical Mathematics 63, 27 (2023).
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,7 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from covjax.simulation.runge_kutta import Field, Rows, Step, combine, run_stages, total
 from covjax.simulation.small_matrices import invert, matvec
+
+# Up to this many compartments, matrices are inverted across the runs. Past it, one at a time by a library.
+MOST_ELIMINATED = 64
 
 
 def _lower_triangle(*rows: list[float]) -> np.ndarray:
@@ -66,30 +69,61 @@ _H = np.array([
 _POWERS = np.array([B + _H[0], _H[1] - _H[0], _H[2] - _H[1], -_H[2]])
 
 
-def rosenbrock_step(
-    field: Callable[[Array, Array], Array], t: Array, step: Array, y: Float[Array, " n"], coupled: int
-) -> tuple[Float[Array, " n"], Float[Array, " n"], Float[Array, "4 n"]]:
-    """The next state, its error estimate, and the coefficients of s, s^2, s^3 and s^4 in between.
+def rosenbrock_step(field: Field, t: Array, step: Array, y: Rows, coupled: int, unroll: bool = False) -> Step:
+    """For one run, or for many along a last axis.
 
-    Only the first `coupled` entries of `y` act on the field. The rest are running totals, which stay
-    out of the matrix that is inverted.
+    Only the first `coupled` rows of `y` act on the field. The rest are running totals, which stay out of
+    the matrix that is inverted.
     """
+    state, scale = y[:coupled], GAMMA * step
+    _, linear = jax.linearize(lambda t, state: field(t, jnp.concatenate([state, y[coupled:]])), t, state)
+    units: Any = np.eye(coupled + 1).reshape(coupled + 1, -1, *[1] * (y.ndim - 1))
+    units = jnp.broadcast_to(units, (*units.shape[:2], *y.shape[1:]))
+    slopes = jax.vmap(lambda unit: linear(unit[0], unit[1:]))(units)
+    solve = (_solver_for_one if y.ndim == 1 else _solver_for_many)(scale * slopes[1:], coupled)
 
-    def of_time_and_state(point: Array) -> Array:
-        return field(point[0], jnp.concatenate([point[1:], y[coupled:]]))
+    def increment(times: Any, weights: Any, earlier: Any) -> Rows:
+        right = field(t + times[0] * step, y + combine(weights[0], earlier))
+        return solve((right + combine(weights[1], earlier) / step + times[1] * step * slopes[0]) * scale)
 
-    slopes = jax.jacfwd(of_time_and_state)(jnp.concatenate([t[None], y[:coupled]]))
-    time_slope, jacobian = slopes[:, 0], slopes[:, 1:]
-    scale = GAMMA * step
-    inverse = invert(jnp.eye(coupled) - scale * jacobian[:coupled])
+    stages = run_stages(increment, np.stack([TIMES, D], axis=1), np.stack([A, C], axis=1), y, unroll)
+    return Step(y + combine(B, stages), stages[-1], jnp.stack([combine(row, stages) for row in _POWERS]))
 
-    def stage(stages: Array, row: tuple[Any, ...]) -> tuple[Array, None]:
-        index, a, c, time, d = row
-        right = field(t + time * step, y + matvec(stages.T, a))
-        right = scale * (right + matvec(stages.T, c) / step + step * d * time_slope)
+
+# Each takes the columns of a matrix J, which has none for the totals, and solves (1 - J) x = right.
+
+
+def _solver_for_one(columns: Float[Array, "coupled rows"], coupled: int) -> Any:
+    inverse = invert(jnp.eye(coupled) - columns.T[:coupled])
+
+    def solve(right: Array) -> Array:
         change = matvec(inverse, right[:coupled])
-        totals = right[coupled:] + scale * matvec(jacobian[coupled:], change)
-        return jax.lax.dynamic_update_index_in_dim(stages, jnp.concatenate([change, totals]), index, 0), None
+        return jnp.concatenate([change, right[coupled:] + matvec(columns.T[coupled:], change)])
 
-    stages, _ = jax.lax.scan(stage, jnp.zeros((8, y.size)), (np.arange(8), A, C, TIMES, D))
-    return y + matvec(stages.T, B), stages[7], jnp.sum(_POWERS[:, :, None] * stages, axis=1)
+    return solve
+
+
+def _solver_for_many(columns: Float[Array, "coupled rows runs"], coupled: int) -> Any:
+    """Small matrices are not pivoted, so that all runs do the same.
+
+    Flows make 1 - J nearly dominant by columns, and a step that a small pivot spoils is rejected.
+    """
+    rows = columns.shape[1]
+    is_total = (np.arange(rows) >= coupled)[:, None]
+    if coupled > MOST_ELIMINATED:
+        matrices = jnp.moveaxis(columns, 2, 0)
+        inverse = jnp.linalg.inv(jnp.eye(coupled) - matrices[:, :, :coupled])
+        whole = jnp.moveaxis(jnp.concatenate([inverse, inverse @ matrices[:, :, coupled:]], axis=2), 0, 2)
+        return lambda right: jnp.sum(whole * right[:coupled, None], axis=0) + jnp.where(is_total, right, 0.0)
+
+    def eliminate(k: Array, work: Array) -> Array:
+        is_row, is_column = (jnp.arange(rows) == k)[:, None], (jnp.arange(coupled) == k)[:, None, None]
+        column = jax.lax.dynamic_index_in_dim(work, k, 0, keepdims=False)
+        row = jax.lax.dynamic_index_in_dim(work, k, 1)
+        row = jnp.where(is_column, 1.0, row) / jax.lax.dynamic_index_in_dim(column, k, 0)
+        return jnp.where(is_row, row, jnp.where(is_column, 0.0, work) - column * row)
+
+    solution = jax.lax.fori_loop(0, coupled, eliminate, np.eye(coupled, rows)[:, :, None] - columns)
+    return lambda right: (
+        total(solution[k] * right[k] for k in range(coupled)) + jnp.where(is_total, right, 0.0)
+    )

@@ -1,19 +1,34 @@
 """The adaptive solve that everything else builds on: pure JAX, with a status."""
 
+import enum
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from covjax.core.compilation import without_runtime_checks
-from covjax.model import dynamics, vectorised
-from covjax.model.base import Model, Values
+from covjax.model import dynamics
+from covjax.model.base import Model
+from covjax.simulation.equations import Equations, Integrands, coupled_start, equations_of
+from covjax.simulation.margins import Scales
+from covjax.simulation.precision import TOLERANCE, error_floor, output_lag
+from covjax.simulation.records import Negative, Peaks
+from covjax.simulation.switching import Switching
 
-TOLERANCE = 1e-9
 MOST_STEPS = 200_000
 Differentiation = Literal["reverse", "forward"]
+
+
+class Status(enum.IntEnum):
+    """Why a solve stopped."""
+
+    FINISHED = 0
+    STEP_LIMIT = 1
+    SWITCH_LIMIT = 2  # the step limit, with most of the steps spent on switches
+    STALLED = 3  # no step was short enough: a rate is undefined or infinite
 
 
 class Solution(NamedTuple):
@@ -21,108 +36,125 @@ class Solution(NamedTuple):
 
     states: Float[Array, "times compartments"]
     totals: Float[Array, "times integrands"]
-    converged: Bool[Array, ""]
+    settings: Float[Array, "times settings"]  # the parameters that events set
+    status: Int[Array, ""]
     steps: Array
     last_time: Array
     last_state: Float[Array, " compartments"]
+    negative: Negative
+    peaks: Peaks | None
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        return self.status == Status.FINISHED
+
+    @property
+    def coupled(self) -> Float[Array, "times coupled"]:
+        """Rows for `equations.with_settings`."""
+        return jnp.concatenate([self.states, self.settings], axis=-1)
 
 
 def solve(
     model: Model,
     times: Float[Array, " times"],
-    integrands: Callable[[Values], list[Any]] | None = None,
+    integrands: Integrands | None = None,
     *,
     all_flows: bool = False,
     start: Float[Array, " compartments"] | None = None,
     start_time: ArrayLike = 0.0,
     model_at: Callable[[Array], Model] | None = None,
+    feedback: Callable[[Model, Array, Array], Model] | None = None,
+    jumps: Float[Array, " jumps"] | None = None,
     **options: Any,
 ) -> Solution:
     """The state at each of the increasing `times`, and the running integral of each integrand.
 
-    `integrands` picks what to total from the model's named values; `all_flows` puts every flow and
-    `infections` before them. `model_at` gives a model that changes with time, as under a control.
-    The options are those of `integrate`.
+    `integrands` picks what to total from the model's named values; `all_flows` puts `total_names` before
+    them. `model_at(t)` gives a model that changes with time, as under a control, and `feedback(model, t,
+    state)` one that follows a rule. Switches in all of these are found; `jumps` adds times to stop at.
+    The other options are those of `integrate`.
     """
-    y0 = dynamics.initial_state(model) if start is None else start
-    size = y0.size
-
-    def field(t: Array, y: Array) -> Array:
-        now = model_at(t) if model_at else model
-        return vectorised.with_totals(now, t, y[:size], integrands or (lambda _: []), all_flows)
-
-    t0 = jnp.asarray(start_time, dtype=float)
-    count = jax.eval_shape(field, t0, y0).size - size
-    options.setdefault("jumps", dynamics.jump_times(model))
-    return integrate(field, jnp.concatenate([y0, jnp.zeros(count)]), t0, times, coupled=size, **options)
+    stops = dynamics.knot_times(model)
+    return integrate(
+        equations_of(model, integrands, all_flows=all_flows, model_at=model_at, feedback=feedback),
+        coupled_start(model, start),
+        jnp.asarray(start_time, dtype=float),
+        times,
+        people=dynamics.structure(model).is_people,
+        jumps=stops if jumps is None else jnp.concatenate([stops, jumps]),
+        **options,
+    )
 
 
 def integrate(
-    field: Callable[[Array, Array], Array],
-    y0: Float[Array, " n"],
+    equations: Equations,
+    x0: Float[Array, " coupled"],
     t0: Array,
     times: Float[Array, " times"],
     *,
-    coupled: int,
+    people: np.ndarray,
     jumps: Float[Array, " jumps"],
+    peaks: Float[ArrayLike, "peaks compartments"] | None = None,
     tolerance: ArrayLike = TOLERANCE,
     differentiation: Differentiation = "reverse",
     most_steps: int = MOST_STEPS,
 ) -> Solution:
-    """Solve `y' = field(t, y)`, where the entries after the first `coupled` are running totals."""
+    """Solve the equations, with totals that start at zero.
+
+    `people` has a flag for each compartment that may not go negative. Each row of `peaks` weighs the
+    compartments into a sum whose highest value is wanted.
+    """
     # Imported here, because a command whose kernels are on disk never needs diffrax.
     import diffrax
 
-    from covjax.simulation.switching import SwitchingSolver
+    from covjax.simulation.stepper import Controller, Setup, Solver
 
+    size, times = people.size, jnp.asarray(times)
+    switching = Switching(equations, t0, x0)
     span = jax.lax.stop_gradient(times[-1] - t0)
-    controller: Any = diffrax.PIDController(
-        rtol=tolerance,  # type: ignore[arg-type]
-        atol=tolerance * error_floor(y0[:coupled]),
-        norm=_largest,
-        dtmax=span / 16,  # so that a late event in a quiet system is not stepped over
-        factormax=5.0,
-    )
-    if jumps.size:
-        controller = diffrax.ClipStepSizeController(controller, jump_ts=jumps)
+    scales = Scales(tolerance, error_floor(x0[:size]), span)
+    lag = output_lag(times[-1], span) if switching.has_switches else jnp.zeros(())
+    stops = jnp.concatenate([jumps, switching.switches.table_times()])
+    setup = Setup(switching, scales, stops, lag, people, peaks)
+    still: Any = jax.lax.stop_gradient((t0, x0))
+    first_rates = switching.switches.detached()(*still).outputs[0]
     reverse = differentiation == "reverse"
     with without_runtime_checks():
         solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(lambda t, y, _: field(jnp.asarray(t), y)),
-            SwitchingSolver(span, coupled),
+            diffrax.ODETerm(lambda t, y, _: switching.switches(t, y[: x0.size]).outputs[0]),
+            Solver(setup),
             t0,
-            times[-1],
-            _first_step(field, t0, y0, coupled, span),
-            y0,
-            saveat=diffrax.SaveAt(subs=[diffrax.SubSaveAt(ts=times), diffrax.SubSaveAt(t1=True)]),
-            stepsize_controller=controller,
+            times[-1] + lag,
+            _first_step(x0[:size], first_rates[:size], span),
+            jnp.concatenate([x0, jnp.zeros(first_rates.size - x0.size)]),
+            saveat=diffrax.SaveAt(
+                subs=[diffrax.SubSaveAt(ts=times + lag), diffrax.SubSaveAt(t1=True)], solver_state=True
+            ),
+            stepsize_controller=Controller(setup),
             adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=256) if reverse else diffrax.ForwardMode(),
             max_steps=most_steps,
             throw=False,
         )
     (rows, last), (_, last_time) = solution.ys, solution.ts  # type: ignore[misc]
-    converged = (solution.result == diffrax.RESULTS.successful) & jnp.all(jnp.isfinite(rows))
-    rows = jnp.where(jnp.isfinite(rows), rows, jnp.nan)
-    steps = solution.stats["num_steps"]
-    return Solution(rows[:, :coupled], rows[:, coupled:], converged, steps, last_time[0], last[0, :coupled])
+    state: Any = solution.solver_state
+    steps, rows = solution.stats["num_steps"], jnp.where(jnp.isfinite(rows), rows, jnp.nan)
+    limit = jnp.where(10 * state.switches > steps, Status.SWITCH_LIMIT, Status.STEP_LIMIT)
+    finished = (solution.result == diffrax.RESULTS.successful) & jnp.all(jnp.isfinite(rows))
+    return Solution(
+        rows[:, :size],
+        rows[:, x0.size :],
+        rows[:, size : x0.size],
+        jnp.where(finished, Status.FINISHED, jnp.where(steps >= most_steps, limit, Status.STALLED)),
+        steps,
+        last_time[0],
+        last[0, :size],
+        state.signs.result(),
+        state.peaks,
+    )
 
 
-def error_floor(y0: Array) -> Array:
-    """Errors are relative down to well below one person, or below the seed of a model in fractions."""
-    sizes = jax.lax.stop_gradient(jnp.abs(y0))
-    return 1e-3 * jnp.min(jnp.where(sizes > 1e-30, sizes, 1.0), initial=1.0)
-
-
-def _first_step(
-    field: Callable[[Array, Array], Array], t0: Array, y0: Array, coupled: int, span: Array
-) -> Array:
+def _first_step(state: Array, rates: Array, span: Array) -> Array:
     """Short enough not to overflow: a rejected step full of NaN would spoil reverse-mode gradients."""
-    size = jnp.abs(y0[:coupled])
-    speed = jnp.abs(field(t0, y0)[:coupled]) / jnp.where(size > 0, size, jnp.max(size) + 1.0)
+    size = jnp.abs(state)
+    speed = jnp.abs(rates) / jnp.where(size > 0, size, jnp.max(size) + 1.0)
     return jax.lax.stop_gradient(1 / jnp.fmax(1e3 / span, 100 * jnp.max(jnp.minimum(speed, 1e12 / span))))
-
-
-def _largest(scaled_error: Array) -> Array:
-    # A floor keeps the derivative of the controller's power finite where the error is zero.
-    size = jnp.abs(jax.lax.stop_gradient(scaled_error))
-    return jnp.max(jnp.where(jnp.isnan(size), jnp.inf, size), initial=1e-12)

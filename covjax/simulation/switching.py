@@ -1,99 +1,236 @@
-"""A diffrax solver that starts explicit and turns implicit when the equations prove stiff."""
+"""The one treatment of switches and events, for one run. Any stepping loop can use it.
 
-from typing import Any, ClassVar
+A step is taken with every switch held in its mode, so it is smooth. If a margin has crossed zero, the step
+is taken again to end there, and the mode changes. Whatever else falls due at that instant follows in steps
+of length zero: other switches first, then events in their order.
 
-import diffrax
-import equinox as eqx
+Step lengths carry no derivatives. At a switch, the time and state gain those of its movement, by the
+implicit function theorem, and the next step gives them back with the rates of the other side.
+"""
+
+from typing import Any, NamedTuple
+
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool
 
-from covjax.simulation.rosenbrock import rosenbrock_step
-from covjax.simulation.small_matrices import matvec
+from covjax.model.switches import Switches
+from covjax.simulation.equations import Equations
+from covjax.simulation.margins import Margins, Scales, first_crossing, measure
+from covjax.simulation.precision import instant
+from covjax.simulation.sliding import Regime, mixed_rates
 
-# The switch comes after this many steps, each shorter than this share of the whole span.
-_PATIENCE = 150
-_SHORT_STEP = 1 / 2000
-
-_TABLEAU = diffrax.Tsit5.tableau
-_A = np.array([np.pad(row, (0, 7 - len(row))) for row in _TABLEAU.a_lower])
-# Each stage's weight in the interpolant is s times one of these cubics
-# (Tsitouras, Computers and Mathematics with Applications 62, 2011).
-_WEIGHTS = [
-    -1.0530884977290216 * np.polymul([1, -1.3299890189751412], [1, -1.4364028541716351, 0.7139816917074209]),
-    0.1017 * np.array([1, -2.1966568338249754, 1.2949852507374631, 0]),
-    2.490627285651252793 * np.array([1, -2.38535645472061657, 1.57803468208092486, 0]),
-    -16.54810288924490272 * np.poly([1.21712927295533244, 0.61620406037800089, 0]),
-    47.37952196281928122 * np.poly([1.203071208372362603, 0.658047292653547382, 0]),
-    -34.87065786149660974 * np.poly([1.2, 2 / 3, 0]),
-    2.5 * np.poly([1, 0.6, 0]),
-]
-_TSIT5_POWERS = np.array(_WEIGHTS).T[::-1]
+# Swings about a threshold are followed until they are this many times its noise.
+_LAST_SWING = 3e5
+_SIDES = np.array([[-1.0], [1.0]])  # the change of mode when each margin runs out
 
 
-class _Quartic(diffrax.AbstractLocalInterpolation):
-    t0: Array  # type: ignore[misc]
-    t1: Array  # type: ignore[misc]
-    y0: Float[Array, " n"]
-    powers: Float[Array, "4 n"]
+class Verdict(NamedTuple):
+    """What becomes of a step."""
 
-    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Array:
-        if t1 is not None:
-            return self.evaluate(t1) - self.evaluate(t0)
-        s = (t0 - self.t0) / jnp.where(self.t1 == self.t0, 1.0, self.t1 - self.t0)
-        first, second, third, fourth = self.powers
-        return self.y0 + s * (first + s * (second + s * (third + s * fourth)))
+    accept: Bool[Array, ""]
+    longest: Array  # the next step may be no longer
+    shift: Array  # zero, with the derivatives of the time of a switch
+    before: Array  # the state at the step's end, before any event
+    after: Array
+    regime: Regime
+    switched: Bool[Array, ""]
+    fired: Bool[Array, " events"]
 
 
-class SwitchingSolver(diffrax.AbstractAdaptiveSolver):
-    """Tsit5, then Rodas5P. Both have order 5, so a needless switch costs only a little time.
+class _Due(NamedTuple):
+    stale: Bool[Array, " switches"]
+    crossing: Bool[Array, "2 switches"]
+    events: Bool[Array, " events"]
+    returning: Bool[Array, "2 switches"]  # just crossed, and pushed straight back
 
-    Under `vmap` a batch switches together: otherwise every step would run both methods.
-    """
+    @property
+    def anything(self) -> Array:
+        return jnp.any(jnp.concatenate([part.ravel() for part in self]))
 
-    span: Array
-    coupled: int = eqx.field(static=True)
 
-    term_structure: ClassVar[Any] = diffrax.ODETerm
-    interpolation_cls: ClassVar[Any] = _Quartic
+class Switching:
+    """`equations`, with their switches found. `x` is an example of the coupled rows."""
 
-    def order(self, terms: Any) -> int:
-        return 5
+    def __init__(self, equations: Equations, t: Array, x: Array) -> None:
+        self.events, self.coupled = equations.events, x.size
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Array:
-        return jnp.zeros((), dtype=int)
+        def traced(t: Array, x: Array) -> tuple[Array, Array]:
+            return equations.rates(t, x), self.events.occurrences(t, x) if self.events else jnp.zeros(0)
 
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Array:
-        return terms.vf(t0, y0, args)
+        self.switches = Switches(traced, t, x)
+        self.has_switches = bool(self.switches.size or self.events)
+        self.is_watched = self.has_switches or self.switches.has_pulses
 
-    def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
-        def field(t: Array, y: Array) -> Array:
-            # Rounding must not carry a stage past the step's end, where a rate may jump.
-            return terms.vf(t - jax.lax.stop_gradient(jnp.maximum(t - t1, 0.0)), y, args)
+    def start(self, t: Array, x: Array) -> Regime:
+        """Events due at time 0 are still to come. At a later start, they have happened."""
+        t, x = jax.lax.stop_gradient((t, x))
+        reading = self.switches.detached()(t + 10 * instant(t, 0.0), x)
+        counted, size = jnp.nan_to_num(reading.outputs[1]), self.switches.size
+        if self.events:
+            counted = jnp.where(self.events.at_start & (t == 0), 0.0, counted)
+        zeros, never = jnp.zeros(size), jnp.full((2, size), -np.inf, dtype=float)
+        fired = jnp.where(t == 0, 0.0, counted)
+        return Regime(reading.natural, zeros, never, jnp.full(size, -1, dtype=int), zeros, counted, fired)
 
-        t0 = jnp.asarray(t0)
-        step = t1 - t0
-        y1, error, powers = jax.lax.cond(
-            eqxi.unvmap_any(solver_state >= _PATIENCE),
-            # A finished run in a batch takes steps of length zero.
-            lambda: rosenbrock_step(field, t0, jnp.where(step > 0, step, 1e-100), y0, self.coupled),
-            lambda: _tsit5_step(field, t0, step, y0),
+    def rates(self, t: Array, x: Array, regime: Regime) -> Array:
+        return mixed_rates(self.switches, t, x, regime)[0]
+
+    def review(
+        self,
+        times: Array,
+        length: Array,
+        states: Array,
+        regime: Regime,
+        accurate: Array,
+        *,
+        scales: Scales,
+        stiff: Any,
+    ) -> Verdict:
+        """Judge a step, from the two `times` and `states` at its ends and whether its error was small."""
+        detached, length = self.switches.detached(), jax.lax.stop_gradient(length)
+        both = jax.vmap(lambda t, y: measure(detached, t, y[: self.coupled], regime, scales, stiff))(
+            times, states
         )
-        short_steps = solver_state + ((step > 0) & (step < _SHORT_STEP * self.span))
-        return y1, error, {"y0": y0, "powers": powers}, short_steps, diffrax.RESULTS.successful
+        start, end = (jax.tree.map(lambda pair, k=k: pair[k], both) for k in (0, 1))
+        first, last = jax.lax.stop_gradient(times)
+        smooth = length <= jnp.minimum(start.longest, end.longest)
+        longest = jnp.where(accurate & smooth, 0.7 * end.longest, 0.7 * start.longest)
+        longest = jnp.where(
+            smooth, longest, jnp.minimum(longest, jnp.maximum(0.7 * end.longest, 0.2 * length))
+        )
+        y, none = states[1], jnp.zeros(regime.fired.shape, dtype=bool)
+        verdict = Verdict(accurate & smooth, longest, jnp.zeros(()), y, y, regime, jnp.asarray(False), none)
+        if not self.has_switches:
+            return verdict
+
+        overdue = (length > 0) & self._due(first, start, regime, scales).anything
+        share = jnp.where(verdict.accept & (length > 0), first_crossing(start, end, length), 1.0)
+        least = instant(last, scales.span) / 4
+        retry = (share < 1) & (length > 2 * least)
+        accept = verdict.accept & ~overdue & ~retry
+        # A switch in time alone is aimed at, which saves the step that would overshoot it.
+        nearing = ~self.switches.on_state & (end.slopes < 0) & (end.values > 0)
+        aim = jnp.min(jnp.where(nearing, (end.values + end.noise / 2) / -end.slopes, np.inf), initial=np.inf)
+        longest = jnp.where(accept, jnp.minimum(longest, jnp.maximum(aim, least)), longest)
+        longest = jnp.where(retry, jnp.clip(share * length, least, length - least), longest)
+        verdict = verdict._replace(accept=accept, longest=jnp.where(overdue, 0.0, longest))
+
+        due = self._due(last, end, regime, scales)
+        acts = accept & due.anything
+
+        def act() -> Verdict:
+            changed = self._act(times[1], verdict, due, end, scales)
+            return jax.tree.map(lambda new, old: jnp.where(acts, new, old), changed, verdict)
+
+        return jax.lax.cond(eqxi.unvmap_any(acts), act, lambda: verdict)
+
+    def _due(self, t: Array, now: Margins, regime: Regime, scales: Scales) -> _Due:
+        # A slope that would not leave the noise in the whole run says nothing.
+        falling = -now.slopes * scales.span > 1e3 * now.noise
+        just_crossed = (t - regime.crossed[0] <= instant(t, scales.span)) & (regime.across == _SIDES)
+        returning = falling & just_crossed & self.switches.can_slide & (regime.leader < 0)
+        crossing = falling & (now.values <= 0) & ~returning
+        return _Due(now.stale, crossing, now.occurrences != regime.counted, returning)
+
+    def _act(self, t: Array, verdict: Verdict, due: _Due, now: Margins, scales: Scales) -> Verdict:
+        """Do the first thing that is due."""
+        regime, y, clock = verdict.regime, verdict.before, jax.lax.stop_gradient(t)
+        shift, fired, busy = jnp.zeros(()), verdict.fired, jnp.asarray(False)
+        if self.switches.size:
+            stale = jnp.any(due.stale)
+            crosses = ~stale & jnp.any(due.crossing)
+            returns = ~stale & ~crosses & ~jnp.any(due.events)
+            chosen = _first(jnp.where(crosses, due.crossing, due.returning & returns))
+            on_threshold = chosen & (regime.leader < 0)
+            shift, y = self._arrive(t, y, regime, on_threshold & crosses, now, scales)
+            regime = self._cross(clock, regime, on_threshold, crosses, now, scales)
+            regime = _end_slides(regime, chosen & ~on_threshold, due.stale, now)
+            busy = stale | crosses
+        if self.events:
+            chosen = _first((now.occurrences > regime.counted) & ~busy)
+            fired = chosen & ~(self.events.once & (regime.fired > 0))
+            regime = regime._replace(
+                counted=jnp.where(
+                    busy, regime.counted, jnp.minimum(regime.counted + chosen, now.occurrences)
+                ),
+                fired=regime.fired + fired,
+                # After an event, a threshold that is crossed again is no sign of sliding.
+                crossed=jnp.where(jnp.any(fired), -np.inf, regime.crossed),
+            )
+        after = y + self.events.jump(t, y[: self.coupled], fired) if self.events else y
+        return Verdict(verdict.accept, jnp.zeros(()), shift, y, after, regime, jnp.asarray(True), fired)
+
+    def _arrive(
+        self, t: Array, y: Array, regime: Regime, chosen: Array, now: Margins, scales: Scales
+    ) -> tuple[Array, Array]:
+        """The shift of time and the state, with the first and second derivatives of the switch's own."""
+        speed = jnp.where(jnp.any(chosen), jnp.sum(jnp.where(chosen, -_SIDES * now.slopes, 0.0)), 1.0)
+
+        def newton(t: Array, y: Array) -> Array:
+            gaps = self.switches(t, y[: self.coupled], regime.modes).gaps
+            gap = jnp.sum(jnp.where(jnp.any(chosen, axis=0), gaps, 0.0))
+            return (jax.lax.stop_gradient(gap) - gap) / speed
+
+        motion = jnp.where(jnp.any(chosen), now.rates, 0.0)
+        shift = newton(t, y)
+        y += shift * self.rates(t + shift / 2, (y + shift / 2 * motion)[: self.coupled], regime)
+        rest = newton(t + shift, y)
+        # Taking back most of the overshoot leaves a compartment that has run out at nearly zero.
+        past = jnp.sum(jnp.where(chosen & self.switches.on_state, now.values, 0.0)) / jnp.abs(speed)
+        back = 0.999 * jnp.maximum(past, -instant(t, scales.span))
+        return shift + rest, y + (rest + back) * motion
+
+    def _cross(
+        self, t: Array, regime: Regime, chosen: Array, crosses: Array, now: Margins, scales: Scales
+    ) -> Regime:
+        """Change the chosen mode, or start to slide, together with every switch on the same threshold."""
+
+        def of_chosen(values: Array) -> Array:
+            return jnp.sum(jnp.where(chosen, values, 0.0))
+
+        normals = now.tilt / jnp.where(now.slopes < 0, now.slopes, 1.0)
+        twins = (now.slopes < 0) & (jnp.abs(now.values) <= 4 * now.noise) & self.switches.on_state
+        twins &= jnp.abs(normals - of_chosen(normals)) <= 1e-6 * jnp.abs(of_chosen(normals))
+        moving = chosen | (twins & jnp.any(chosen & self.switches.on_state) & (regime.leader < 0))
+        members, direction = jnp.any(moving, axis=0), jnp.sum(jnp.where(moving, _SIDES, 0.0), axis=0)
+
+        cycle = of_chosen(jnp.broadcast_to(t - regime.crossed[1], chosen.shape))
+        swing = of_chosen(-now.slopes) * cycle / 4
+        settles = crosses & (cycle > 0) & (swing < _LAST_SWING * of_chosen(now.noise))
+        leaders = members & self.switches.can_slide
+        slides = members & (settles | ~crosses) & jnp.any(leaders)
+        flips = members & crosses
+        return regime._replace(
+            modes=regime.modes + jnp.where(flips, direction, 0.0),
+            across=jnp.where(members, jnp.where(crosses, -direction, direction), regime.across),
+            crossed=jnp.where(
+                flips, jnp.stack([jnp.full_like(regime.modes, t), regime.crossed[0]]), regime.crossed
+            ),
+            leader=jnp.where(slides, jnp.argmax(leaders), regime.leader),
+            damping=jnp.where(slides & settles, 0.5 / cycle, regime.damping),
+        )
 
 
-def _tsit5_step(field: Any, t: Array, step: Array, y: Array) -> tuple[Array, Array, Array]:
-    def stage(stages: Array, row: tuple[Any, ...]) -> tuple[Array, None]:
-        index, a, time = row
-        change = step * field(t + time * step, y + matvec(stages.T, a))
-        return jax.lax.dynamic_update_index_in_dim(stages, change, index, 0), None
+def _end_slides(regime: Regime, chosen: Array, stale: Array, now: Margins) -> Regime:
+    """Leave a threshold on the side whose weight has reached 1, and put stale modes right."""
+    sliding, leader = regime.leader >= 0, jnp.maximum(regime.leader, 0)
+    ends = sliding & (jnp.any(chosen, axis=0) | stale)[leader]
+    to_other_side = ends & (now.values[1] < now.values[0])[leader]
+    modes = jnp.where(
+        stale & ~sliding, now.natural, regime.modes + jnp.where(to_other_side, regime.across, 0.0)
+    )
+    return regime._replace(
+        modes=modes,
+        crossed=jnp.where(ends, -np.inf, regime.crossed),
+        leader=jnp.where(ends, -1, regime.leader),
+        damping=jnp.where(ends, 0.0, regime.damping),
+    )
 
-    rows = (np.arange(7), np.vstack([np.zeros(7), _A]), np.append(0.0, _TABLEAU.c))
-    stages, _ = jax.lax.scan(stage, jnp.zeros((7, y.size)), rows)
-    powers = jnp.sum(_TSIT5_POWERS[:, :, None] * stages, axis=1)
-    return y + matvec(stages.T, _TABLEAU.b_sol), matvec(stages.T, _TABLEAU.b_error), powers
+
+def _first(flags: Array) -> Array:
+    """Only the first flag that is set."""
+    order = np.arange(flags.size).reshape(flags.shape)
+    return flags & (order == jnp.min(jnp.where(flags, order, flags.size)))

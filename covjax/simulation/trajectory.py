@@ -1,5 +1,6 @@
 """`simulate`, and the trajectory that it returns."""
 
+import itertools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -13,9 +14,14 @@ from covjax.core.compilation import is_traced, kernel
 from covjax.core.errors import InputError, unknown
 from covjax.core.result import Result
 from covjax.model import dynamics
-from covjax.model.base import Model, Values
+from covjax.model.base import Model
+from covjax.model.evaluator import Values
 from covjax.model.expression import Expression
-from covjax.simulation.solve import MOST_STEPS, TOLERANCE, Differentiation, solve
+from covjax.model.structure import Structure
+from covjax.simulation.equations import total_names
+from covjax.simulation.messages import why_negative, why_stopped
+from covjax.simulation.precision import TOLERANCE
+from covjax.simulation.solve import Differentiation, Solution, solve
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,25 +30,31 @@ if TYPE_CHECKING:
 class Trajectory(eqx.Module, Result):
     """States and running totals over time. `trajectory["I"]` and `trajectory["infections"]` pick one.
 
-    If the solver gave up, `converged` is false, later values are NaN and `message` says why.
+    If the solver gave up, `converged` is false, later values are NaN and `message` says why. If it did, or
+    people became negative, `verified` is false and `warnings` says why.
     """
 
     time: Float[Array, " times"]
     converged: Bool[Array, ""]
-    _states: Float[Array, "times compartments"]
-    _totals: Float[Array, "times totals"]
-    _last_time: Array
-    _last_state: Array
-    _compartments: tuple[str, ...] = eqx.field(static=True)
+    verified: Bool[Array, ""]
+    _solution: Solution
+    _structure: Structure = eqx.field(static=True)
     _totalled: tuple[str, ...] = eqx.field(static=True)
+    _settings: tuple[str, ...] = eqx.field(static=True)
 
     @property
     def states(self) -> dict[str, Float[Array, " times"]]:
-        return _columns(self._compartments, self._states)
+        """With strata, `S` is the total of groups such as `S[0-19]`, which follow it."""
+        return _with_sums(self._structure.compartments, self._solution.states, self._structure)
 
     @property
     def totals(self) -> dict[str, Float[Array, " times"]]:
-        return _columns(self._totalled, self._totals)
+        return _with_sums(self._totalled, self._solution.totals, self._structure)
+
+    @property
+    def settings(self) -> dict[str, Float[Array, " times"]]:
+        """The parameters that events set."""
+        return _columns(self._settings, self._solution.settings)
 
     @property
     def message(self) -> str | None:
@@ -51,31 +63,41 @@ class Trajectory(eqx.Module, Result):
             return None
         if np.ndim(self.converged):
             return f"{np.sum(~np.asarray(self.converged))} of the runs did not reach their end."
-        last, first = np.abs(self._last_state), np.abs(np.asarray(self._states)[0])
-        where = f"The simulation stopped at t = {float(self._last_time):.6g}"
-        if np.max(last) > 1e6 * max(1.0, np.max(np.nan_to_num(first))):
-            name = self._compartments[int(np.argmax(last))]
-            return (
-                f"{where}: {name} blows up (it reached {np.max(last):.3g}). Check the signs in its equation."
-            )
-        return (
-            f"{where}, after {MOST_STEPS:,} steps. A rate may be undefined or infinite there (a division by "
-            "zero, the root of a negative number) or switch without end; or the horizon is too long."
-        )
+        return why_stopped(self._solution, self._structure)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """A sentence or two for each check that failed."""
+        negative, found = self._solution.negative, []
+        if np.ndim(negative.found) and np.any(negative.found):
+            found.append(f"People became negative in {np.sum(negative.found)} of the runs.")
+        elif np.any(negative.found):
+            found.append(why_negative(negative, self._structure, len(self._settings)))
+        return tuple(filter(None, [*found, self.message]))
 
     def __getitem__(self, name: str) -> Float[Array, " times"]:
-        columns = {**self.totals, **self.states}
+        columns = {**self.settings, **self.totals, **self.states}
+        whole, labels = self._structure.strata.split(name)
+        if name not in columns and labels and whole in columns:
+            strata = self._structure.strata
+            picked = itertools.compress(strata.entries(whole), strata.mask(whole, labels).ravel())
+            return sum(columns[entry] for entry in picked)  # type: ignore[return-value]
         if name not in columns:
             raise unknown("compartment or total", name, columns)
         return columns[name]
 
     def to_dict(self) -> dict[str, Any]:
+        tables = {"states": self.states, "totals": self.totals, "settings": self.settings}
         return {
             "time": np.asarray(self.time).tolist(),
-            "states": {name: np.asarray(values).tolist() for name, values in self.states.items()},
-            "totals": {name: np.asarray(values).tolist() for name, values in self.totals.items()},
+            **{
+                key: {name: np.asarray(x).tolist() for name, x in table.items()}
+                for key, table in tables.items()
+            },
             "converged": bool(self.converged),
             "message": self.message,
+            "verified": bool(self.verified),
+            "warnings": list(self.warnings),
         }
 
     def to_pandas(self) -> "pd.DataFrame":
@@ -83,14 +105,34 @@ class Trajectory(eqx.Module, Result):
         import pandas as pd
 
         columns = {**self.states, **{f"total:{name}": values for name, values in self.totals.items()}}
+        columns.update(self.settings)
         index = pd.Index(np.asarray(self.time), name="t")
         return pd.DataFrame({name: np.asarray(values) for name, values in columns.items()}, index=index)
 
 
 def _columns(names: Sequence[str], table: Array) -> dict[str, Any]:
     # Outside a trace NumPy does the slicing, since JAX would compile each slice.
+    if not names:
+        return {}
     columns = jnp.unstack(table, axis=-1) if is_traced(table) else np.moveaxis(np.asarray(table), -1, 0)
     return dict(zip(names, columns, strict=True))
+
+
+def _with_sums(names: Sequence[str], table: Any, structure: Structure) -> dict[str, Any]:
+    if not structure.strata:
+        return _columns(names, table)
+    table, columns, start = table if is_traced(table) else np.asarray(table), {}, 0
+    while start < len(names):
+        whole = names[start].partition("[")[0]
+        entries = structure.strata.entries(whole)
+        # A total that was asked for by an expression is one column, even if the expression is `I`.
+        count = len(entries) if names[start : start + len(entries)] == tuple(entries) else 1
+        part = table[..., start : start + count]
+        if entries[0] == names[start] != whole and count == len(entries):
+            columns[whole] = part.sum(axis=-1)
+        columns.update(_columns(names[start : start + count], part))
+        start += count
+    return columns
 
 
 def simulate(
@@ -104,8 +146,9 @@ def simulate(
 ) -> Trajectory:
     """Solve the model from time 0, stiff or not. Works under `jit`, `grad` and `vmap`.
 
-    Give either a `horizon` or the output `times`. Every flow and `infections` is totalled, and so is
-    each definition or expression in `totals`. `jax.jacfwd` needs `differentiation="forward"`.
+    Give either a `horizon` or the output `times`. Every flow, `infections` and what each event moves is
+    totalled, and so is each definition or expression in `totals`. `jax.jacfwd` needs
+    `differentiation="forward"`.
     """
     if (horizon is None) == (times is None):
         raise InputError("simulate needs either horizon= or times=, as in simulate(model, horizon=100).")
@@ -113,7 +156,7 @@ def simulate(
         raise unknown("differentiation", differentiation, ["reverse", "forward"])
     times = output_times(horizon) if times is None else _checked(times)
     known = dynamics.known_names(model)
-    names = dict.fromkeys([*dynamics.structure(model).flows, "infections"])
+    names = {*total_names(model), *dynamics.formulation(model).flows, *dynamics.formulation(model).transfers}
     extras = tuple(Expression(text).check_names(known) for text in dict.fromkeys(totals) if text not in names)
     return _simulate(model, times, extras, float(tolerance), differentiation)
 
@@ -163,8 +206,7 @@ def _simulate(
     tolerance: Any,
     differentiation: Differentiation,
 ) -> Trajectory:
-    structure = dynamics.structure(model)
-    names = (*structure.flows, "infections")
+    names = dynamics.formulation(model)
 
     def integrands(values: Values) -> list[Any]:
         return [extra(values) for extra in extras]
@@ -175,10 +217,9 @@ def _simulate(
     return Trajectory(
         times,
         solution.converged,
-        solution.states,
-        solution.totals,
-        solution.last_time,
-        solution.last_state,
-        structure.compartments,
-        (*names, *(extra.text for extra in extras)),
+        solution.converged & ~solution.negative.found,
+        solution,
+        names.structure,
+        (*total_names(model), *(extra.text for extra in extras)),
+        names.entries(names.settings),
     )

@@ -3,7 +3,9 @@
 import numpy as np
 
 from covjax.core.errors import InputError, located
-from covjax.model.formulation import FileModel, Formulation
+from covjax.model.evaluator import Values
+from covjax.model.file_model import FileModel
+from covjax.model.formulation import Formulation
 from covjax.model.knots import Knots
 
 
@@ -14,35 +16,48 @@ def check_start(model: FileModel) -> None:
         name: np.asarray(value.values)[0] if isinstance(value, Knots) else np.asarray(value)
         for name, value in {**model.input_values, **(model.start_values or {})}.items()
     }
-    if any(value.dtype != float or value.ndim for value in given.values()):
+    strata = formulation.strata
+    if any(
+        value.dtype != float or value.shape != strata.shape(strata.of(key)) for key, value in given.items()
+    ):
         return
     for name in formulation.parameters:
-        if given[name] < 0:
+        if np.any(given[name] < 0):
             _refuse_negative_rate(formulation, given, name)
     with located("compartments"):
         values = formulation.values_at_start(given, np)
-    structure = formulation.structure
     for name in formulation.start_order:
-        if not np.isfinite(values[name]):
-            table = (
-                "compartments"
-                if name in structure.compartments
-                else "flows"
-                if name in structure.flows
-                else "definitions"
-            )
+        if not np.all(finite := np.isfinite(values[name])):
+            table = "compartments" if name in formulation.compartments else "definitions"
             formula = {**formulation.formulas, **formulation.start_formulas}[name]
-            raise InputError(f"{table}.{name}: {_not_finite(formula.text, values[name])}")
-    for name in structure.compartments:
-        if values[name] < 0:
+            entry, value = strata.entries(name)[np.argmin(finite)], np.ravel(values[name])[np.argmin(finite)]
+            table = "flows" if name in formulation.flows else table
+            raise InputError(f"{table}.{entry}: {_not_finite(formula.text, value)}")
+    for name in formulation.compartments:
+        if (lowest := np.min(values[name])) < 0 and name not in formulation.not_people:
+            entry = strata.entries(name)[np.argmin(values[name])]
             raise InputError(
-                f"compartments.{name}: it starts at {values[name]:g}. Give a start value of 0 or more."
+                f"compartments.{entry}: it starts at {lowest:g}. Give a start value of 0 or more."
             )
     for name, formula in formulation.disease_free.items():
-        if not 0 <= formula(values, np) < np.inf:
-            raise InputError(
-                f"disease_free.{name}: it is {formula(values, np):g}. Give a finite value of 0 or more."
-            )
+        with located(f"disease_free.{name}"):
+            for value in np.ravel(formula.shaped_like(name, values, np)):
+                if not 0 <= value < np.inf:
+                    raise InputError(f"it is {value:g}. Give a finite value of 0 or more.")
+    _check_events(formulation, values)
+
+
+def _check_events(formulation: Formulation, values: Values) -> None:
+    for name, event in formulation.events.items():
+        with located(f"events.{name}"):
+            for time in event.at or ():
+                if np.isnan(time(values, np)):
+                    raise InputError(_not_finite(time.text, np.nan))
+            if event.every is not None and not event.every(values, np) > 0:
+                raise InputError(f"`every` is {event.every(values, np):g}. Give a positive length of time.")
+            for changed, formula in event.set.items():
+                with located(f"set.{changed}"):
+                    formula.shaped_like(changed, values, np)
 
 
 def _not_finite(text: str, value: float) -> str:
@@ -54,13 +69,14 @@ def _not_finite(text: str, value: float) -> str:
 
 def _refuse_negative_rate(formulation: Formulation, given: dict[str, np.ndarray], name: str) -> None:
     """A phase or an exponent may be negative; a parameter that makes a flow run backwards may not."""
-    state = {**dict.fromkeys(formulation.structure.compartments, np.float64(0.3)), "t": np.float64(0)}
-    sizes = {key: abs(value) for key, value in given.items()}
+    strata = formulation.strata
+    state = {key: np.full(strata.shape(strata.of(key)), 0.3)[()] for key in formulation.compartments}
+    sizes = {"t": np.float64(0), **{key: abs(value) for key, value in given.items()}}
     positive = formulation.values_at({**sizes, **state}, np)
     negative = formulation.values_at({**sizes, **state, name: given[name]}, np)
-    for flow in formulation.structure.flows:
-        if negative[flow] < 0 <= positive[flow]:
+    for flow in formulation.flows:
+        if np.any((negative[flow] < 0) & (positive[flow] >= 0)):
             raise InputError(
-                f"parameters.{name}: {given[name]:g} is negative, so the flow {flow!r} would run backwards. "
-                "Give a value of 0 or more; a minus sign belongs in the expression."
+                f"parameters.{name}: {np.min(given[name]):g} is negative, so the flow {flow!r} would run "
+                "backwards. Give a value of 0 or more; a minus sign belongs in the expression."
             )

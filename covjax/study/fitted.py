@@ -32,7 +32,9 @@ def apply_fit(
     problem = fitted.problem
     if problem is not None and control_from == "end":
         end = fit.at_end()
-        model = problem.model.replace({name: end[name] for name in (*estimated, *fit.end_state)})
+        model = problem.model.replace(
+            {name: end[name] for name in (*estimated, *fit._end_settings, *fit.end_state)}
+        )
         problem = problem.replace(model=model, start_time=fit.end_time)
     basis = "Estimated by the fit" + ("." if fit.converged else ", which did not converge.")
     return dataclasses.replace(

@@ -14,12 +14,13 @@ from covjax.core.errors import InputError, located, suggest, unknown
 from covjax.model import dynamics
 from covjax.model.base import Model
 from covjax.model.expression import Expression
-from covjax.model.formulation import FileModel
+from covjax.model.file_model import FileModel
 from covjax.simulation.trajectory import check_horizon, check_period
 from covjax.study import schema
 from covjax.study.builtin import builtin_paths
 from covjax.study.checks import check_start
-from covjax.study.model_sections import build_model, constant
+from covjax.study.model_sections import build_model
+from covjax.study.schema import constant
 from covjax.study.text import read_document
 
 if TYPE_CHECKING:

@@ -1,93 +1,102 @@
 """Building a model from a study file's tables."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 
 import numpy as np
 
 from covjax.core import limits
 from covjax.core.errors import InputError, located, unknown
 from covjax.model import syntax
-from covjax.model.expression import Expression
-from covjax.model.formulation import FileModel, Formulation, evaluation_order
+from covjax.model.file_model import FileModel
+from covjax.model.formulation import Formulation, evaluation_order
 from covjax.model.knots import as_float
-from covjax.model.structure import Arrow, Structure
-from covjax.model.syntax import Name, Number, Sum
+from covjax.model.stoichiometry import Formulas, all_infections
+from covjax.model.strata import Strata
 from covjax.study.checks import check_start
+from covjax.study.dynamics_sections import read_dynamics
+from covjax.study.events_section import read_events, refuse_instants
 from covjax.study.infected import infer_infected
-from covjax.study.new_infections import flows_of_equations, mark_infections
-from covjax.study.schema import StudyFile
-
-
-def constant(text: str) -> float:
-    """The value of a number or of arithmetic on numbers."""
-    expression = Expression(text)
-    if expression.names:
-        raise InputError(
-            f"{text[:80]!r} depends on the name {expression.names[0]!r}, but a constant is needed here. "
-            "Give a number; what depends on other names belongs in [definitions]."
-        )
-    return float(expression({}, np))
+from covjax.study.schema import StudyFile, constant, parse_all
+from covjax.study.strata_section import by_group, read_strata
 
 
 def build_model(file: StudyFile) -> FileModel:
     known = _check_names(file)
     _check_tables(file)
-    definitions = _parse("definitions", file.definitions, known)
-    starts = _parse("compartments", file.compartments, known)
-    if file.equations:
-        arrows, rates, derivatives, new, moved = _from_equations(file, definitions, known)
-    else:
-        arrows, rates, derivatives, new, moved = _from_flows(file, definitions, known)
-    everything = {
-        **definitions,
-        **rates,
-        "infections": _total([(1, formula.tree) for formula in new.values()]),
-    }
-    with located("definitions"):
-        formulas = {name: everything[name] for name in evaluation_order(everything)}
-    structure = Structure(
-        tuple(starts), tuple(file.infected), tuple(file.not_people), arrows, tuple(definitions)
-    )
-    formulation = Formulation(
-        structure=structure,
-        parameters=tuple(file.parameters),
-        controls=tuple(name for name in file.controls if name not in file.parameters),
-        formulas=formulas,
-        derivatives=derivatives,
-        new_infections=new,
-        transitions=moved,
-        start_formulas={name: formula for name, formula in starts.items() if formula.names},
-        disease_free=_parse("disease_free", file.disease_free, known),
-    )
-    inputs = _inputs(file)
-    if not file.infected:
-        # Every parameter counts here, even one that is zero today.
-        if infected := infer_infected(formulation, dict.fromkeys(inputs, 0.3)):
-            return build_model(file.model_copy(update={"infected": list(infected)}))
-    elif missing := [name for name in infer_infected(formulation, inputs) if name not in file.infected]:
-        raise InputError(
-            f"infected: {missing[0]} lies on the path of infection, so R0 needs it. Add it here."
-        )
-    numbers = {
-        name: as_float(formula({}, np)) for name, formula in sorted(starts.items()) if not formula.names
-    }
+    strata = read_strata(file)
+    numbers, start_formulas = _starts(file, known, strata)
+    formulation, inputs = _formulate(file, start_formulas, known, strata), _inputs(file, strata)
+    if file.infected:
+        typical = {name: float(np.mean(value)) for name, value in inputs.items()}
+        for name in infer_infected(formulation.pooled(), typical):
+            if name not in file.infected:
+                raise InputError(
+                    f"infected: {name} lies on the path of infection, so R0 needs it. Add it here."
+                )
+    # Every parameter counts here, even one that is zero today.
+    elif infected := infer_infected(formulation.pooled(), dict.fromkeys(inputs, 0.3)):
+        return build_model(file.model_copy(update={"infected": list(infected)}))
     model = FileModel(
-        {name: as_float(inputs[name]) for name in sorted(inputs)}, formulation, start_values=numbers
+        {name: as_float(inputs[name]) for name in sorted(inputs)},
+        formulation,
+        start_values={name: as_float(numbers[name]) for name in sorted(numbers)},
     )
     check_start(model)
     return model
 
 
-def _inputs(file: StudyFile) -> dict[str, float]:
+def _formulate(
+    file: StudyFile, start_formulas: Formulas, known: Collection[str], strata: Strata
+) -> Formulation:
+    definitions = parse_all("definitions", file.definitions, known)
+    routes, formulas, equations, reactions, strata = read_dynamics(file, definitions, known, strata)
+    formulas = {**formulas, "infections": all_infections(equations.new_infections, strata)}
+    with located("definitions"):
+        formulas = {name: formulas[name] for name in evaluation_order(formulas)}
+    refuse_instants(formulas, equations.derivatives)
+    events, strata = read_events(file, formulas, known, strata)
+    return Formulation(
+        compartments=tuple(file.compartments),
+        infected=tuple(file.infected),
+        not_people=tuple(file.not_people),
+        parameters=tuple(file.parameters),
+        controls=tuple(name for name in file.controls if name not in file.parameters),
+        definitions=(*definitions, *reactions),
+        strata=strata,
+        routes=routes,
+        formulas=formulas,
+        **equations._asdict(),
+        start_formulas=start_formulas,
+        disease_free=parse_all("disease_free", file.disease_free, known),
+        events=events,
+        reactions=reactions,
+    )
+
+
+def _starts(
+    file: StudyFile, known: Collection[str], strata: Strata
+) -> tuple[dict[str, np.ndarray], Formulas]:
+    """Those that are numbers, and those that depend on other names."""
+    texts = {name: table.start for name, table in file.compartments.items() if isinstance(table.start, str)}
+    formulas = {name: one for name, one in parse_all("compartments", texts, known).items() if one.names}
+    numbers = {}
+    for name, table in file.compartments.items():
+        with located(f"compartments.{name}"):
+            if name not in formulas:
+                numbers[name] = by_group(table.start, strata.of(name), strata)
+    return numbers, formulas
+
+
+def _inputs(file: StudyFile, strata: Strata) -> dict[str, np.ndarray]:
     inputs = {}
-    for name, text in file.parameters.items():
+    for name, table in file.parameters.items():
         with located(f"parameters.{name}"):
-            inputs[name] = constant(text)
+            inputs[name] = by_group(table.values, strata.of(name), strata)
     for name, control in file.controls.items():
         with located(f"controls.{name}.baseline"):
             if name not in inputs:
-                inputs[name] = constant(control.baseline or "0")
+                inputs[name] = np.full(strata.shape(strata.of(name)), constant(control.baseline or "0"))
             elif control.baseline is not None:
                 raise InputError(f"the parameter {name} already gives the baseline. Remove one of the two.")
     return inputs
@@ -100,7 +109,7 @@ def _check_names(file: StudyFile) -> dict[str, str]:
             f"compartments: there are {len(file.compartments):,}. Give 1 to {limits.COMPARTMENTS:,}."
         )
     known: dict[str, str] = {}
-    for table in ("compartments", "parameters", "definitions", "flows", "controls"):
+    for table in ("compartments", "parameters", "definitions", "flows", "controls", "events", "strata"):
         for name in getattr(file, table):
             with located(f"{table}.{name[:80]}"):
                 if not syntax.NAME.fullmatch(name) or len(name) > 100:
@@ -109,10 +118,12 @@ def _check_names(file: StudyFile) -> dict[str, str]:
                     )
                 if name in syntax.RESERVED:
                     raise InputError(f"{name!r} is reserved. Choose another name.")
+                if table == "strata":
+                    continue
                 if name in known and (known[name], table) != ("parameters", "controls"):
                     raise InputError(f"this name is already used in [{known[name]}]. Rename one of the two.")
             known[name] = table
-    return {**known, "t": "", "infections": ""}
+    return {**{name: table for name, table in known.items() if table != "events"}, "t": "", "infections": ""}
 
 
 def _check_tables(file: StudyFile) -> None:
@@ -146,54 +157,3 @@ def _check_compartments(names: Collection[str | None], compartments: Collection[
     for name in names:
         if name is not None and name not in compartments:
             raise unknown("compartment", name, compartments)
-
-
-def _parse(table: str, texts: Mapping[str, str], known: Collection[str]) -> dict[str, Expression]:
-    parsed = {}
-    for name, text in texts.items():
-        with located(f"{table}.{name}"):
-            parsed[name] = Expression(text).check_names(known)
-    return parsed
-
-
-Formulas = dict[str, Expression]
-# The arrows, their rates, and by compartment the derivatives, new infections and transitions.
-Dynamics = tuple[tuple[Arrow, ...], Formulas, Formulas, Formulas, Formulas]
-
-
-def _from_flows(file: StudyFile, definitions: Formulas, known: Collection[str]) -> Dynamics:
-    rates, arrows = {}, []
-    for name, flow in file.flows.items():
-        with located(f"flows.{name}"):
-            _check_compartments((flow.source, flow.target), file.compartments)
-            if flow.source == flow.target or (flow.infection and not flow.target):
-                raise InputError("give `from`, `to` or both, and make them differ. An infection needs `to`.")
-        with located(f"flows.{name}.rate"):
-            rates[name] = Expression(flow.rate).check_names(known)
-        arrows.append(Arrow(name, flow.source, flow.target, flow.infection))
-    arrows = list(mark_infections(file, arrows, {**definitions, **rates}))
-    terms: dict[str | None, list[tuple[int, Arrow]]] = {name: [] for name in (*file.compartments, None)}
-    for arrow in arrows:
-        terms[arrow.source].append((-1, arrow))
-        terms[arrow.target].append((1, arrow))
-    derivatives, new, moved = {}, {}, {}
-    for name in file.compartments:
-        signed = [(sign, Name(arrow.name), sign > 0 and arrow.infection) for sign, arrow in terms[name]]
-        derivatives[name] = _total([(sign, term) for sign, term, _ in signed])
-        if any(is_new for _, _, is_new in signed):
-            new[name] = _total([(sign, term) for sign, term, is_new in signed if is_new])
-            moved[name] = _total([(sign, term) for sign, term, is_new in signed if not is_new])
-    return tuple(arrows), rates, derivatives, new, moved
-
-
-def _from_equations(file: StudyFile, definitions: Formulas, known: Collection[str]) -> Dynamics:
-    equations = _parse("equations", {name: file.equations[name] for name in file.compartments}, known)
-    new = _parse("new_infections", file.new_infections, known)
-    arrows, rates, new, moved = flows_of_equations(file, equations, new, definitions, known)
-    return arrows, rates, equations, new, moved
-
-
-def _total(terms: list[tuple[int, syntax.Node]]) -> Expression:
-    if len(terms) == 1 and terms[0][0] > 0:
-        return Expression(terms[0][1])
-    return Expression(Sum(tuple(terms)) if terms else Number(0.0))

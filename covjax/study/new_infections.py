@@ -38,6 +38,7 @@ def mark_infections(
     """The arrows with new infections marked, unless some are already. `formulas` has their rates."""
     if not file.infected or any(arrow.infection for arrow in arrows):
         return tuple(arrows)
+    formulas = {name: formula.pooled() for name, formula in formulas.items()}
     driven, order = _depending_on(set(file.infected), formulas), evaluation_order(formulas)
     # Every parameter counts, even one that is zero today, and no two cancel.
     used = sorted({name for formula in formulas.values() for name in formula.names})

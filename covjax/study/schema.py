@@ -1,18 +1,20 @@
 """The keys of a study file and the type of each, with mistakes put into plain words."""
 
 import typing
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Annotated, Any, TypeVar
 
+import numpy as np
 import pydantic
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, StrictBool
 
-from covjax.core.errors import InputError, suggest
+from covjax.core.errors import InputError, located, suggest
+from covjax.model.expression import Expression
 
 FORMAT = 1
 
 
-def _formula(value: Any) -> str:
+def as_formula(value: Any) -> str:
     if isinstance(value, bool) or not isinstance(value, int | float | str):
         raise ValueError('expected a number, or an expression in quotes such as "1/4"')
     if isinstance(value, float) and not abs(value) < float("inf"):
@@ -24,7 +26,16 @@ def _listed(value: Any) -> Any:
     return [value] if isinstance(value, str) else value
 
 
-Formula = Annotated[str, BeforeValidator(_formula)]
+def _one_or_more(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+def _or_just(key: str) -> BeforeValidator:
+    """A number or an expression stands for a table that has only `key`."""
+    return BeforeValidator(lambda value: value if isinstance(value, dict) else {key: as_formula(value)})
+
+
+Formula = Annotated[str, BeforeValidator(as_formula)]
 Unit = Annotated[str, AfterValidator(lambda unit: unit.strip(" .").lower())]
 Names = Annotated[list[str], BeforeValidator(_listed)]
 
@@ -35,14 +46,41 @@ class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
 
+class CompartmentTable(Table):
+    by: Names = Field(default_factory=list)
+    start: Any = 0
+
+
+class ParameterTable(Table):
+    by: Names = Field(default_factory=list)
+    values: Any
+
+
 class FlowTable(Table):
     source: str | None = Field(None, alias="from")
     target: str | None = Field(None, alias="to")
     rate: Formula
     infection: StrictBool = False
+    change: dict[str, Formula] | None = None
+    along: str | None = None
+    between: str | None = None
+
+
+class EventTable(Table):
+    at: Annotated[list[Formula], BeforeValidator(_one_or_more), Field(min_length=1)] | None = None
+    every: Formula | None = None
+    until: Formula | None = None
+    when: Formula | None = None
+    once: StrictBool = False
+    at_start: StrictBool = False
+    source: str | None = Field(None, alias="from")
+    target: str | None = Field(None, alias="to")
+    amount: Formula | None = None
+    set: dict[str, Formula] = Field(default_factory=dict)
 
 
 class ControlTable(Table):
+    by: Names = Field(default_factory=list)
     min: Formula = "0"
     max: Formula = "1"
     baseline: Formula | None = None
@@ -68,11 +106,13 @@ class StudyFile(Table):
     infected: Names = Field(default_factory=list)
     not_people: Names = Field(default_factory=list)
     assumed: Names = Field(default_factory=list)
-    compartments: dict[str, Formula]
-    parameters: dict[str, Formula] = Field(default_factory=dict)
+    strata: dict[str, list[str]] = Field(default_factory=dict)
+    compartments: dict[str, Annotated[CompartmentTable, _or_just("start")]]
+    parameters: dict[str, Annotated[ParameterTable, _or_just("values")]] = Field(default_factory=dict)
     definitions: dict[str, Formula] = Field(default_factory=dict)
     flows: dict[str, FlowTable] = Field(default_factory=dict)
     equations: dict[str, Formula] = Field(default_factory=dict)
+    events: dict[str, EventTable] = Field(default_factory=dict)
     new_infections: dict[str, Formula] = Field(default_factory=dict)
     disease_free: dict[str, Formula] = Field(default_factory=dict)
     controls: dict[str, ControlTable] = Field(default_factory=dict)
@@ -118,6 +158,25 @@ def validate(table: type[T], document: Mapping[str, Any], place: str = "") -> T:
     ):
         cause += f" If this is the study's {keys[-1]}, move it above the first [table]."
     raise InputError(f"{'.'.join([place, *keys] if place else keys)}: {cause}")
+
+
+def constant(text: str) -> float:
+    """The value of a number or of arithmetic on numbers."""
+    expression = Expression(text)
+    if expression.names:
+        raise InputError(
+            f"{text[:80]!r} depends on the name {expression.names[0]!r}, but a constant is needed here. "
+            "Give a number; what depends on other names belongs in [definitions]."
+        )
+    return float(expression({}, np))
+
+
+def parse_all(table: str, texts: Mapping[str, str], known: Collection[str]) -> dict[str, Expression]:
+    parsed = {}
+    for name, text in texts.items():
+        with located(f"{table}.{name}"):
+            parsed[name] = Expression(text).check_names(known)
+    return parsed
 
 
 def _keys_at(annotation: Any, path: list[str]) -> list[str]:

@@ -7,10 +7,10 @@ from pydantic import StrictBool
 
 from covjax.core.errors import InputError, located
 from covjax.model.base import Model
-from covjax.model.formulation import FileModel
+from covjax.model.file_model import FileModel
 from covjax.study import schema
 from covjax.study.checks import check_start
-from covjax.study.model_sections import constant
+from covjax.study.schema import constant
 from covjax.sweeps.distributions import Distribution, Range, Spread
 
 Ranges = Mapping[str, Distribution]

@@ -12,11 +12,11 @@ import numpy as np
 from covjax.core.devices import choose_devices
 from covjax.model import dynamics
 from covjax.model.base import Model
+from covjax.simulation.rosenbrock import MOST_ELIMINATED
 from covjax.sweeps import kernels
 from covjax.sweeps.lockstep import Wanted
 from covjax.sweeps.measures import Measures
-from covjax.sweeps.status import INVALID, NOT_INTEGRATED, UNDEFINED
-from covjax.sweeps.steps import MOST_ELIMINATED
+from covjax.sweeps.status import INVALID, NEGATIVE, NOT_INTEGRATED, UNDEFINED
 
 # Whether the method is implicit, and its most steps. A run that does not finish goes on to the next
 # attempt, among others like it. No run is tested for stiffness: none costs much more than its best method.
@@ -111,13 +111,14 @@ def _integrate(
         sizes = sizes_for(device, len(dynamics.structure(plan.model).compartments), stiff=stiff)
         arguments = (wanted, plan.horizon, plan.tolerance, float(most_steps), stiff)
         rows = _in_blocks(kernels.trajectories, plan.model, plan, values, runs, sizes, arguments)
-        finished, valid = rows[-2:] > 0
+        finished, valid, negative = rows[-3:] > 0
         for measure in plan.measures.along:
             row = rows[outputs.index((measure.kind, measure.quantity))]
             if measure.kind == "peak_time":
                 row = np.where(np.isfinite(rows[outputs.index(("peak", measure.quantity))]), row, np.nan)
             columns[measure.column][runs] = np.where(finished, row, np.nan)
         status[runs[~valid]] = INVALID
+        status[runs[valid & finished & negative]] = NEGATIVE
         runs = runs[valid & ~finished]
     status[runs] = NOT_INTEGRATED
 

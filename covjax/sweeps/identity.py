@@ -13,7 +13,7 @@ import covjax
 from covjax.core import code_cache
 from covjax.model import dynamics
 from covjax.model.base import Model
-from covjax.model.formulation import FileModel
+from covjax.model.file_model import FileModel
 from covjax.sweeps.designs import Design
 from covjax.sweeps.evaluation import Plan
 
@@ -57,7 +57,9 @@ def _model(model: Model) -> str:
 
     def behaviour(model: Model) -> Any:
         now = dynamics.evaluate(model, jax.numpy.zeros(()), dynamics.initial_state(model))
-        return now.derivatives, dict(now.values), dict(model.at(0.0).disease_free()), model.jump_times()
+        events = [vars(event) for event in dynamics.events(model, now).values()]
+        given = dict(model.at(0.0).disease_free())
+        return now.derivatives, dict(now.values), given, model.jump_times(), events
 
     return _digest(repr(dynamics.structure(model)), _traced(behaviour, model))
 

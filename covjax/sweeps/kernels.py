@@ -40,7 +40,7 @@ def trajectories(
             stiff=stiff,
         )
 
-    return _by_chunks(block, solve, len(wanted.finals) + len(wanted.totals) + 2 * len(wanted.peaks) + 2)
+    return _by_chunks(block, solve, len(wanted.finals) + len(wanted.totals) + 2 * len(wanted.peaks) + 3)
 
 
 @kernel

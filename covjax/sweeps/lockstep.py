@@ -10,15 +10,28 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Float
 
 from covjax.model import dynamics
-from covjax.model.base import Model, Values
+from covjax.model.base import Model
+from covjax.model.evaluator import Values
 from covjax.model.expression import Expression
-from covjax.sweeps.steps import Rows, Runs, explicit_step, growth, implicit_step
+from covjax.simulation.equations import coupled_start, equations_of, with_settings
+from covjax.simulation.margins import Scales
+from covjax.simulation.precision import error_floor, inside, negative_below, output_lag
+from covjax.simulation.rosenbrock import MOST_ELIMINATED, rosenbrock_step
+from covjax.simulation.runge_kutta import Rows, dop853, explicit_step, total
+from covjax.simulation.sliding import Regime
+from covjax.simulation.solve import MOST_STEPS
+from covjax.simulation.switching import Switching
+
+Runs = Float[Array, " runs"]
 
 # The share of its steps that a run may use before it has to keep pace with the horizon.
 _HEAD_START = 0.2
+# Up to this many compartments the stages are unrolled. Past it, that would take too long to compile.
+_SMALL = 16
 
 
 class Wanted(NamedTuple):
@@ -36,6 +49,7 @@ class Outcome(NamedTuple):
     peak_times: list[Runs]
     finished: Array
     valid: Array  # false if a start value is negative or not finite
+    negative: Array  # true if people became negative
 
 
 class _Progress(NamedTuple):
@@ -43,42 +57,84 @@ class _Progress(NamedTuple):
     t: Runs
     y: Rows
     proposal: Runs  # the step length that the error allows; 0 once a run has ended
-    to_peak: Runs  # a shorter one that ends on a peak
+    longest: Runs  # a shorter one that ends on a peak or a switch
     peaks: list[Runs]
     peak_times: list[Runs]
+    negative: Array
+    regime: Regime | None
 
 
-class _Chunk(NamedTuple):
-    """A model and each run's changes to it."""
+class _Chunk:
+    """A model and each run's changes to it. Arrays have the runs along their last axis.
 
-    model: Model
-    changes: dict[str, Runs]
+    Where every switch is linear in time, the runs just stop at those times, which is several times faster.
+    Otherwise they have a regime, and the expressions whose peaks are wanted ride along as further totals.
+    """
+
+    def __init__(self, model: Model, changes: dict[str, Runs], wanted: Wanted) -> None:
+        self.model, self.changes, self.wanted = model, changes, wanted
+        self.start = self.each(coupled_start)
+        switching = self.switching(model)
+        switches = switching.switches
+        self.is_watched = bool(switching.events or switches.has_pulses or not switches.is_scheduled.all())
+
+        def jump_times(model: Model) -> Array:
+            switches = self.switching(model).switches
+            known = switches.table_times() if self.is_watched else switches.scheduled_times()
+            return jnp.concatenate([known, dynamics.knot_times(model)])
+
+        self.jumps = self.each(jump_times)
 
     def each(self, function: Callable[..., Any], *arguments: Any) -> Any:
         def one(changes: dict[str, Array], *arguments: Any) -> Any:
-            results = function(self.model.replace(changes), *arguments)
-            return jax.tree.map(lambda result: jnp.asarray(result, dtype=float), results)
+            return function(self.model.replace(changes), *arguments)
 
-        return jax.vmap(one)(self.changes, *arguments)
+        return jax.vmap(one, in_axes=-1, out_axes=-1)(self.changes, *arguments)
 
-    def pick(
-        self, choose: Callable[[list[Any], Values], list[Any]], t: Runs, state: Rows | list[Runs]
-    ) -> list[Runs]:
-        """What `choose` takes from the derivatives and the named values."""
+    def switching(self, model: Model) -> Switching:
+        expressions = (*self.wanted.totals, *self.wanted.peaks)
+        equations = equations_of(model, lambda values: [expression(values) for expression in expressions])
+        return Switching(equations, jnp.zeros(()), jnp.zeros(len(self.start)))
 
-        def one(model: Model, t: Array, state: list[Array]) -> list[Any]:
-            # Separate rows, as `dynamics.evaluate` would have `vmap` transpose the state at every stage.
-            named = dict(zip(dynamics.structure(model).compartments, state, strict=True))
-            now = model.at(t)._evaluate(t, named)
-            return choose(now.derivatives, now.values)
+    def pick(self, choose: Callable[[dynamics.Evaluation], list[Any]], t: Runs, x: Rows) -> list[Any]:
+        """What `choose` takes from the model's values, with its switches free."""
+        names = dynamics.formulation(self.model)
 
-        return self.each(one, t, list(state))
+        def one(model: Model, t: Array, x: Any) -> list[Any]:
+            model, state = with_settings(model, x)
+            return [jnp.asarray(part, dtype=float) for part in choose(dynamics.evaluate(model, t, state))]
 
-    def values(self, expressions: tuple[Expression, ...], t: Runs, state: Rows) -> list[Runs]:
-        return self.pick(lambda _, values: [expression(values) for expression in expressions], t, state)
+        # Separate rows, since with one array `vmap` would transpose the state at every stage.
+        size = len(self.start)
+        return self.each(one, t, x[:size] if names.strata else list(x)[:size])
 
-    def field(self, totals: tuple[Expression, ...], t: Runs, state: Rows | list[Runs]) -> Rows:
-        return jnp.stack(self.pick(lambda rates, x: [*rates, *(total(x) for total in totals)], t, state))
+    def values(self, expressions: tuple[Expression, ...], t: Runs, x: Rows) -> list[Runs]:
+        return self.pick(lambda now: _evaluated(expressions, now.values), t, x)
+
+    def field(self, t: Runs, y: Rows, regime: Regime | None) -> Rows:
+        if regime is not None:
+            x = y[: len(self.start)]
+            return self.each(lambda model, *now: self.switching(model).rates(*now), t, x, regime)
+        rows = self.pick(lambda now: [*now.derivatives, *_evaluated(self.wanted.totals, now.values)], t, y)
+        if all(row.ndim == 1 for row in rows):
+            return jnp.stack(rows)
+        return jnp.concatenate([row.reshape(-1, t.size) for row in rows])
+
+    def climb(self, t: Runs, y: Rows, regime: Regime | None) -> list[tuple[Runs, Runs]]:
+        """The value and rate of change of each expression whose peak is wanted."""
+        peaks = self.wanted.peaks
+
+        def heights(t: Runs, y: Rows) -> list[Runs]:
+            return (
+                self.values(peaks, t, y) if regime is None else list(self.field(t, y, regime)[-len(peaks) :])
+            )
+
+        motion = (jnp.ones_like(t), self.field(t, y, regime))
+        return list(zip(*jax.jvp(heights, (t, y), motion), strict=True))
+
+
+def _evaluated(expressions: tuple[Expression, ...], values: Values) -> list[Any]:
+    return [expression(values) for expression in expressions]
 
 
 def integrate_chunk(
@@ -92,82 +148,110 @@ def integrate_chunk(
     stiff: bool,
 ) -> Outcome:
     """Solve from time 0 to `horizon`, with `tolerance` on the relative error of each step."""
-    chunk, step = _Chunk(model, changes), implicit_step if stiff else explicit_step
-    compartments = dynamics.structure(model).compartments
-    coupled = len(compartments)
-    start = jnp.stack(chunk.each(lambda one: [one.at(0.0)._starts()[name] for name in compartments]))
-    jumps = chunk.each(dynamics.jump_times).T
-    zero = jnp.zeros_like(start[0])
-    valid = jnp.all((start >= 0) & (start < jnp.inf), axis=0)
-    # As in a single solve, errors are relative down to well below one person, or below the smallest seed.
-    floor = 1e-3 * jnp.min(jnp.where(start > 1e-30, start, 1.0), axis=0, initial=1.0)
+    chunk, is_people = _Chunk(model, changes, wanted), dynamics.structure(model).is_people
+    start, jumps, coupled = chunk.start, chunk.jumps, len(chunk.start)
+    zero, people = jnp.zeros_like(start[0]), np.flatnonzero(is_people)
+    valid = jnp.all(start[people] >= 0, axis=0) & jnp.all(jnp.isfinite(start), axis=0)
+    floor = error_floor(start[: is_people.size])
+    lowest = negative_below(start[people] + 1e-6 * jnp.sum(start[people], axis=0), floor, tolerance)
+    finish = horizon + output_lag(horizon, horizon) if chunk.is_watched else horizon
+    unroll = coupled <= _SMALL and not chunk.is_watched
 
     def advance(now: _Progress) -> _Progress:
         t, y, active = now.t, now.y, now.proposal > 0
-        stop = (
-            jnp.min(jnp.where(jumps > t, jumps, horizon), axis=0, initial=jnp.inf) if jumps.size else horizon
-        )
-        stop = jnp.minimum(stop, horizon)
-        h = jnp.minimum(jnp.minimum(now.proposal, now.to_peak), stop - t)
+        stop = jnp.min(jnp.where(jumps > t, jumps, finish), axis=0, initial=jnp.inf) if jumps.size else finish
+        stop = jnp.minimum(stop, finish)
+        h = jnp.minimum(jnp.minimum(now.proposal, now.longest), stop - t)
         end = jnp.where(h == stop - t, stop, t + h)
 
-        def inside(time: Runs) -> Runs:
-            # A step that starts or ends on a jump must see the rates of its own side.
-            inset = 1e-11 * end
-            return (
-                time + jax.lax.stop_gradient(jnp.clip(time, t + inset, end - inset) - time)
-                if jumps.size
-                else time
-            )
+        def clock(time: Runs) -> Runs:
+            return inside(time, t, end, horizon) if jumps.size else time
 
         def field(time: Runs, state: Rows) -> Rows:
-            return chunk.field(wanted.totals, inside(time), list(state)[:coupled])
+            return chunk.field(clock(time), state, now.regime)
 
-        def allowed(after: Rows) -> Rows:
-            return tolerance * (floor + jnp.maximum(jnp.abs(y), jnp.abs(after)))
-
-        after, error = step(field, t, h, y, coupled, allowed)
+        if stiff:
+            after, errors, _ = rosenbrock_step(field, t, h, y, coupled, unroll)
+        else:
+            after, errors, _ = explicit_step(dop853(), field, t, h, y, unroll)
+        error = _squares(errors / (tolerance * (floor + jnp.maximum(jnp.abs(y), jnp.abs(after)))))
+        if chunk.is_watched:
+            after, error = jnp.where(h == 0, y, after), jnp.where(h == 0, 0.0, error)
         accurate = active & (error <= 1)
-        proposal = jnp.where(accurate & (h < now.proposal), now.proposal, h * growth(error))
-        accept, to_peak, peaks, peak_times = accurate, now.to_peak, now.peaks, now.peak_times
+        proposal = jnp.where(accurate & (h < now.proposal), now.proposal, h * _growth(error))
+        accept, longest, regime, steps, tops = accurate, zero + jnp.inf, now.regime, now.steps + 1, []
         if wanted.peaks:
-            ends = [_watch(chunk, wanted.peaks, inside(at), x[:coupled]) for at, x in ((t, y), (end, after))]
+            ends = [chunk.climb(clock(at), state, regime) for at, state in ((t, y), (end, after))]
             tops = [_top(first, last, h) for first, last in zip(*ends, strict=True)]
-            share = functools.reduce(
-                jnp.minimum,
-                [top.retry(best, tolerance, floor) for top, best in zip(tops, peaks, strict=True)],
-            )
+            retries = [top.retry(best, tolerance, floor) for top, best in zip(tops, now.peaks, strict=True)]
+            share = functools.reduce(jnp.minimum, retries)
             accept = accurate & (share == 1)
-            to_peak = jnp.where(accurate & ~accept, share * h, jnp.inf)
-            higher = [
-                accept & ~(top.value <= best) & (best == best) for top, best in zip(tops, peaks, strict=True)
-            ]
-            peaks = jax.tree.map(jnp.where, higher, [top.value for top in tops], peaks)
-            peak_times = jax.tree.map(jnp.where, higher, [t + top.share * h for top in tops], peak_times)
-        t = jnp.where(accept, end, t)
-        keeps_pace = now.steps < most_steps * (_HEAD_START + t * ((1 - _HEAD_START) / horizon))
-        goes_on = active & (t < horizon) & keeps_pace & (proposal > 1e-15 * t + 1e-40 * horizon)
-        # The cap keeps a late event in a quiet system from being stepped over.
+            longest = jnp.where(accurate & ~accept, share * h, jnp.inf)
+        if chunk.is_watched:
+
+            def review(model: Model, floor: Array, *step: Any) -> Any:
+                return chunk.switching(model).review(
+                    *step, scales=Scales(tolerance, floor, horizon), stiff=stiff
+                )
+
+            taken = jnp.stack([clock(t), clock(end)]), h, jnp.stack([y, after])
+            verdict = chunk.each(review, floor, *taken, regime, accept)
+            accept, after, regime = verdict.accept, verdict.after, verdict.regime
+            longest = jnp.minimum(longest, verdict.longest)
+            # Steps that switches cut short are no sign that another method would do better.
+            steps = now.steps + jnp.where(accurate & (h < now.proposal), most_steps / MOST_STEPS, 1.0)
+        higher = [
+            accept & ~(top.value <= best) & (best == best) for top, best in zip(tops, now.peaks, strict=True)
+        ]
+        peaks = jax.tree.map(jnp.where, higher, [top.value for top in tops], now.peaks)
+        peak_times = jax.tree.map(jnp.where, higher, [t + top.share * h for top in tops], now.peak_times)
+        t, y = jnp.where(accept, end, t), jnp.where(accept, after, y)
+        keeps_pace = steps <= most_steps * (_HEAD_START + t * ((1 - _HEAD_START) / horizon))
+        goes_on = active & (t < finish) & keeps_pace & (proposal > 1e-15 * t + 1e-40 * horizon)
         proposal = jnp.where(goes_on, jnp.minimum(proposal, horizon / 16), 0.0)
-        return _Progress(now.steps + 1, t, jnp.where(accept, after, y), proposal, to_peak, peaks, peak_times)
+        negative = now.negative | _any_below(y, people, lowest)
+        return _Progress(steps, t, y, proposal, longest, peaks, peak_times, negative, regime)
 
-    y = jnp.concatenate([start, jnp.zeros((len(wanted.totals), zero.size))])
-    first = jnp.where(valid, horizon / 256, 0.0)
-    count = len(wanted.peaks)
-    begin = _Progress(jnp.zeros(()), zero, y, first, zero + jnp.inf, [zero - jnp.inf] * count, [zero] * count)
+    count, watched = len(wanted.peaks), chunk.is_watched
+    begin = _Progress(
+        zero if watched else jnp.zeros(()),
+        zero,
+        jnp.concatenate([start, jnp.zeros((len(wanted.totals) + count * watched, zero.size))]),
+        jnp.where(valid, horizon / 256, 0.0),
+        zero + jnp.inf,
+        [zero - jnp.inf] * count,
+        [zero] * count,
+        zero > 0,
+        chunk.each(lambda model, *now: chunk.switching(model).start(*now), zero, start) if watched else None,
+    )
     last = jax.lax.while_loop(lambda now: jnp.any(now.proposal > 0), advance, begin)
-    finals = chunk.values(wanted.finals, last.t, last.y[:coupled])
-    finished = (last.t >= horizon) & jnp.all(jnp.isfinite(last.y), axis=0)
-    return Outcome(finals, list(last.y[coupled:]), last.peaks, last.peak_times, finished, valid)
+    finals = chunk.values(wanted.finals, jnp.minimum(last.t, horizon), last.y)
+    finished = (last.t >= finish) & jnp.all(jnp.isfinite(last.y), axis=0)
+    totals = list(last.y[coupled : coupled + len(wanted.totals)])
+    peak_times = [jnp.minimum(time, horizon) for time in last.peak_times]
+    return Outcome(finals, totals, last.peaks, peak_times, finished, valid, last.negative)
 
 
-def _watch(
-    chunk: _Chunk, expressions: tuple[Expression, ...], t: Runs, state: Rows
-) -> list[tuple[Runs, Runs]]:
-    """Each expression's value and rate of change."""
-    motion = (jnp.ones_like(t), chunk.field((), t, state))
-    values, slopes = jax.jvp(functools.partial(chunk.values, expressions), (t, state), motion)
-    return list(zip(values, slopes, strict=True))
+def _growth(squared_error: Runs) -> Runs:
+    """The next step's factor, from the eighth root of the error: square roots vectorise, and powers do not.
+
+    A bolder rule is slower, as it is rejected again and again where stability limits the step.
+    """
+    factor = 0.8 / jnp.sqrt(jnp.sqrt(jnp.sqrt(jnp.sqrt(squared_error + 1e-30))))
+    return jnp.where(factor > 0.2, jnp.minimum(factor, 6.0), 0.2)
+
+
+def _squares(errors: Rows) -> Runs:
+    # A sum, not a mean: it bounds the error of every row.
+    return jnp.sum(errors**2, axis=0) if len(errors) > MOST_ELIMINATED else total(row**2 for row in errors)
+
+
+def _any_below(y: Rows, rows: np.ndarray, bounds: Rows) -> Array:
+    if rows.size > MOST_ELIMINATED or not rows.size:
+        return jnp.any(y[rows] < bounds, axis=0)
+    return (
+        functools.reduce(jnp.minimum, [y[row] - bound for row, bound in zip(rows, bounds, strict=True)]) < 0
+    )
 
 
 class _Top(NamedTuple):

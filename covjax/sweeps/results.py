@@ -9,12 +9,14 @@ import numpy as np
 
 from covjax.core.errors import InputError, unknown
 from covjax.core.result import Result
+from covjax.core.wording import listed
+from covjax.simulation.trajectory import simulate
 from covjax.sweeps import sensitivity, storage
 from covjax.sweeps.designs import Design, Grid, Saltelli
 from covjax.sweeps.evaluation import Plan, evaluate
 from covjax.sweeps.measures import read_measures
 from covjax.sweeps.sensitivity import Index
-from covjax.sweeps.status import OK, STATUSES
+from covjax.sweeps.status import NEGATIVE, OK, STATUSES
 from covjax.sweeps.storage import Columns
 
 if TYPE_CHECKING:
@@ -72,6 +74,19 @@ class Sweep(Result):
     @property
     def failed(self) -> int:
         return self.runs - int(self._totals[0][OK])
+
+    def _why_negative(self) -> str | None:
+        """What made people negative in the first run where they were, or None."""
+        for part in self._parts([*self.varied, "status"]) if self._totals[0][NEGATIVE] else ():
+            for row in np.flatnonzero(part["status"] == NEGATIVE)[:1]:
+                values = {
+                    name: part[column][row]
+                    for name, column in zip(self._plan.names, self.varied, strict=True)
+                }
+                run = simulate(self._plan.model.replace(values), horizon=self._plan.horizon)
+                given = listed(f"{name} = {value:.6g}" for name, value in values.items())
+                return " ".join([f"The first has {given}.", *run.warnings])
+        return None
 
     @property
     def summary(self) -> dict[str, Extent]:

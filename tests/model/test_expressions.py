@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from covjax import InputError
 from covjax.model import syntax
 from covjax.model.expression import Expression
+from covjax.model.parser import parse
 
 VALUES = {"a": np.float64(2), "β": np.float64(0.5), "lambda": np.float64(3), "t": np.float64(7)}
 
@@ -28,6 +29,13 @@ VALUES = {"a": np.float64(2), "β": np.float64(0.5), "lambda": np.float64(3), "t
         ("exp(log(a)) + sqrt(4) + sin(0) + cos(0) + tanh(1)", 5 + math.tanh(1)),
         ("where(t < 7, 1, 2) + where(t <= 7, 10, 20)", 12),
         ("(5 < t < 9) + (1 < t < 3) + (t >= 8)", 1),
+        ("mod(t, 3) + mod(-t, 3) + floor(-β) + 10 * ceil(β)", 12),
+        (
+            "tan(atan(a)) + sinh(asinh(a)) + cosh(acosh(a)) + asin(β) + acos(β) + tanh(atanh(β))",
+            6.5 + math.pi / 2,
+        ),
+        ("log10(1000) + factorial(lambda)", 9),
+        ("(a == 2) + 2 * (a != 2) + 4 * (t > 9 or a) + 8 * (t > 1 and a < 1 or β < 0) + sum(a)", 7),
     ],
 )
 def test_arithmetic(text, expected):
@@ -46,7 +54,7 @@ def test_arithmetic(text, expected):
         ("a +", "found the end"),
         ("0,5 * a", "decimals with a point"),
         ("where(a, 1)", "Write where(t < 30, a, b)"),
-        ("a == 1", "unexpected '='"),
+        ("a = 1", "unexpected '='"),
         ("a.real", "unexpected '.'"),
         ("__import__('os')", "unknown function"),
         ("9^9^9^9", "too large"),
@@ -81,7 +89,7 @@ def combine(parts):
 def test_precedence_is_that_of_python_and_survives_unparsing(text):
     with np.errstate(all="ignore"):
         expected = eval(text, dict(VALUES))
-    for expression in (Expression(text), Expression(syntax.unparse(syntax.parse(text)))):
+    for expression in (Expression(text), Expression(syntax.unparse(parse(text)))):
         assert expression(VALUES, np) == pytest.approx(expected, nan_ok=True)
 
 

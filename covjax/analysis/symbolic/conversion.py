@@ -6,9 +6,10 @@ from typing import Any
 import sympy as sp
 
 from covjax.analysis.symbolic.description import Untranslatable
+from covjax.model import syntax
+from covjax.model.evaluator import combine
+from covjax.model.functions import FUNCTIONS
 from covjax.model.syntax import Call, Compare, Name, Node, Number, Power, Product, Sum
-
-_PLAIN = {"exp": sp.exp, "log": sp.log, "sin": sp.sin, "cos": sp.cos, "tanh": sp.tanh}
 
 
 # SymPy's own Piecewise, Min and Abs rewrite their conditions and derivatives into forms that
@@ -53,6 +54,51 @@ class _Max(sp.Function):
         return _Where(_Less(*self.args[::-1], 0), *self.args).diff(symbol)
 
 
+class _Floor(sp.Function):
+    @classmethod
+    def eval(cls, value: Any) -> Any:
+        return sp.floor(value) if value.is_number else None
+
+    def _eval_derivative(self, symbol: Any) -> Any:
+        return sp.S.Zero
+
+
+class _Library:
+    """SymPy under NumPy's names, for the table of functions."""
+
+    __name__ = "sympy"
+    minimum, maximum, floor = _Min, _Max, _Floor
+    abs = staticmethod(lambda value: _Max(value, -value))
+    ceil = staticmethod(lambda value: -_Floor(-value))
+    less = staticmethod(lambda left, right: _Less(left, right, 0))
+    less_equal = staticmethod(lambda left, right: _Less(left, right, 1))
+    greater = staticmethod(lambda left, right: _Less(right, left, 0))
+    greater_equal = staticmethod(lambda left, right: _Less(right, left, 1))
+    equal = staticmethod(lambda left, right: _Where(left - right, 0, 1))
+    not_equal = staticmethod(lambda left, right: _Where(left - right, 1, 0))
+
+    @staticmethod
+    def where(test: Any, then: Any, otherwise: Any) -> Any:
+        test = test.args[0] if isinstance(test, _Where) and test.args[1:] == (1, 0) else test
+        is_comparison = isinstance(then, float)
+        if is_comparison and (test.is_number or isinstance(test, _Less)):
+            return sp.Integer(test != 0) if test.is_number else test
+        return _Where(test, 1, 0) if is_comparison else _Where(test, then, otherwise)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(sp, name.replace("arc", "a"))
+
+
+# By SymPy's class, the name in expressions.
+_NAMES = {
+    **{getattr(sp, name): name for name in FUNCTIONS if isinstance(getattr(sp, name, None), type)},
+    _Where: "where",
+    _Min: "min",
+    _Max: "max",
+    _Floor: "floor",
+}
+
+
 def largest(first: Any, *others: Any) -> Any:
     return _Max(first, largest(*others)) if others else first
 
@@ -87,28 +133,13 @@ def to_sympy(tree: Node, lookup: Callable[[str], Any]) -> Any:
             case Name(name):
                 return lookup(name)
             case Sum(terms):
+                # Adding them one by one would sort the sum anew each time.
                 return sp.Add(*(sign * convert(term) for sign, term in terms))
             case Product(factors):
                 return sp.Mul(*(convert(factor) ** power for power, factor in factors))
-            case Power(base, exponent):
-                return convert(base) ** convert(exponent)
-            case Compare(operator, left, right):
-                sides = (left, right) if "<" in operator else (right, left)
-                return _Less(*map(convert, sides), int("=" in operator))
-            case Call(function, arguments):
-                return _CALLS[function](*map(convert, arguments))
+        return combine(node, [convert(part) for part in syntax.children(node)], _Library())
 
     return convert(tree)
-
-
-_CALLS: Mapping[str, Callable[..., Any]] = {
-    **_PLAIN,
-    "sqrt": sp.sqrt,
-    "abs": lambda value: _Max(value, -value),
-    "min": smallest,
-    "max": largest,
-    "where": _Where,
-}
 
 
 def to_tree(expression: Any, last: Mapping[str, int]) -> Node:
@@ -153,9 +184,10 @@ def to_tree(expression: Any, last: Mapping[str, int]) -> Node:
             return Call("exp", (Number(1.0),))
         if isinstance(value, _Less):
             return Compare("<=" if value.args[2] else "<", convert(value.args[0]), convert(value.args[1]))
-        for name, function in {**_PLAIN, "where": _Where, "min": _Min, "max": _Max}.items():
-            if isinstance(value, function):
-                return Call(name, tuple(map(convert, value.args)))
+        if type(value) in _NAMES:
+            return Call(_NAMES[type(value)], tuple(map(convert, value.args)))
+        if isinstance(value, sp.gamma):
+            return Call("factorial", (convert(value.args[0] - 1),))
         if value.is_Add or value.is_Rational or value.is_Mul or value.is_Pow:
             return convert(value)
         raise Untranslatable("the result is infinite or needs a function that expressions do not have")

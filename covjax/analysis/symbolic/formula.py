@@ -12,7 +12,7 @@ from covjax.core import limits
 from covjax.core.errors import InputError
 from covjax.model import syntax
 from covjax.model.expression import Expression
-from covjax.model.syntax import Call, Compare, Name, Node, Power, Product, Sum
+from covjax.model.syntax import Name, Node, Product, Sum
 
 
 class TooLong(Exception):
@@ -75,12 +75,6 @@ def substituted(tree: Node, meanings: Mapping[str, Node]) -> Node:
                     else:
                         flat.append((sign, part))
                 return type(node)(tuple(flat))
-            case Power(base, exponent):
-                return Power(expand(base), expand(exponent))
-            case Compare(operator, left, right):
-                return Compare(operator, expand(left), expand(right))
-            case Call(function, arguments):
-                return Call(function, tuple(map(expand, arguments)))
-        return node
+        return syntax.with_children(node, [expand(part) for part in syntax.children(node)])
 
     return expand(tree)

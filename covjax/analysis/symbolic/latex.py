@@ -19,7 +19,8 @@ GREEK = {
 }
 _COMMANDS = {**{name: name for name in GREEK}, **{letter: name for name, letter in GREEK.items()}}
 _PARTS = re.compile(r"(_*[^_]*?)(?:([0-9]+)|_(.+))?", re.DOTALL)
-_OPERATORS = {"<": "<", "<=": r"\leq", ">": ">", ">=": r"\geq"}
+_OPERATORS = {"<": "<", "<=": r"\leq", ">": ">", ">=": r"\geq", "==": "=", "!=": r"\neq"}
+_NAMED_BY_LATEX = ("exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh", "min", "max")
 # Longer than this, brackets do not stretch and a fraction is written in line, so that the line can break.
 _LONG = 260
 
@@ -91,7 +92,9 @@ def to_latex(tree: Node, names: Mapping[str, str] | None = None) -> str:
                     rf"{write(then)} \text{{ if }} {condition} \text{{, else }} {write(otherwise)}"
                 )
             case Call(function, arguments):
-                return f"\\{function}" + _bracketed(r",\ ".join(map(write, arguments)))
+                name = f"\\{function}" if function in _NAMED_BY_LATEX else rf"\operatorname{{{function}}}"
+                return name + _bracketed(r",\ ".join(map(write, arguments)))
+        raise TypeError(node)
 
     return write(tree)
 

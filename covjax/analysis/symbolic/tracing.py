@@ -9,6 +9,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from covjax.analysis.symbolic.description import Untranslatable
+from covjax.model.functions import FUNCTIONS
 from covjax.model.syntax import Call, Compare, Name, Node, Number, Power, Product, Sum
 
 _ZERO, _ONE = Number(0.0), Number(1.0)
@@ -80,8 +81,11 @@ def _compare(operator: str) -> Callable[..., Node]:
 
 
 _RULES: dict[str, Callable[..., Node]] = {
-    **{name: _call(name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "min", "max")},
+    # JAX's primitives have the names of the functions in expressions.
+    **{name: _call(name) for name in FUNCTIONS},
     **{name: _compare(sign) for name, sign in {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}.items()},
+    "eq": _compare("=="),
+    "ne": _compare("!="),
     "add": lambda a, b: _sum(a, 1, b),
     "sub": lambda a, b: _sum(a, -1, b),
     "neg": lambda a: Sum(((-1, a),)),

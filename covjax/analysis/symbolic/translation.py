@@ -12,9 +12,10 @@ from covjax.analysis.symbolic.tracing import constant, trace
 from covjax.analysis.system import System
 from covjax.core.errors import InputError
 from covjax.model import dynamics
-from covjax.model.base import Evaluation, Model
+from covjax.model.base import Model
+from covjax.model.dynamics import Evaluation
 from covjax.model.expression import Expression
-from covjax.model.formulation import FileModel
+from covjax.model.file_model import FileModel
 from covjax.model.syntax import Node
 
 if TYPE_CHECKING:
@@ -33,6 +34,8 @@ def control_bounds(problem: "Problem | None") -> dict[str, tuple[float, float]]:
 def describe(model: Model, system: System, problem: "Problem | None") -> Description:
     """Raises `Untranslatable` for a model that expressions cannot state."""
     structure = system.structure
+    if structure.strata:
+        raise Untranslatable("the model has strata")
     for name, value in dynamics.inputs(model).items():
         if name not in system.names and (eqx.is_array(value) or isinstance(value, eqx.Module)):
             kind = "an array" if eqx.is_array(value) else "a network or other module"
@@ -83,7 +86,7 @@ def _from_python(model: Model, system: System) -> dict[str, Any]:
             },
             "derivatives": dict(zip(structure.compartments, now.derivatives, strict=True)),
             "new_infections": dict(zip(structure.compartments, now.new_infections, strict=True)),
-            "starts": model._starts(),
+            "starts": dynamics.start_values(model),
             "given": dict(model.disease_free()),
         }
 
@@ -99,7 +102,7 @@ def _term(term: Any, model: Model, system: System) -> Node:
 def _traced(function: Callable[[Model, Evaluation], Any], model: Model, system: System) -> Any:
     def of_names(values: dict[str, Any]) -> Any:
         moved = model.replace({name: values[name] for name in system.names})
-        state = {name: values[name] for name in system.structure.compartments}
-        return function(moved, moved._evaluate(values["t"], state))
+        state = [values[name] for name in system.structure.compartments]
+        return function(moved, dynamics.evaluate(moved, values["t"], state))
 
     return trace(of_names, [*system.names, *system.structure.compartments, "t"])

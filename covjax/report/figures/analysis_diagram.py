@@ -10,6 +10,7 @@ import numpy as np
 from covjax.analysis.region import connected
 from covjax.analysis.symbolic.latex import GREEK
 from covjax.model import syntax
+from covjax.model.parser import parse
 from covjax.model.structure import Arrow, Structure
 from covjax.model.syntax import Name, Node, Number, Product, Sum
 from covjax.report import style
@@ -126,10 +127,8 @@ def _rate(flow: "Formula", source: str | None) -> str:
     """With its definitions, unless one of them hides the source."""
     if source is None:
         return flow.brief
-    tree = syntax.parse(flow.brief)
-    return syntax.unparse(
-        _per_member(tree if source in syntax.names_in(tree) else syntax.parse(flow.text), source)
-    )
+    tree = parse(flow.brief)
+    return syntax.unparse(_per_member(tree if source in syntax.names_in(tree) else parse(flow.text), source))
 
 
 def _per_member(rate: Node, source: str) -> Node:
@@ -164,7 +163,7 @@ def _influences(structure: Structure, flows: Mapping[str, "Formula"]) -> list[tu
     for arrow in structure.arrows:
         driven = arrow.source if arrow.infection and arrow.source else arrow.target
         if driven and arrow.name in flows and (arrow.infection or not arrow.source):
-            used = syntax.names_in(_numerator(syntax.parse(flows[arrow.name].text)))
+            used = syntax.names_in(_numerator(parse(flows[arrow.name].text)))
             found += [
                 (name, driven) for name in used if name in structure.infected and group[name] != group[driven]
             ]

@@ -54,7 +54,9 @@ def _(result: Sweep, context: Context) -> Section:
         for status, count in result.statuses.items()
         if status != "ok"
     ]
-    if warnings:
+    if cause := result._why_negative():
+        warnings.append(cause)
+    if result.failed > result.statuses.get("negative", 0):
         warnings.append("The values that those runs lack are left out of every summary and index.")
     return Section("Sweep", findings, warnings, blocks, reached=not result.failed)
 

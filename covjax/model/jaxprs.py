@@ -1,0 +1,150 @@
+"""A traced function as one flat list of operations, any of which a caller can do in its own way."""
+
+import dataclasses
+import itertools
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self, TypeVar
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+F = TypeVar("F", bound=Callable[..., Any])
+_OPAQUE = "opaque_to_switches"
+
+
+def opaque(function: F) -> F:
+    """The same function, but what it compares is no switch and what bends in it no pulse."""
+
+    def named(*arguments: Any) -> Any:
+        return function(*arguments)
+
+    named.__name__ = _OPAQUE
+    return jax.jit(named)  # type: ignore[return-value]
+
+
+class Operation(NamedTuple):
+    equation: Any
+    inputs: tuple[int, ...]  # slots: 0 is the time and 1 the state
+    outputs: tuple[int, ...]
+
+    @property
+    def name(self) -> str:
+        return self.equation.primitive.name
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return self.equation.params
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.equation.outvars[0].aval.shape if self.outputs else ()
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.equation.outvars[0].aval.dtype
+
+    @property
+    def shapes(self) -> list[tuple[int, ...]]:
+        return [variable.aval.shape for variable in self.equation.invars]
+
+    @property
+    def input_kind(self) -> str:
+        return getattr(self.equation.invars[0].aval.dtype, "kind", "")
+
+    def bind(self, operands: Sequence[Any]) -> Sequence[Any]:
+        primitive = self.equation.primitive
+        parameters = primitive.get_bind_params(self.parameters)
+        results = primitive.bind(*operands, **parameters)
+        return results if primitive.multiple_results else [results]
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """The operations that depend on the time or the state. The rest are done once, into `constants`."""
+
+    operations: list[Operation]
+    constants: dict[int, Any]
+    outputs: list[int]
+    treedef: Any
+
+    def __call__(self, t: Any, y: Any, instead: Callable[[int, Operation, list[Any]], Any]) -> Any:
+        """`instead` gives an operation's result from its number and operands, or None to leave it be."""
+        slots = {**self.constants, 0: t, 1: y}
+        for number, operation in enumerate(self.operations):
+            operands = [slots[slot] for slot in operation.inputs]
+            result = instead(number, operation, operands)
+            results = operation.bind(operands) if result is None else [result]
+            slots.update(zip(operation.outputs, results, strict=True))
+        return self.treedef.unflatten([slots[slot] for slot in self.outputs])
+
+    def detached(self) -> Self:
+        constants = {
+            slot: jax.lax.stop_gradient(value) if isinstance(value, jax.core.Tracer) else value
+            for slot, value in self.constants.items()
+        }
+        return dataclasses.replace(self, constants=constants)
+
+    def is_counted(self, comparison: Operation) -> bool:
+        """Whether all that is asked of an array of comparisons is how many hold."""
+        users = defaultdict(list)
+        for operation in self.operations:
+            for slot in operation.inputs:
+                users[slot].append(operation)
+
+        def only_counts(operation: Operation) -> bool:
+            if operation.name == "reduce_sum" or operation.dtype.kind not in "biu":
+                return operation.dtype.kind in "iu"
+            following = users[operation.outputs[0]]
+            passes_on = operation is comparison or operation.name == "convert_element_type"
+            return passes_on and bool(following) and all(map(only_counts, following))
+
+        return bool(comparison.shape) and only_counts(comparison)
+
+
+def flatten(function: Callable[[Any, Any], Any], t: Any, y: Any) -> Program:
+    """Trace `function(t, y)`. Loops, conditionals and custom derivatives stay whole."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(t, y)
+    fresh, constants, operations = itertools.count(2), dict[int, Any](), list[Operation]()
+
+    def constant(value: Any) -> int:
+        slot = next(fresh)
+        constants[slot] = value
+        return slot
+
+    def inline(closed: Any, arguments: Sequence[int]) -> list[int]:
+        jaxpr = closed.jaxpr
+        slots = dict(
+            zip([*jaxpr.constvars, *jaxpr.invars], [*map(constant, closed.consts), *arguments], strict=True)
+        )
+
+        def read(variable: Any) -> int:
+            return constant(variable.val) if isinstance(variable, Literal) else slots[variable]
+
+        for equation in jaxpr.eqns:
+            inputs = tuple(map(read, equation.invars))
+            if equation.primitive.name in ("jit", "pjit") and equation.params["name"] != _OPAQUE:
+                outputs = inline(equation.params["jaxpr"], inputs)
+            else:
+                outputs = [next(fresh) for _ in equation.outvars]
+                operations.append(Operation(equation, inputs, tuple(outputs)))
+            slots.update(zip(equation.outvars, outputs, strict=True))
+        return list(map(read, jaxpr.outvars))
+
+    outputs = inline(traced, [0, 1])
+    needed, used = set(outputs), []
+    for operation in reversed(operations):
+        if needed.intersection(operation.outputs) or operation.equation.effects:
+            needed.update(operation.inputs)
+            used.append(operation)
+    varying = []
+    for operation in reversed(used):
+        if all(slot in constants for slot in operation.inputs):
+            results = operation.bind([constants[slot] for slot in operation.inputs])
+            constants.update(zip(operation.outputs, results, strict=True))
+        else:
+            varying.append(operation)
+    read_later = {*outputs, *(slot for operation in varying for slot in operation.inputs)}
+    constants = {slot: value for slot, value in constants.items() if slot in read_later}
+    return Program(varying, constants, outputs, jax.tree.structure(shapes))

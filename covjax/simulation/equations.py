@@ -1,0 +1,112 @@
+"""A model as the solvers take it: one array of compartments, the parameters that events set, and totals."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from covjax.core.errors import InputError
+from covjax.model import dynamics, vectorised
+from covjax.model.base import Model
+from covjax.model.evaluator import Values, values_over
+from covjax.model.events import Event, occurrences
+from covjax.model.knots import Knots
+
+Integrands = Callable[[Values], list[Any]]
+
+
+class Events(NamedTuple):
+    """Functions of the time and the coupled rows, and a flag for each event."""
+
+    occurrences: Callable[[Array, Array], Float[Array, " events"]]
+    jump: Callable[[Array, Array, Bool[Array, " events"]], Float[Array, " rows"]]  # of the one that is marked
+    once: np.ndarray
+    at_start: np.ndarray
+
+
+class Equations(NamedTuple):
+    """`rates(t, x)` has every row's derivative, from the coupled rows `x`. The rest are running totals."""
+
+    rates: Callable[[Array, Array], Float[Array, " rows"]]
+    events: Events | None = None
+
+
+def coupled_start(model: Model, state: Array | None = None) -> Array:
+    """The compartments, then the parameters that events set."""
+    state = dynamics.initial_state(model) if state is None else state
+    settings = {name: dynamics.inputs(model)[name] for name in dynamics.formulation(model).settings}
+    for name, value in settings.items():
+        if isinstance(value, Knots):
+            raise InputError(f"an event sets {name}, so it cannot also vary over time. Use two parameters.")
+    return jnp.concatenate([state, dynamics.stack(settings.values())]) if settings else state
+
+
+def with_settings(model: Model, x: Any) -> tuple[Model, Any]:
+    """The model with its parameters as events have left them in `x`, and the compartments."""
+    names, size = dynamics.formulation(model).settings, len(dynamics.structure(model).compartments)
+    return (model.replace(dynamics.unstack(model, names, x[size:])), x[:size]) if names else (model, x)
+
+
+def total_names(model: Model) -> tuple[str, ...]:
+    """The totals of `all_flows`, group by group."""
+    names = dynamics.formulation(model)
+    return names.entries([*names.flows, "infections", *names.transfers])
+
+
+def equations_of(
+    model: Model,
+    integrands: Integrands | None = None,
+    *,
+    all_flows: bool = False,
+    model_at: Callable[[Array], Model] | None = None,
+    feedback: Callable[[Model, Array, Array], Model] | None = None,
+) -> Equations:
+    """See `solve` for the arguments."""
+    names, size = dynamics.formulation(model), len(dynamics.structure(model).compartments)
+    transfers = names.transfers if all_flows else {}
+
+    def current(t: Array, x: Array) -> tuple[Model, Array]:
+        now, state = with_settings(model_at(t) if model_at else model, x)
+        return feedback(now, t, state) if feedback else now, state
+
+    def totalled(values: Values) -> list[Any]:
+        return [*(values[name] for name in transfers), *(integrands(values) if integrands else [])]
+
+    def rates(t: Array, x: Array) -> Array:
+        now, state = current(t, x)
+        rows = vectorised.with_totals(now, t, state, totalled, all_flows)
+        return (
+            jnp.concatenate([rows[:size], jnp.zeros(x.size - size), rows[size:]]) if names.settings else rows
+        )
+
+    def events_at(t: Array, x: Array) -> tuple[dynamics.Evaluation, list[tuple[str, Event]]]:
+        now, state = current(t, x)
+        evaluation = dynamics.evaluate(now, t, state)
+        return evaluation, list(dynamics.events(now, evaluation).items())
+
+    def counts(t: Array, x: Array) -> Array:
+        return dynamics.stack(occurrences(event, t) for _, event in events_at(t, x)[1])
+
+    def jump(t: Array, x: Array, fires: Array) -> Array:
+        before, events = events_at(t, x)
+        flows = [jnp.zeros(len(names.entries(names.flows)) + 1)] if all_flows else []
+        idle, change = dynamics.stack(totalled(before.values)), jnp.zeros(())
+        for (name, event), fired in zip(events, jnp.unstack(fires), strict=True):
+            amount = {} if event.amount is None else {name: event.amount}
+            during = before._replace(values=values_over(names.strata, before.values, amount))
+            moved = dict(
+                zip(names.compartments, during.by_compartment(names.transfers.get(name, {})), strict=True)
+            )
+            moved.update({key: jnp.zeros_like(before.values[key]) for key in names.settings})
+            moved.update({key: value - before.values[key] for key, value in event.set.items()})
+            # A total gains what the amount adds to its integrand.
+            gained = dynamics.stack(totalled(during.values)) - idle
+            change += jnp.where(fired, dynamics.stack([*moved.values(), *flows, gained]), 0.0)
+        return change
+
+    if not names.events:
+        return Equations(rates)
+    flags = ([getattr(event, key) for event in names.events.values()] for key in ("once", "at_start"))
+    return Equations(rates, Events(counts, jump, *(np.array(flag, dtype=bool) for flag in flags)))

@@ -1,0 +1,37 @@
+"""How small is negligible, in people and in time. Every solver uses these."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+TOLERANCE = 1e-9
+
+
+def error_floor(y0: Array) -> Array:
+    """Errors are relative down to well below one person, or below the seed of a model in fractions."""
+    sizes = jax.lax.stop_gradient(jnp.abs(y0))
+    return 1e-3 * jnp.min(jnp.where(sizes > 1e-30, sizes, 1.0), axis=0, initial=1.0)
+
+
+def instant(t: Any, span: Any) -> Array:
+    """Times this close count as one. A switch's time can be computed tens of ulps off."""
+    return jax.lax.stop_gradient(2e-13 * (jnp.abs(t) + 1e-3 * span))
+
+
+def output_lag(end: Any, span: Any) -> Array:
+    """Where there are switches, output is read this much late, so that it follows an event at its time."""
+    return 50 * instant(end, span)
+
+
+def inside(time: Any, start: Any, end: Any, span: Any) -> Array:
+    """A step that starts or ends on a jump must see the rates of its own side."""
+    inset = instant(end, span) / 6
+    clipped = jnp.maximum(jnp.minimum(time, end - inset), start + inset)
+    return time + jax.lax.stop_gradient(clipped - time)
+
+
+def negative_below(largest: Array, floor: Array, tolerance: Any) -> Array:
+    """The value under which a compartment is negative by more than the solver's error."""
+    return -tolerance * (largest + 1e3 * floor)

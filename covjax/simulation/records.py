@@ -1,0 +1,104 @@
+"""What a solve notes between its output times: the first compartment to go negative, and peaks."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from covjax.simulation.margins import Scales
+from covjax.simulation.precision import negative_below
+from covjax.simulation.runge_kutta import interpolate, interpolate_slope
+from covjax.simulation.switching import Verdict
+
+
+class Negative(NamedTuple):
+    """The first time that people went below zero by more than the solver's error."""
+
+    found: Bool[Array, ""]
+    slot: Int[Array, ""]
+    time: Float[Array, ""]
+    event: Int[Array, ""]  # the event that did it, or -1
+    rates: Float[Array, " rows"]  # of the coupled rows and the totals, then
+
+
+class SignRecord(NamedTuple):
+    """The step in which it happened, or so far the last."""
+
+    largest: Array
+    slot: Array  # -1 until found
+    event: Array
+    ends: Array  # the times
+    start: Array
+    powers: Array
+
+    @classmethod
+    def empty(cls, y: Array, size: int) -> "SignRecord":
+        nothing, y = jnp.full((), -1, dtype=int), jax.lax.stop_gradient(y)
+        return cls(jnp.abs(y[:size]), nothing, nothing, jnp.zeros(2), y[:size], jnp.zeros((4, y.size)))
+
+    def after(
+        self, ends: Array, y: Array, powers: Array, verdict: Verdict, people: np.ndarray, scales: Scales
+    ) -> "SignRecord":
+        size = people.size
+        ends, y, powers, verdict = jax.lax.stop_gradient((ends, y[:size], powers, verdict))
+        largest = jnp.maximum(self.largest, verdict.after[:size])
+        bound = jnp.where(people, negative_below(largest, scales.floor, scales.tolerance), -np.inf)
+        by_flow = jnp.minimum(verdict.before[:size], interpolate(y, powers[:, :size], 0.5)) < bound
+        below = jnp.where(jnp.any(by_flow), by_flow, verdict.after[:size] < bound)
+        slot = jnp.max(jnp.where(below, np.arange(size), -1))
+        event = jnp.max(
+            jnp.where(verdict.fired & ~jnp.any(by_flow), np.arange(verdict.fired.size), -1), initial=-1
+        )
+        now = SignRecord(largest, slot, event, ends, y, powers)
+        return jax.tree.map(lambda old, new: jnp.where(self.slot >= 0, old, new), self, now)
+
+    def result(self) -> Negative:
+        start, powers = self.start[self.slot], self.powers[:, self.slot]
+
+        def halve(_: int, bracket: Array) -> Array:
+            middle = jnp.mean(bracket)
+            return jnp.where(
+                (interpolate(start, powers, middle) > 0) == np.array([True, False]), middle, bracket
+            )
+
+        share = jnp.where(self.event >= 0, 1.0, jax.lax.fori_loop(0, 45, halve, jnp.array([0.0, 1.0]))[0])
+        length = self.ends[1] - self.ends[0]
+        rates = interpolate_slope(self.powers, share) / jnp.where(length > 0, length, 1.0)
+        return Negative(self.slot >= 0, self.slot, self.ends[0] + share * length, self.event, rates)
+
+
+class Peaks(NamedTuple):
+    """The highest value of each weighted sum of the rows. Its derivatives hold at a kink or a jump too."""
+
+    values: Float[Array, " peaks"]
+    times: Float[Array, " peaks"]
+
+    def after(self, ends: Array, y: Array, powers: Array, verdict: Verdict, weights: Any) -> "Peaks":
+        def weighed(rows: Array) -> Array:
+            return jnp.sum(rows[..., None, : weights.shape[1]] * weights, axis=-1)
+
+        start, polynomial = weighed(y), weighed(powers)
+        still = jax.lax.stop_gradient(polynomial)
+
+        def halve(_: int, bracket: Array) -> Array:
+            middle = jnp.mean(bracket, axis=0)
+            return jnp.where(
+                (interpolate_slope(still, middle) > 0) == np.array([[True], [False]]), middle, bracket
+            )
+
+        turns = (still[0] > 0) & (interpolate_slope(still, 1.0) < 0)
+        whole = jnp.stack([jnp.zeros_like(still[0]), jnp.ones_like(still[0])])
+        share = jax.lax.cond(jnp.any(turns), lambda: jax.lax.fori_loop(0, 40, halve, whole), lambda: whole)[0]
+        first, last = jax.lax.stop_gradient(ends)
+        within = jnp.where(turns, interpolate(start, polynomial, share), -np.inf)
+        peaks = self._raised(within, first + share * (last - first), False)
+        # At a switch, the same height again has the derivatives of the switch's time.
+        peaks = peaks._raised(weighed(verdict.before), last, verdict.switched)
+        return peaks._raised(weighed(verdict.after), last, False)
+
+    def _raised(self, values: Array, time: Array, on_ties: Any) -> "Peaks":
+        gain, rounding = values - self.values, 1e-11 * jnp.abs(self.values)
+        takes = (gain > rounding) | (on_ties & (gain >= -rounding))
+        return Peaks(jnp.where(takes, values, self.values), jnp.where(gain > rounding, time, self.times))

@@ -1,0 +1,191 @@
+"""The solver and step-size controller that covjax gives to diffrax."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import diffrax
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from covjax.simulation.margins import Scales
+from covjax.simulation.precision import inside, instant
+from covjax.simulation.records import Peaks, SignRecord
+from covjax.simulation.rosenbrock import rosenbrock_step
+from covjax.simulation.runge_kutta import explicit_step, interpolate, tsit5
+from covjax.simulation.sliding import Regime
+from covjax.simulation.switching import Switching, Verdict
+
+# The implicit method takes over after this many steps, each shorter than this share of the whole span.
+_PATIENCE = 150
+_SHORT_STEP = 1 / 2000
+_MOST_GROWTH = 5.0
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Setup:
+    """What every step of one solve needs. It is not a pytree: the loop closes over its arrays."""
+
+    switching: Switching
+    scales: Scales
+    stops: Float[Array, " stops"]
+    lag: Any  # of the output times
+    people: np.ndarray
+    peak_weights: Any
+
+
+class SolverState(NamedTuple):
+    short_steps: Array
+    switches: Array
+    regime: Regime
+    signs: SignRecord
+    peaks: Peaks | None
+
+
+class _Quartic(diffrax.AbstractLocalInterpolation):
+    t0: Array  # type: ignore[misc]
+    t1: Array  # type: ignore[misc]
+    y0: Float[Array, " n"]
+    powers: Float[Array, "4 n"]
+    lag: Array
+
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Array:
+        if t1 is not None:
+            return self.evaluate(t1) - self.evaluate(t0)
+        share = (t0 - self.lag - self.t0) / jnp.where(self.t1 == self.t0, 1.0, self.t1 - self.t0)
+        return interpolate(self.y0, self.powers, share - jax.lax.stop_gradient(jnp.minimum(share, 0.0)))
+
+
+class Solver(diffrax.AbstractSolver):
+    """Tsit5, then Rodas5P if the equations prove stiff. Both have order 5, so a needless turn costs little.
+
+    Under `vmap` a batch turns together: otherwise every step would run both methods.
+    """
+
+    setup: Setup = eqx.field(static=True)
+
+    term_structure: ClassVar[Any] = diffrax.ODETerm
+    interpolation_cls: ClassVar[Any] = _Quartic
+
+    def order(self, terms: Any) -> int:
+        return 5
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> SolverState:
+        switching, weights, zero = self.setup.switching, self.setup.peak_weights, jnp.zeros((), dtype=int)
+        peaks = None
+        if weights is not None:
+            peaks = Peaks(jnp.sum(weights * y0[: weights.shape[1]], axis=1), jnp.zeros(len(weights)) + t0)
+        regime = switching.start(t0, y0[: switching.coupled])
+        return SolverState(zero, zero, regime, SignRecord.empty(y0, self.setup.people.size), peaks)
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Array:
+        return terms.vf(t0, y0, args)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+    ) -> Any:
+        setup, state = self.setup, solver_state
+        switching, scales, length = setup.switching, setup.scales, t1 - t0
+
+        def clock(t: Array) -> Array:
+            return inside(t, t0, t1, scales.span) if setup.stops.size else t
+
+        def field(t: Array, y: Array) -> Array:
+            return switching.rates(clock(t), y[: switching.coupled], state.regime)
+
+        stiff = eqxi.unvmap_any(state.short_steps >= _PATIENCE)
+        y1, error, powers = jax.lax.cond(
+            stiff,
+            lambda: rosenbrock_step(field, t0, jnp.where(length > 0, length, 1e-100), y0, switching.coupled),
+            lambda: explicit_step(tsit5(), field, t0, length, y0),
+        )
+        excess = _largest(error / (scales.floor + jnp.maximum(jnp.abs(y0), jnp.abs(y1)))) / scales.tolerance
+        ends, none = jnp.stack([t0, t1]), jnp.zeros(0, dtype=bool)
+        verdict = Verdict(
+            excess <= 1, jnp.full((), np.inf), jnp.zeros(()), y1, y1, state.regime, jnp.array(False), none
+        )
+        if switching.is_watched:
+            # Rates that are undefined in a stale regime must not spoil the step that mends it.
+            y1, excess = jnp.where(length == 0, y0, y1), jnp.where(length == 0, 0.0, excess)
+            verdict = switching.review(
+                clock(ends),
+                length,
+                jnp.stack([y0, y1]),
+                state.regime,
+                excess <= 1,
+                scales=scales,
+                stiff=stiff,
+            )
+        state = SolverState(
+            state.short_steps + ((excess > 0.01) & (length < _SHORT_STEP * scales.span)),
+            state.switches + verdict.switched,
+            verdict.regime,
+            state.signs.after(ends, y0, powers, verdict, setup.people, scales),
+            state.peaks and state.peaks.after(ends, y0, powers, verdict, setup.peak_weights),
+        )
+        dense = {"y0": y0, "powers": powers, "lag": setup.lag}
+        judgement = (excess, verdict.accept, verdict.longest, verdict.shift)
+        return verdict.after, judgement, dense, state, diffrax.RESULTS.successful
+
+
+class Controller(diffrax.AbstractStepSizeController):
+    """Steps as long as their error allows, cut short by stops and switches. Its state is the uncut length."""
+
+    setup: Setup = eqx.field(static=True)
+
+    def wrap(self, direction: Any) -> "Controller":
+        return self
+
+    def init(
+        self,
+        terms: Any,
+        t0: Any,
+        t1: Any,
+        y0: Any,
+        dt0: Any,
+        args: Any,
+        func: Callable[..., Any],
+        error_order: Any,
+    ) -> tuple[Array, Array]:
+        return self._end(t0, jnp.zeros(()) if self.setup.switching.has_switches else dt0), dt0
+
+    def adapt_step_size(
+        self,
+        t0: Any,
+        t1: Any,
+        y0: Any,
+        y1_candidate: Any,
+        args: Any,
+        y_error: Any,
+        error_order: Any,
+        controller_state: Any,
+    ) -> Any:
+        excess, accept, longest, shift = y_error
+        accept, length = accept > 0, jax.lax.stop_gradient(t1 - t0)
+        factor = jnp.clip(0.9 * excess**-0.2, jnp.where(excess <= 1, 1.0, 0.2), _MOST_GROWTH)
+        proposal = jnp.where(
+            factor == _MOST_GROWTH, jnp.maximum(controller_state, factor * length), factor * length
+        )
+        proposal = jax.lax.stop_gradient(jnp.minimum(proposal, self.setup.scales.span / 16))
+        start = jnp.where(accept, t1 + shift, t0)
+        stalled = proposal <= 1e-15 * jnp.abs(start) + 1e-60 * self.setup.scales.span
+        result = diffrax.RESULTS.where(stalled, diffrax.RESULTS.dt_min_reached, diffrax.RESULTS.successful)
+        return accept, start, self._end(start, jnp.minimum(proposal, longest)), False, proposal, result
+
+    def _end(self, start: Array, length: Array) -> Array:
+        """A step of length zero keeps the derivatives of its start. Any other takes them up."""
+        stops = self.setup.stops
+        end = jax.lax.stop_gradient(start + length)
+        if stops.size:
+            ahead = jnp.where(stops > start + instant(start, self.setup.scales.span) / 3, stops, np.inf)
+            end = jnp.where(end >= jnp.min(ahead), jnp.min(ahead), end)
+        return jnp.where(length == 0, start, end) if self.setup.switching.has_switches else end
+
+
+def _largest(scaled_error: Array) -> Array:
+    size = jnp.abs(jax.lax.stop_gradient(scaled_error))
+    return jnp.max(jnp.where(jnp.isnan(size), jnp.inf, size), initial=1e-30)

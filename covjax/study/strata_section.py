@@ -1,0 +1,50 @@
+"""Reading `[strata]`, and the values that differ by group."""
+
+from typing import Any
+
+import numpy as np
+
+from covjax.core import limits
+from covjax.core.errors import InputError, located
+from covjax.model.strata import By, Strata
+from covjax.study.schema import StudyFile, as_formula, constant
+
+
+def read_strata(file: StudyFile) -> Strata:
+    """The groups, and the strata of the compartments, parameters and controls."""
+    for name, groups in file.strata.items():
+        if not groups or not all(groups) or len(set(groups)) < len(groups):
+            raise InputError(f'strata.{name}: list each of its groups once, as in ["0-19", "20+"].')
+    by: dict[str, By] = {}
+    strata = Strata({name: tuple(groups) for name, groups in file.strata.items()}, by)
+    for key in ("compartments", "parameters", "controls"):
+        for name, table in getattr(file, key).items():
+            with located(f"{key}.{name}.by"):
+                if key == "compartments" and len(set(table.by)) < len(table.by):
+                    raise InputError("a stratum is listed twice. Only a matrix has one twice.")
+                if table.by and by.setdefault(name, strata.declared(table.by)) != strata.declared(table.by):
+                    raise InputError(f"the parameter {name} has other strata. Give both the same.")
+                if np.prod(strata.shape(strata.of(name)), dtype=float) > limits.ENTRIES:
+                    raise InputError(f"this makes over {limits.ENTRIES:,} entries. Use fewer groups.")
+    states = sum(int(np.prod(strata.shape(strata.of(name)))) for name in file.compartments)
+    if states > limits.STATES:
+        raise InputError(
+            f"compartments: with their groups there are {states:,}. The limit is {limits.STATES:,}."
+        )
+    return strata
+
+
+def by_group(values: Any, by: By, strata: Strata) -> np.ndarray:
+    """An array from lists nested in the order of `by`. One number stands for every group."""
+    if not isinstance(values, list):
+        try:
+            return np.full(strata.shape(by), constant(as_formula(values)))
+        except ValueError as error:
+            raise InputError(f"{str(error).rstrip('.')}.") from None
+    if not by:
+        raise InputError("there are more lists than strata. Name a stratum in `by` for each level of lists.")
+    if len(values) != (count := len(strata.labels(by[0]))):
+        raise InputError(f"a list has {len(values)} entries, but {by[0].rstrip(chr(39))} has {count} groups.")
+    if by[1:] and not all(isinstance(row, list) for row in values):
+        raise InputError(f"expected a list for each group of {by[0]}, nested in the order of `by`.")
+    return np.stack([by_group(row, by[1:], strata) for row in values])
