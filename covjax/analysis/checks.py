@@ -36,6 +36,24 @@ def r0_against_eigenvalue(system: System) -> list[str]:
     return failures
 
 
+def linearisation_against_rates(system: System) -> list[str]:
+    """A few cases must change as `F - V` says. Where a rate jumps at the first case, derivatives miss it."""
+    free, slots = system.free, system.structure.infected_slots
+    if system.imports:
+        return []
+    linear, size = (free.F - free.V).T, (np.abs(free.F) + np.abs(free.V)).T.max(axis=1, keepdims=True)
+    agrees = np.zeros(len(slots), dtype=bool)
+    # Too few cases can be lost to rounding, and too many meet saturation.
+    for cases in np.array([1e-30, 1e-12, 1e-9, 1e-7]) * (free.state.sum() or 1.0):
+        change = system.rates(free.state + cases * np.eye(free.state.size)[slots]).derivatives[:, slots]
+        agrees |= np.all(np.abs(change / cases - linear) <= 1e-3 * size, axis=1)
+    names = joined(itertools.compress(system.structure.infected, ~agrees))
+    return [
+        f"With very few in {names}, the rates are not in proportion to their number, so R0 is not this "
+        "model's threshold. Make each rate fall smoothly to zero, as min(limit, rate * I) does."
+    ] * (not agrees.all())
+
+
 def eigenvalues_against_hurwitz(equilibria: Sequence[Equilibrium]) -> list[str]:
     return [
         f"The eigenvalues and the Routh-Hurwitz conditions disagree on the {one.kind} state, so its "

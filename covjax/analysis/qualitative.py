@@ -38,6 +38,11 @@ if TYPE_CHECKING:
     from covjax.control.problem import Problem
 
 _MOST_CRITICAL = 40
+_NO_ENDEMIC = (
+    "An endemic branch begins at R0 = 1, but no equilibrium was found on it. Infection may grow without "
+    "bound, or the search missed one, as it does where a compartment's only flow is a net rate. Split such a "
+    "flow into a gain and a loss."
+)
 
 
 def analyze(
@@ -86,7 +91,11 @@ def analyze(
             notes.append(f"Nothing was checked symbolically, because {error}.")
         parts = {} if no_r0 else _numbers(model, system, region, bounds, parameter, random)
         equilibria = parts.get("equilibria", [])
-        failures = [] if no_r0 else checks.r0_against_eigenvalue(system)
+        failures = (
+            []
+            if no_r0
+            else [*checks.r0_against_eigenvalue(system), *checks.linearisation_against_rates(system)]
+        )
         r0_holds, periodic = not failures, None
         failures += checks.eigenvalues_against_hurwitz(equilibria)
         if period is not None:
@@ -129,6 +138,8 @@ def analyze(
         parts["disease_free_stability"] = stability
     if not (no_r0 or system.free.steady or system.imports):
         notes.append(_not_at_rest(system))
+    if not no_r0 and system.free.r0 > 1 and parts["bifurcation"].direction and len(equilibria) == 1:
+        notes.append(_NO_ENDEMIC)
     return Analysis(
         r0=float(system.free.r0),
         time=system.time,

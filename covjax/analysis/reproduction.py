@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from covjax.analysis.disease_free import DiseaseFree, find_disease_free
+from covjax.analysis.one_sided import from_above
 from covjax.analysis.perron import spectral_radius
 from covjax.core.compilation import kernel
 from covjax.core.errors import InputError
@@ -71,7 +72,8 @@ def require_new_infections(model: Model) -> None:
 def linear_rates(model: Model, t: Array | float, state: State, cases: State) -> tuple[Array, Array]:
     """`F @ cases` and `-V @ cases`, about a state with no one infected."""
     structure = dynamics.structure(model)
-    new, transitions = jax.jvp(lambda y: _of_infected(model, t, y), (state,), (cases,))[1]
+    rates = functools.partial(_of_infected, model, t)
+    new, transitions = from_above(lambda y: jax.jvp(rates, (y,), (cases,))[1], model, state)
     inflows = {
         k: a for k, a in enumerate(structure.arrows) if not a.source and a.target in structure.infected
     }

@@ -20,6 +20,7 @@ from jaxtyping import Array
 from covjax.analysis import balance
 from covjax.analysis.balance import Constraints
 from covjax.analysis.disease_free import NEGLIGIBLE, find_disease_free
+from covjax.analysis.one_sided import from_above
 from covjax.analysis.reproduction import linearise, radius_if_valid
 from covjax.core.compilation import quick_kernel
 from covjax.core.errors import InputError, unknown
@@ -210,16 +211,16 @@ def _rates(held: _Held, states: Any, times: Any) -> Rates:
 
 @quick_kernel
 def _jacobians(held: _Held, state: Any) -> Rates:
-    return jax.jacfwd(functools.partial(_evaluated, held))(state, held.time)
+    return from_above(jax.jacfwd(lambda y: _evaluated(held, y, held.time)), held.model, state)
 
 
 @quick_kernel
 def _curvature(held: _Held, state: Any, first: Any, second: Any, direction: Any) -> Array:
-    def slope(step: Array) -> Array:
+    def slope(state: Array, step: Array) -> Array:
         field = functools.partial(vectorised.derivative, held.moved(step * direction), held.time)
         return jax.jvp(field, (state + step * second,), (first,))[1]
 
-    return jax.jvp(slope, (0.0,), (1.0,))[1]
+    return from_above(lambda y: jax.jvp(functools.partial(slope, y), (0.0,), (1.0,))[1], held.model, state)
 
 
 @quick_kernel

@@ -175,3 +175,16 @@ def test_the_check_notices_a_fault_in_r0_itself(load_text, r0, fails):
     system = System.of(load_text(SEASONAL).model)
     system.free = system.free._replace(r0=jnp.asarray(r0))
     assert bool(checks.r0_against_eigenvalue(system)) == fails
+
+
+@pytest.mark.parametrize("cases", ["max(I, 0)", "where(I > 0, I, 0)"])
+def test_a_guard_at_zero_leaves_r0_as_it_is(load_text, cases):
+    model = load_text(printed(f"I = a*{cases}*(1 - I) - b*I", 'infected = ["I"]', a=3, b=1)).model
+    value, slopes = jax.value_and_grad(covjax.r0)(model)
+    assert (value, slopes.b) == approx((3, -3))
+
+
+@pytest.mark.parametrize("cured", [0, 0.1])
+def test_a_rate_that_jumps_at_the_first_case_is_noticed(load_text, cured):
+    model = load_text(printed("I = 3*I*(1 - I) - I - where(I > 0, r, 0)", 'infected = ["I"]', r=cured)).model
+    assert bool(checks.linearisation_against_rates(System.of(model))) == bool(cured)
