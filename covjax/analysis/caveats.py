@@ -4,6 +4,7 @@ import numpy as np
 
 from covjax.analysis.evidence import joined
 from covjax.analysis.routes import flows_make_up_f
+from covjax.analysis.schedule import lasting_events
 from covjax.analysis.system import System
 from covjax.analysis.variation import uses_time, varying_parameters
 from covjax.model.base import Model
@@ -22,6 +23,13 @@ def time_notes(
             f"Some rates depend on t. R0 and the equilibria are those of the rates at t = {system.time:g}, "
             "which need not be the threshold of the changing model."
             + " If the rates repeat, give `period` for that threshold."
+            * (period is None)
+        )
+    if events := lasting_events(model):
+        notes.append(
+            f"R0 and the equilibria leave out the event{'s' * (len(events) > 1)} {joined(events)}, so "
+            "they need not be those of the whole model."
+            + " If the events repeat, give `period` for its threshold."
             * (period is None)
         )
     return notes

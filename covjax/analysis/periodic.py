@@ -1,26 +1,30 @@
 """R0 where the rates repeat (Bacaër and Guernaoui 2006; Wang and Zhao 2008).
 
 Without infection the population settles on a periodic orbit. Along it, a few cases follow
-`w' = (F(t)/k - V(t)) w`. R0 is the `k` at which they neither grow nor shrink over one period.
+`w' = (F(t)/k - V(t)) w`, and jump with the events. R0 is the `k` at which they neither grow nor shrink over
+one period.
 """
 
 import functools
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from covjax.analysis import schedule
 from covjax.analysis.bifurcation import root_between
-from covjax.analysis.disease_free import first_guess, without_infection
+from covjax.analysis.disease_free import NEGLIGIBLE, first_guess, without_infection
 from covjax.analysis.reproduction import linear_rates
 from covjax.analysis.system import System
 from covjax.analysis.variation import why_not_periodic
 from covjax.core.compilation import quick_kernel
-from covjax.model import dynamics
+from covjax.model import dynamics, vectorised
 from covjax.model.base import Model
-from covjax.simulation.equations import Equations
+from covjax.simulation.equations import Equations, coupled_start, equations_of, with_settings
 from covjax.simulation.solve import integrate
 
 MOST_COMPARTMENTS = 200
@@ -33,13 +37,15 @@ _LONGEST_STEP = 1e7  # in periods
 class Periodic:
     """A few cases grow at `growth_rate` on average: the log of the Floquet multiplier, over the period.
 
-    `disease_free` is the orbit's state at the start of each period.
+    `disease_free` is the orbit's state at the start of each period, after any event at that time. `imports`
+    is the number of infections that come from outside in one period, all of which the rest leaves out.
     """
 
     period: float
     r0: float
     growth_rate: float
-    disease_free: dict[str, float] = field(default_factory=dict)
+    disease_free: dict[str, float]
+    imports: float
 
     @property
     def stable(self) -> bool | None:
@@ -51,35 +57,42 @@ class NoPeriodicR0(Exception):
 
 
 def periodic_threshold(model: Model, system: System, period: float, horizon: float) -> Periodic:
-    if cause := why_not_periodic(model, system, period, horizon):
-        raise NoPeriodicR0(cause)
-    if system.start.size > MOST_COMPARTMENTS:
+    for why in (why_not_periodic, schedule.why_events_do_not_repeat):
+        if cause := why(model, system, period, horizon):
+            raise NoPeriodicR0(f"{cause}, so there is no periodic R0. Correct `period`, or remove it.")
+    size, begin = system.start.size, schedule.first_whole_period(model, period)
+    if size > MOST_COMPARTMENTS:
         raise NoPeriodicR0(f"The periodic R0 is computed for at most {MOST_COMPARTMENTS} compartments.")
 
-    def advance(start: np.ndarray, weight: float = 0.0) -> tuple[np.ndarray, float]:
-        end, log_growth, converged = _one_period(model, start, period, weight)
+    def advance(start: np.ndarray, weight: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+        end, totals, converged = _one_period(model, start, begin, period, weight)
         if not converged:
             raise NoPeriodicR0("The solver could not cross one period, so there is no periodic R0.")
-        return np.asarray(end), float(log_growth)
+        return np.asarray(end), np.asarray(totals)
 
     orbit = _orbit(lambda start: advance(start)[0], np.asarray(_guess(model)), system)
+    slots = np.flatnonzero(system.infected)
 
     @functools.cache
     def log_multiplier(weight: float) -> float:
-        seeds = np.eye(orbit.size)[system.infected]
-        ends, logs = map(np.array, zip(*(advance(orbit + seed, weight) for seed in seeds), strict=True))
-        monodromy = ends[:, system.infected] * np.exp(logs - logs.max())[:, None]
-        return float(logs.max() + np.log(max(np.abs(np.linalg.eigvals(monodromy)).max(), 1e-300)))
+        runs = (advance(orbit + seed, weight) for seed in np.eye(orbit.size)[slots])
+        ends, totals = map(np.array, zip(*runs, strict=True))
+        largest = totals[:, 0].max()
+        monodromy = ends[:, slots] * np.exp(totals[:, :1] - largest)
+        return float(largest + np.log(max(np.abs(np.linalg.eigvals(monodromy)).max(), 1e-300)))
 
     if log_multiplier(0.0) > -1e-9:
         raise NoPeriodicR0(
             "There is no periodic R0, because infection does not end even with no new infections. Give each "
             "infected compartment a way out, and mark every flow that transmits (see [new_infections])."
         )
-    return Periodic(period, _root(log_multiplier), log_multiplier(1.0) / period, system.named(orbit))
+    imports = float(advance(orbit)[1][1])
+    imports = imports if imports > NEGLIGIBLE * period * (orbit.max() or 1.0) else 0.0
+    growth_rate = log_multiplier(1.0) / period
+    return Periodic(period, _root(log_multiplier), growth_rate, system.named(orbit[:size]), imports)
 
 
-def _root(log_multiplier: Any) -> float:
+def _root(log_multiplier: Callable[[float], float]) -> float:
     """One over the weight of F at which the multiplier is 1."""
     lower, upper = 0.0, 1.0
     while log_multiplier(upper) < 0:
@@ -89,33 +102,41 @@ def _root(log_multiplier: Any) -> float:
     return 1 / root_between(log_multiplier, lower, upper, relative=1e-10)
 
 
-def _orbit(advance: Any, guess: np.ndarray, system: System) -> np.ndarray:
-    """A fixed point of one period's map, by pseudo-transient continuation, which keeps conserved totals."""
-    state, length, healthy = guess.copy(), 1.0, np.flatnonzero(~system.infected)
+def _orbit(advance: Callable[[np.ndarray], np.ndarray], guess: np.ndarray, system: System) -> np.ndarray:
+    """A fixed point of one period's map, by pseudo-transient continuation, which keeps conserved totals.
+
+    After the compartments come the parameters that events set. Those are simply carried over.
+    """
+    count, healthy = system.start.size, np.flatnonzero(~system.infected)
+    state, settings, length = guess[:count], guess[count:], 1.0
+
+    def change_from(start: np.ndarray) -> np.ndarray:
+        return advance(np.append(start, settings))[:count] - start
+
     for _ in range(_MOST_STEPS):
-        size = np.abs(state) + np.abs(guess)
+        before, settings = (
+            settings,
+            advance(np.append(state, settings))[count:] if settings.size else settings,
+        )
+        size = np.abs(state) + np.abs(guess[:count])
         size = size + 1e-6 * (size.max() or 1.0)
-        change = advance(state) - state
-        nudges = 1e-4 * np.diag(size)[healthy]
-        slopes = np.array([advance(state + nudge) - state - nudge - change for nudge in nudges]).T
-        slopes = slopes.reshape(state.size, -1)[healthy] / size[healthy, None] / 1e-4
+        change = change_from(state)
+        slopes = np.array([change_from(state + nudge) - change for nudge in 1e-4 * np.diag(size)[healthy]]).T
+        slopes = slopes.reshape(count, -1)[healthy] / size[healthy, None] / 1e-4
         # A tally, such as doses so far, need not repeat.
         kept = system.constraints.acting[healthy] | np.any(np.abs(slopes) > 1e-5, axis=0)
         free, step = healthy[kept], np.zeros_like(state)
-        residual = change[free] / size[free]
-        step[free] = size[free] * np.linalg.solve(
-            np.eye(free.size) / length - slopes[np.ix_(kept, kept)], residual
-        )
+        residual, matrix = change[free] / size[free], np.eye(free.size) / length - slopes[np.ix_(kept, kept)]
+        step[free] = size[free] * np.linalg.lstsq(matrix, residual)[0]
         # Too long a step runs against the flow, towards an unstable orbit such as extinction.
-        if np.any(
-            ((state + step < 0.1 * state - 1e-9 * size) & (change > 0)) | (state + step < -1e-3 * size)
-        ):
+        collapses = (state + step < 0.1 * state - 1e-9 * size) & (change > 0)
+        if np.any(collapses | (state + step < -1e-3 * size)):
             length /= 4
             continue
         state = np.maximum(state + step, 0.0)
         is_last = length >= _LONGEST_STEP and np.all(np.abs(step) <= 1e-6 * size)
-        if is_last or np.all(np.abs(residual) < 1e-14):
-            return state
+        if (is_last or np.all(np.abs(residual) < 1e-14)) and np.allclose(settings, before, rtol=1e-9, atol=0):
+            return np.append(state, settings)
         length = min(10 * length, _LONGEST_STEP)
     raise NoPeriodicR0(
         "There is no periodic R0: without infection the population does not settle into a cycle of this "
@@ -125,32 +146,52 @@ def _orbit(advance: Any, guess: np.ndarray, system: System) -> np.ndarray:
 
 @quick_kernel
 def _guess(model: Model) -> Array:
-    return first_guess(model.at(0.0))
+    return coupled_start(model, first_guess(model.at(0.0)))
 
 
 @quick_kernel
-def _one_period(model: Model, start: Any, period: Any, weight: Any) -> tuple[Array, Array, Array]:
-    """The orbit in the uninfected slots, and in the others `w`, rescaled as it goes by the log returned."""
-    structure = dynamics.structure(model)
-    slots, infected = np.array(structure.infected_slots), np.isin(structure.compartments, structure.infected)
-    held = np.isin(structure.compartments, list(dynamics.by_entry(model, model.at(0.0).disease_free())))
+def _one_period(model: Model, start: Any, begin: Any, period: Any, weight: Any) -> tuple[Array, Array, Array]:
+    """The orbit, with `w` in the infected slots. The totals are the log that `w` shrank by, and imports."""
+    structure, events = dynamics.structure(model), equations_of(model).events
+    slots, count = np.array(structure.infected_slots), len(structure.compartments)
+    given = [structure.slots[name] for name in dynamics.by_entry(model, model.at(0.0).disease_free())]
+    infected, held = (np.isin(np.arange(start.size), chosen) for chosen in (slots, given))
 
-    def rates(t: Array, y: Array) -> Array:
-        state, cases = jnp.where(infected, 0.0, y), jnp.where(infected, y, 0.0)
-        new, moving = linear_rates(model, t, state, cases)
+    def orbit(x: Array) -> Array:
+        return jnp.where(infected, 0.0, x)
+
+    def rates(t: Array, x: Array) -> Array:
+        now, state = with_settings(model, orbit(x))
+        new, moving = linear_rates(now, t, state, jnp.where(infected, x, 0.0)[:count])
         change = weight * new + moving
-        growth = jnp.sum(change * cases[slots]) / (jnp.sum(cases**2) + 1e-100)
-        healthy = jnp.where(held, 0.0, without_infection(model, t, state))
-        return jnp.append(healthy.at[slots].set(change - growth * cases[slots]), growth)
+        # Growth goes into the log, so that `w` keeps its length.
+        growth = jnp.sum(change * x[slots]) / (jnp.sum(x[slots] ** 2) + 1e-100)
+        rows = jnp.where(held, 0.0, jnp.pad(without_infection(now, t, state), (0, x.size - count)))
+        imports = jnp.sum(vectorised.derivative(now, t, state)[slots])
+        return jnp.append(rows.at[slots].set(change - growth * x[slots]), jnp.stack([growth, imports]))
+
+    def jump(t: Array, x: Array, fires: Array) -> Array:
+        assert events is not None
+        moved, cases = jax.jvp(
+            lambda x: events.jump(t, x, fires), (orbit(x),), (jnp.where(infected, x, 0.0),)
+        )
+        imports = jnp.sum(moved[slots])
+        left_out = held | ((imports > 0) & (np.arange(x.size) < count))
+        rows = jnp.where(infected, cases, jnp.where(left_out, 0.0, moved))
+        return jnp.append(rows, jnp.stack([0.0, imports]))
+
+    def occurrences(t: Array, x: Array) -> Array:
+        assert events is not None
+        return events.occurrences(t, orbit(x))
 
     solution = integrate(
-        Equations(rates),
+        Equations(rates, events and events._replace(occurrences=occurrences, jump=jump)),
         start,
-        jnp.zeros(()),
-        jnp.reshape(period, 1),
-        people=np.zeros(start.size, dtype=bool),
+        begin,
+        jnp.reshape(begin + period, 1),
+        people=np.zeros(count, dtype=bool),
         jumps=dynamics.knot_times(model),
         tolerance=_TOLERANCE,
         differentiation="forward",
     )
-    return solution.states[0], solution.totals[0, 0], solution.converged
+    return solution.coupled[0], solution.totals[0], solution.converged

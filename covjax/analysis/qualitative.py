@@ -129,7 +129,7 @@ def analyze(
     if varies:
         # The algebra took the totals' bounds at one time only.
         shown = {key: value for key, value in shown.items() if key[0] != "invariant"}
-        stable = {"disease-free": periodic.stable if periodic and r0_holds else None}
+        stable = {"disease-free": periodic.stable if periodic and r0_holds and not periodic.imports else None}
         parts["equilibria"] = [dataclasses.replace(one, stable=stable.get(one.kind)) for one in equilibria]
     if verdict := _without_tests(system, varies, periodic, r0_holds):
         parts["disease_free_stability"] = global_stability.not_tested(verdict)
@@ -140,6 +140,9 @@ def analyze(
         notes.append(_not_at_rest(system))
     if not no_r0 and system.free.r0 > 1 and parts["bifurcation"].direction and len(equilibria) == 1:
         notes.append(_NO_ENDEMIC)
+    posedness = check_well_posedness(at_any_time, region, bounds, shown, random)
+    if posedness.non_negative.holds and (outbreak := parts.get("outbreak")) and outbreak.failed_checks:
+        posedness = dataclasses.replace(posedness, non_negative=Check("refuted", outbreak.failed_checks[0]))
     return Analysis(
         r0=float(system.free.r0),
         time=system.time,
@@ -149,7 +152,7 @@ def analyze(
         imports=system.imports,
         new_infections=[arrow.name for arrow in system.structure.arrows if arrow.infection],
         values=dict(zip(system.names, system.values.tolist(), strict=True)),
-        well_posedness=check_well_posedness(at_any_time, region, bounds, shown, random),
+        well_posedness=posedness,
         infected=list(system.structure.infected),
         not_people=list(system.structure.not_people),
         notes=notes,
@@ -162,7 +165,7 @@ def _without_tests(system: System, varies: bool, periodic: Periodic | None, r0_h
     """The verdict on global stability where the tests for constant rates do not apply."""
     if not r0_holds:
         return Check("undecided", "R0 failed a check, so nothing is concluded from it.")
-    if system.imports:
+    if system.imports or (periodic and periodic.imports):
         return Check("refuted", "No disease-free state exists while infections are imported.")
     if not varies:
         return None

@@ -19,6 +19,7 @@ from covjax.model import dynamics, vectorised
 from covjax.model.base import Model
 from covjax.model.dynamics import State
 from covjax.model.file_model import FileModel
+from covjax.model.jaxprs import opaque
 from covjax.simulation.small_matrices import invert, matmul, matvec
 
 
@@ -85,15 +86,23 @@ def linear_rates(model: Model, t: Array | float, state: State, cases: State) -> 
             lambda y: vectorised.rates(model, t, y, "flows")[0][np.array([*inflows])], (y,), (cases,)
         )
 
-    # With the susceptibles eliminated, a flow is (imports + a x)(s - x). Each case also takes away from the
-    # imports, which is no part of transmission: a s follows from the coefficients of that quadratic in x.
     (level, slope), (_, bend) = jax.jvp(flows, (state,), (cases,))
-    square = slope**2 - 2 * level * bend
-    imported = (level > 0) & (square > 0) & ((bend < 0) | (slope < 0))
-    taken = jnp.where(imported, (jnp.sqrt(jnp.where(imported, square, 1.0)) - slope) / 2, 0.0)
+    taken = _imports_displaced(level, slope, bend)
     rows = np.array([[arrow.target == name for arrow in inflows.values()] for name in structure.infected])
     marked = np.array([arrow.infection for arrow in inflows.values()])
     return new + jnp.sum(taken * (rows & marked), 1), transitions + jnp.sum(taken * (rows & ~marked), 1)
+
+
+@opaque
+def _imports_displaced(level: Array, slope: Array, bend: Array) -> Array:
+    """With the susceptibles eliminated, a flow is `(e + a x)(s - x)`, whose slope is `a s - e`.
+
+    That each case leaves one fewer to be infected from outside is no part of transmission. This is `e`, from
+    the quadratic's value and derivatives.
+    """
+    square = slope**2 - 2 * level * bend
+    imported = (level > 0) & (square > 0) & ((bend < 0) | (slope < 0))
+    return jnp.where(imported, (jnp.sqrt(jnp.where(imported, square, 1.0)) - slope) / 2, 0.0)
 
 
 def linearise(model: Model, t: Array | float, state: State) -> NextGeneration:

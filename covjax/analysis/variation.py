@@ -1,8 +1,10 @@
 """Whether a model's rates change with time, and whether they repeat."""
 
 import numpy as np
+from jaxtyping import Array
 
 from covjax.analysis.system import System
+from covjax.core.compilation import quick_kernel
 from covjax.model import dynamics
 from covjax.model.base import Model
 from covjax.model.file_model import FileModel
@@ -14,7 +16,7 @@ _SAME = 1e-3  # of a rate's largest value, which allows for a rounded pi
 
 def sample_times(model: Model, count: int = _SAMPLES) -> np.ndarray:
     """Times on every scale, after one within each stretch between the model's known jumps."""
-    random, jumps = np.random.default_rng(0), np.unique([0.0, *np.asarray(dynamics.jump_times(model))])
+    random, jumps = np.random.default_rng(0), np.unique([0.0, *np.asarray(_jump_times(model))])
     between = (jumps + np.append(jumps[1:], jumps[-1] + 1))[jumps >= 0] / 2
     return np.concatenate([between, random.random(count) * random.choice([1, 10, 100, 1e3, 1e3, 1e5], count)])
 
@@ -42,10 +44,9 @@ def varying_parameters(model: Model) -> list[str]:
 
 def why_not_periodic(model: Model, system: System, period: float, horizon: float) -> str | None:
     """Compare each flow with itself one period later, up to the horizon and for ten periods at least."""
-    advice = "so there is no periodic R0. Correct `period`, or remove it."
     for name in varying_parameters(model):
         if np.ptp(np.asarray(dynamics.inputs(model)[name].values)):
-            return f"{name} follows knots, which do not repeat, {advice}"
+            return f"{name} follows knots, which do not repeat"
     times = np.random.default_rng(0).uniform(0, max(horizon, 10 * period), _SAMPLES)
     times = np.concatenate([sample_times(model, 0), times])
     states = np.tile(_mixed(system), (times.size, 1))
@@ -64,8 +65,13 @@ def why_not_periodic(model: Model, system: System, period: float, horizon: float
     row, column = np.unravel_index(np.argmax(gaps), gaps.shape)
     return (
         f"The rates do not repeat after {period:g}: the flow {system.structure.flows[column]} differs "
-        f"between t = {times[row]:.6g} and {times[row] + period:.6g}, {advice}"
+        f"between t = {times[row]:.6g} and {times[row] + period:.6g}"
     )
+
+
+@quick_kernel
+def _jump_times(model: Model) -> Array:
+    return dynamics.jump_times(model)
 
 
 def _mixed(system: System) -> np.ndarray:

@@ -69,12 +69,17 @@ def check_well_posedness(
         non_negative = Check("refuted", f"A compartment can go negative: {joined(causes)}.", drains[0].point)
     else:
         controls = ", whatever the controls" if bounds else ""
-        non_negative = passed("non-negative" in shown, f"No compartment can go negative{controls}.")
+        statement = f"No compartment can go negative{controls}{_between_events(system)}."
+        non_negative = passed("non-negative" in shown, statement)
     states = region.sample(random, _PER_COMPARTMENT)
     populations = [
         _population(system, group, index, states, shown) for index, group in enumerate(region.groups)
     ]
     return WellPosedness(non_negative, drains, populations, _leaks(system, region, bounds, states))
+
+
+def _between_events(system: System) -> str:
+    return ", events aside" if system.structure.events else ""
 
 
 def _drains(system: System, region: Region, bounds: Bounds, random: np.random.Generator) -> list[Drain]:
@@ -112,7 +117,7 @@ def _population(
     else:
         claim = f"stays at {group.bound:.6g}" if group.conserved else f"never rises above {group.bound:.6g}"
         once = "" if group.conserved else " once it is at or below that"
-        invariant = passed(("invariant", index) in shown, f"{total} {claim}{once}.")
+        invariant = passed(("invariant", index) in shown, f"{total} {claim}{once}{_between_events(system)}.")
     return Population(
         compartments=names,
         people=names[0] not in structure.not_people,

@@ -1,9 +1,13 @@
 """The `Formulation` of a model written as a Python class, from the shapes of what its methods return."""
 
+import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from covjax.core.errors import InputError, located
@@ -11,9 +15,11 @@ from covjax.model.evaluator import Values
 from covjax.model.events import map_event
 from covjax.model.expression import Expression
 from covjax.model.formulation import Formulation
+from covjax.model.infections import mark_infections
 from covjax.model.knots import as_float
 from covjax.model.stoichiometry import Route, all_infections, balance
 from covjax.model.strata import By, Strata
+from covjax.model.structure import Structure
 from covjax.model.syntax import Name
 
 
@@ -47,6 +53,8 @@ def lower(model: Any) -> Formulation:
     for route in (*routes, *(Route(name, event.source, event.target) for name, event in moving.items())):
         _check_route(route, np.shape(amounts[route.name]), compartments, model.by, strata, by)
 
+    if model.infected and routes and not any(route.infection for route in routes):
+        routes = _marked(model, routes, {name: np.shape(x[name]) for name in compartments})
     derivatives, new, transitions = balance(compartments, routes, strata)
     masks = {r.name: Expression(r.masked(Name(r.name))) for r in routes if r.along or r.between}
     formulation = Formulation(
@@ -65,6 +73,32 @@ def lower(model: Any) -> Formulation:
     )
     formulation.structure  # noqa: B018 (its checks belong to this model's name)
     return formulation
+
+
+def _marked(model: Any, routes: Sequence[Route], shapes: Mapping[str, tuple[int, ...]]) -> list[Route]:
+    """With the new infections inferred. Every parameter counts, whatever its value today."""
+    random = np.random.default_rng(0)
+
+    def generic(leaf: Any) -> Any:
+        if eqx.is_inexact_array(leaf):
+            return random.uniform(0.2, 0.3, leaf.shape)
+        return np.zeros(leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf
+
+    typical = jax.tree.map(generic, model)
+
+    def rates(t: Any, state: Any) -> Any:
+        x = Values({name: jnp.full(shapes[name], level) for name, level in zip(shapes, state, strict=True)})
+        x.update(typical.definitions(t, x))
+        return jnp.stack([jnp.sum(flow.rate) for flow in typical.flows(t, x).values()])
+
+    def probe(time: float, states: np.ndarray) -> np.ndarray:
+        with jax.ensure_compile_time_eval():
+            return np.array([rates(as_float(time), state) for state in states])
+
+    arrows = tuple(route.pooled().arrows(Strata())[0] for route in routes)
+    structure = Structure(tuple(shapes), tuple(model.infected), tuple(model.not_people), arrows, ())
+    marked = zip(routes, mark_infections(structure, probe), strict=True)
+    return [dataclasses.replace(route, infection=arrow.infection) for route, arrow in marked]
 
 
 def _check_route(

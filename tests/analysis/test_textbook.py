@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.linalg import expm
 from scipy.optimize import brentq
 
 import covjax
@@ -38,7 +39,7 @@ R0 = {
     "spillover": 0.08 / 0.1,
 }
 IMPORTED = ("infected_arrivals", "spillover")
-NO_FATE = {"lockdown": 3.0, "festival": 0.8}
+NO_FATE = {"lockdown": 3.0, "festival": 0.8, "stop_and_go": 3.0}
 
 
 def threshold(monodromy):
@@ -59,9 +60,23 @@ def rainy_season(k):
     )
 
 
+def school_terms(k):
+    term, holidays = (np.array([[-0.12505, beta / k], [0.125, -0.20005]]) for beta in (0.26, 0.14))
+    return expm(92 * holidays) @ expm(273 * term)
+
+
+def susceptible_between_pulses(p=0.6, m=0.02, period=2):
+    lost = 1 - np.exp(-m * period)
+    return 1 - p * lost / (m * period * (1 - (1 - p) * (1 - lost)))
+
+
 PERIODIC_R0 = {
     "seasonal_sis": lambda: 0.22 / 0.2,
     "rainy_season": lambda: threshold(rainy_season),
+    "school_terms": lambda: threshold(school_terms),
+    "pulse_vaccination": lambda: 1800 / 100.02 * susceptible_between_pulses(),
+    "mass_treatment": lambda: 0.25 * 6 / (0.1 * 6 - np.log(0.2)),
+    "spraying": lambda: 1.1 * (1 - 0.9 * 60 / 365),
 }
 
 

@@ -10,6 +10,7 @@ from pytest import approx
 
 import covjax
 from covjax.analysis import checks
+from covjax.analysis.schedule import why_events_do_not_repeat
 from covjax.analysis.system import System
 from covjax.analysis.variation import uses_time, why_not_periodic
 from covjax.cli.app import run
@@ -96,6 +97,26 @@ class Imported(covjax.Model):
             "infection": covjax.Flow("S", "I", (self.beta * x.I / 1e5 + self.imports) * x.S, infection=True),
             "recovery": covjax.Flow("I", "R", 0.1 * x.I),
         }
+
+
+class RossMacdonald(covjax.Model):
+    bites: float = 0.3
+    infected = ("x", "y")
+
+    def start(self):
+        return {"x": 0.01, "y": 0}
+
+    def flows(self, t, x):
+        return {
+            "to_hosts": covjax.Flow(None, "x", self.bites * jnp.maximum(x.y, 0) * (1 - x.x)),
+            "to_vectors": covjax.Flow(None, "y", 0.5 * self.bites * x.x * (1 - x.y)),
+            "recovery": covjax.Flow("x", None, 0.01 * x.x),
+            "death": covjax.Flow("y", None, 0.1 * x.y),
+        }
+
+
+def test_a_python_model_needs_no_marks_either():
+    assert jax.jit(covjax.r0)(RossMacdonald()) == approx(45**0.5)
 
 
 def test_imports_are_set_apart_from_transmission():
@@ -188,3 +209,30 @@ def test_a_guard_at_zero_leaves_r0_as_it_is(load_text, cases):
 def test_a_rate_that_jumps_at_the_first_case_is_noticed(load_text, cured):
     model = load_text(printed("I = 3*I*(1 - I) - I - where(I > 0, r, 0)", 'infected = ["I"]', r=cured)).model
     assert bool(checks.linearisation_against_rates(System.of(model))) == bool(cured)
+
+
+@pytest.mark.parametrize(
+    ("event", "cause"),
+    [
+        ('at = [1, 2], every = 6, set = { a = "a" }', None),
+        ('at = 700, set = { I = "I + 0.01" }', None),
+        ('when = "I > 0.1", set = { a = 1 }', None),
+        ("at = 1, every = 5, set = { a = 1 }", "does not happen alike"),
+        ("at = 1, every = 6, until = 99, set = { a = 1 }", "does not happen alike"),
+        ("at = 30, set = { a = 1 }", "does not happen alike"),
+        ('when = "t > 30", set = { a = 1 }', "can be triggered with no one infected"),
+    ],
+)
+def test_events_must_repeat_with_the_period(load_text, event, cause):
+    model = load_text(printed("I = a*I*(1 - I) - I", a=2) + f"\n[events]\nchange = {{ {event} }}").model
+    found = why_events_do_not_repeat(model, System.of(model), 12.0, 0.0)
+    assert cause in found if cause else found is None
+
+
+@pytest.mark.slow
+def test_an_event_that_overdraws_a_compartment_fails_the_analysis(load_text):
+    text = printed("S = -a*S*I; I = a*S*I - I; V = 0", a=2)
+    model = load_text(text + '\n[events]\ndoses = { at = 1, from = "S", to = "V", amount = 5 }').model
+    result = covjax.analyze(model, horizon=3, time_limit=0)
+    assert not (result.verified or result.well_posedness.non_negative.holds)
+    assert "doses" in result.failures[0]

@@ -106,9 +106,9 @@ def _threshold(result: Analysis, context: Context) -> str:
         sentence = (
             f"The periodic R0 is {_r0(periodic.r0)}: from one period to the next, {fate[periodic.stable]}"
         )
-        sentence += ", imports aside." if result.imports else "."
+        sentence += ", imports aside. With them, no disease-free state exists." if periodic.imports else "."
         if result.rates_vary and math.isfinite(result.r0):
-            sentence += f" With the rates as they are {_when(result, context)}, R0 would be {_r0(result.r0)}."
+            sentence += f" With all held as it is {_when(result, context)}, R0 would be {_r0(result.r0)}."
         return sentence
     if result.imports and not result.rates_vary:
         spread = "can sustain itself" if result.r0 > 1 else "would not grow by itself"
