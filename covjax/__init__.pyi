@@ -18,6 +18,8 @@ from .data.options import ReadOptions as ReadOptions
 from .data.reading import read_data as read_data
 from .fitting.estimation import fit as fit
 from .fitting.loss import loss_function as loss_function
+from .forecasting.forecasts import forecast as forecast
+from .forecasting.results import Forecast as Forecast
 from .model.base import Flow as Flow
 from .model.base import Model as Model
 from .model.events import Event as Event

@@ -12,7 +12,7 @@ import covjax
 from experiments import page
 from experiments.record import Record
 
-NAMES = ("seir", "speihr", "seiqr", "seirw", "seihr", "hospital_cap", "neural_contact_rate")
+NAMES = ("seir", "speihr", "seiqr", "seirw", "seihr", "hospital_cap", "neural_contact_rate", "forecast_hub")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -21,7 +21,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}; by default all")
     parser.add_argument("--data", type=Path, metavar="FILE", help="JHU's series; downloaded if not given")
     parser.add_argument("--output", type=Path, metavar="DIR", default=Path(__file__).parent / "output")
-    parser.add_argument("--docs", action="store_true", help="also copy the results into docs/papers.md")
+    parser.add_argument("--docs", action="store_true", help="also copy the results into the docs")
     options = parser.parse_args(arguments)
     for name in options.names:
         if name not in NAMES:
@@ -35,10 +35,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         start = time.perf_counter()
         try:
             record = Record(options.output / name, options.data)
-            importlib.import_module(f"experiments.{name}").run(record)
+            script = importlib.import_module(f"experiments.{name}")
+            script.run(record)
             print(record.finish())
             if options.docs:
-                page.update(name, record.folder)
+                page.update(name, record.folder, page.PAGE.with_name(getattr(script, "PAGE", page.PAGE.name)))
             print(f"Written to {record.folder} in {time.perf_counter() - start:.0f} s.\n", flush=True)
         except (covjax.InputError, OSError) as error:
             print(error, file=sys.stderr)

@@ -26,6 +26,7 @@ COMMANDS = (
     "control",
     "data",
     "fit",
+    "forecast",
     "sweep",
 )
 

@@ -5,7 +5,19 @@ from typing import Annotated, Any
 import typer
 
 from covjax.cli.data import with_table_flags
-from covjax.cli.shared import Data, Horizon, Json, Output, Seed, Set, StudyName, emit, open_study, progress
+from covjax.cli.shared import (
+    Data,
+    Device,
+    Horizon,
+    Json,
+    Output,
+    Seed,
+    Set,
+    StudyName,
+    emit,
+    open_study,
+    progress,
+)
 
 
 @with_table_flags
@@ -37,9 +49,7 @@ def command(
     set_: Set = None,
     horizon: Horizon = None,
     seed: Seed = 0,
-    device: Annotated[
-        str | None, typer.Option("--device", metavar="DEVICE", help="cpu, gpu or gpu:N.")
-    ] = None,
+    device: Device = None,
     output: Output = None,
     json: Json = False,
 ) -> None:

@@ -61,6 +61,7 @@ Json = Annotated[bool, typer.Option("--json", help="Print the results as JSON, a
 Data = Annotated[
     Path | None, typer.Option("--data", metavar="FILE", help="Fit this table in place of the study's own.")
 ]
+Device = Annotated[str | None, typer.Option("--device", metavar="DEVICE", help="cpu, gpu or gpu:N.")]
 Seed = Annotated[int, typer.Option("--seed", metavar="N", min=0, max=2**32 - 1, help="Seed of random draws.")]
 
 

@@ -83,7 +83,7 @@ def make_series(
         values=reports.values,
         origin=line.origin,
         days_per_unit=line.scale if line.origin else None,
-        notes=(*_conversion(line, time_unit), *_notes(column, findings, line)),
+        notes=(*_conversion(line, time_unit), *describe_findings(column, findings, line)),
     )
 
 
@@ -100,7 +100,10 @@ def faults_in_totals(data: Data, column: str) -> tuple[str, ...]:
     line = make_timeline(data, start=None, end=None, every=None, time_unit=data.unit or "day")
     findings: list[Finding] = []
     repairs.repair(repairs.increments(line.reports(data[column])[0], findings), findings)
-    return (*[warning] * bool(falls), *_notes(f"{column}, if fitted as a running total", findings, line))
+    return (
+        *[warning] * bool(falls),
+        *describe_findings(f"{column}, if fitted as a running total", findings, line),
+    )
 
 
 def _is_running_total(column: str, values: np.ndarray) -> bool:
@@ -186,7 +189,7 @@ def _add_up(reports: Reports, line: Timeline, findings: list[Finding]) -> Report
     return sums
 
 
-def _notes(column: str, findings: list[Finding], line: Timeline) -> tuple[str, ...]:
+def describe_findings(column: str, findings: list[Finding], line: Timeline) -> tuple[str, ...]:
     """One note for each rule that touched the fitted period."""
     places: dict[str, list[str]] = {}
     for finding in findings:

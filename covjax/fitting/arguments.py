@@ -9,7 +9,7 @@ from covjax.data.options import ReadOptions
 from covjax.fitting.specification import FitSpec, read_observed, read_unknowns
 from covjax.model.base import Model
 
-_NOT_KEYS = ("data", "options", "fixed", "control_from")
+_NOT_KEYS = ("data", "options", "fixed", "control_from", "forecast")
 _READING = tuple(ReadOptions.__dataclass_fields__)
 _KEYS = (*(key for key in FitSpec.__dataclass_fields__ if key not in _NOT_KEYS), *_READING)
 

@@ -65,9 +65,16 @@ def apply(model: Model, axes: Axes, x: Any) -> Model:
 
 
 def differences(axes: Axes) -> dict[str, np.ndarray]:
-    """For each axis with knots, the matrix that takes `x` to its changes from knot to knot."""
+    """For each axis with knots, the matrix that takes `x` to its changes from knot to knot.
+
+    A knot at infinity only pads its array, and is left out.
+    """
     identity = np.eye(sum(axis.size for axis in axes))
-    return {axis.name: np.diff(identity[span], axis=0) for axis, span in spans(axes) if axis.size > 1}
+    return {
+        axis.name: np.diff(identity[span][np.isfinite(axis.knots)], axis=0)
+        for axis, span in spans(axes)
+        if axis.knots is not None
+    }
 
 
 def lay_out(model: Model, unknowns: Mapping[str, Unknown], end: float) -> tuple[Axes, Box]:

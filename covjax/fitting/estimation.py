@@ -72,9 +72,7 @@ def fit(
     keys.update(observe=observe, estimate=estimate, likelihood=likelihood)
     keys.update(profile=profile, samples=samples, project=project, backtest=backtest)
     model, spec = resolve(subject, keys)
-    if not spec.estimate:
-        cause = "every value in it has been set" if spec.fixed else "it is empty"
-        raise InputError(f"fit.estimate: there is nothing to estimate, as {cause}. Leave a value free.")
+    spec.require_unknowns()
     if spec.samples:
         sampling.require_extra()
     with on_device(device):
@@ -84,7 +82,7 @@ def fit(
 def _fit(
     model: Model, spec: FitSpec, seen: Observations, source: Source, seed: int, say: Callable[[str], None]
 ) -> Fit:
-    future, weeks = forecasts.future_rows(spec, seen), forecasts.held_out(spec, seen)
+    asked = forecasts.request(spec, seen, source)
     axes, box = lay_out(model, spec.estimate, seen.times[-1])
     if box.start.size * seen.values.size > _MOST_SLOPES:
         raise InputError(
@@ -123,10 +121,9 @@ def _fit(
     if paths.negative[0]:
         warnings += simulate(apply(model, axes, point.x), times=seen.times[-1:]).warnings
 
-    projection = None
-    if future is not None:
-        say("Projecting")
-        projection = forecasts.project(spec, best, distribution, approximation.noise, future, seed)
+    ahead = forecasts.Forecasts()
+    if asked:
+        ahead = forecasts.run(asked, task, distribution, approximation.noise, seed, say)
 
     noises = {"poisson": 0, "least-squares": 1, "negative-binomial": len(spec.observe)}[spec.likelihood]
     count = approximation.effective_parameters + noises
@@ -154,11 +151,11 @@ def _fit(
         credit=source.credit,
         origin=source.series[0].origin,
         days_per_unit=source.series[0].days_per_unit,
-        notes=source.notes,
-        warnings=tuple(warnings),
+        notes=(*source.notes, *ahead.notes),
+        warnings=(*warnings, *ahead.warnings),
         posterior=posterior,
-        projection=projection,
-        backtest=forecasts.backtest(spec, task, box, weeks, seed, say) if weeks else None,
+        projection=ahead.projection,
+        backtest=ahead.backtest,
         end_time=float(seen.times[-1]),
         _axes=axes,
         _distribution=distribution,

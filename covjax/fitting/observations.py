@@ -19,6 +19,7 @@ from covjax.simulation.solve import Solution, solve
 
 if TYPE_CHECKING:
     from covjax.data.series import Series
+    from covjax.data.table import Data
 
 TOLERANCE = 1e-8
 # A hopeless start must not hold up the others for long.
@@ -58,31 +59,43 @@ class Source(NamedTuple):
     credit: str | None
     notes: tuple[str, ...]
     series: "tuple[Series, ...]"
+    table: "Data"
 
 
-def read_observations(spec: FitSpec, data: Any = None) -> tuple[Observations, Source]:
+def read_table(spec: FitSpec, data: Any = None) -> "Data":
     """Read `data`, or else the table that `spec` names."""
     from covjax.data.reading import read_data
-    from covjax.data.series import make_series
     from covjax.data.table import Data
 
     if data is None and spec.data is None:
         raise InputError('there are no data. Add data = "cases.csv" to [fit], or give --data FILE (data=).')
-    table = data
-    if not isinstance(data, Data):
-        table = read_data(
-            spec.data if data is None else data,
-            where=spec.where,
-            columns=list(spec.observe),
-            options=spec.options,
-            replaces=None if data is None else spec.data,
-        )
+    if isinstance(data, Data):
+        return data
+    return read_data(
+        spec.data if data is None else data,
+        where=spec.where,
+        columns=list(spec.observe),
+        options=spec.options,
+        replaces=None if data is None else spec.data,
+    )
+
+
+def read_observations(spec: FitSpec, data: Any = None) -> tuple[Observations, Source]:
+    """The rows to fit, from `data` or else the table that `spec` names."""
+    from covjax.data.series import make_series
+    from covjax.fitting.projection.history import History
+    from covjax.fitting.projection.vintages import last_window
+
+    table = read_table(spec, data)
     period: dict[str, Any] = {key: getattr(spec, key) for key in ("start", "end", "every", "time_unit")}
-    series = tuple(make_series(table, name, seen.kind, **period) for name, seen in spec.observe.items())
+    if spec.window:
+        series = last_window(History(spec, table))
+    else:
+        series = tuple(make_series(table, name, seen.kind, **period) for name, seen in spec.observe.items())
     notes = tuple(dict.fromkeys([*table.notes, *(note for one in series for note in one.notes)]))
     credit = table.credit or (spec.credit if data is None else None)
     rows = [(one.starts, one.ends, one.values) for one in series]
-    return arrange(spec, rows), Source(table.source, credit, notes, series)
+    return arrange(spec, rows), Source(table.source, credit, notes, series, table)
 
 
 def arrange(spec: FitSpec, rows: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> Observations:

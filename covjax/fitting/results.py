@@ -78,20 +78,21 @@ class Comparison:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Projection:
-    """A column past the data: the median of the model's value, and 95% bounds on an observation."""
+    """A column past the data: the median forecast, and 95% bounds on an observation."""
 
     start: np.ndarray
     time: np.ndarray
     median: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    converged: bool = True
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Backtest:
     """Forecasts of held-out periods that end at `time`, each from the data before it.
 
-    `naive` repeats the period before. The errors are mean absolute errors.
+    `mean` is the median forecast, and `naive` repeats the period before. The errors are mean absolute errors.
     """
 
     time: np.ndarray
@@ -186,7 +187,7 @@ class Fit(Calibration, Result):
     def to_dict(self) -> dict[str, Any]:
         names = [field.name for field in dataclasses.fields(self)]
         shown = [name for name in names if name[0] != "_" and name not in ("model", "loss_function")]
-        return {**{name: _plain(getattr(self, name)) for name in (*shown, "end_state")}, **self._stored()}
+        return {**{name: plain(getattr(self, name)) for name in (*shown, "end_state")}, **self._stored()}
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each estimate, or for each of its knots."""
@@ -207,13 +208,14 @@ def columns_of(estimates: dict[str, Estimate]) -> dict[str, list[Any]]:
     return {key: column for key, column in columns.items() if any(cell is not None for cell in column)}
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
+    """Records, arrays and dates as JSON has them. A field that is None is left out."""
     if dataclasses.is_dataclass(value):
-        return {key: _plain(item) for key, item in vars(value).items() if item is not None}
+        return {key: plain(item) for key, item in vars(value).items() if item is not None}
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: plain(item) for key, item in value.items()}
     if isinstance(value, tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     if isinstance(value, dt.date):
         return value.isoformat()
     return value.tolist() if hasattr(value, "tolist") else value

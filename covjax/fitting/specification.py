@@ -23,6 +23,7 @@ KINDS = ("new", "cumulative", "level")
 LIKELIHOODS = ("negative-binomial", "poisson", "least-squares")
 MOST_STARTS = 1000
 MOST_SAMPLES = 100_000
+MAX_AHEAD = 52
 _UNKNOWN_KEYS = ("min", "max", "knots_every", "roughness", "prior")
 
 
@@ -63,6 +64,8 @@ class FitSpec:
     samples: int = 0
     project: float = 0
     backtest: int = 0
+    window: int = 0
+    forecast: int = 0
     control_from: str = "start"
     credit: str | None = None
     time_unit: str = "day"
@@ -84,6 +87,17 @@ class FitSpec:
             raise InputError(f"project: give a length of model time, not {self.project!r}.")
         if not isinstance(self.backtest, numbers.Integral) or self.backtest < 0:
             raise InputError(f"backtest: give a whole number of weeks to hold out, not {self.backtest!r}.")
+        if not isinstance(self.window, numbers.Integral) or self.window < 0 or self.window == 1:
+            raise InputError(f"window: give 2 or more whole weeks, or 0 for all, not {self.window!r}.")
+        if not isinstance(self.forecast, numbers.Integral) or not 0 <= self.forecast <= MAX_AHEAD:
+            raise InputError(
+                f"forecast: give a whole number of weeks up to {MAX_AHEAD}, not {self.forecast!r}."
+            )
+
+    def require_unknowns(self) -> None:
+        if not self.estimate:
+            cause = "every value in it has been set" if self.fixed else "it is empty"
+            raise InputError(f"fit.estimate: there is nothing to estimate, as {cause}. Leave a value free.")
 
     def fixing(self, names: Iterable[str]) -> "FitSpec":
         """A copy that no longer estimates `names`."""

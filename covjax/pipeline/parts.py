@@ -21,6 +21,7 @@ Progress = Callable[[str], None]
 # In the order of the page. A part's own section names it; these titles stand in for one that failed.
 TITLES = {
     "fit": "Fit to the data",
+    "forecast": "Forecast",
     "analysis": "Analysis",
     "simulation": "Simulation",
     "control": "Optimal control",

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from covjax.core.errors import InputError
 from covjax.core.result import Result
+from covjax.forecasting.forecasts import forecast
 from covjax.pipeline import parts
 from covjax.pipeline.parts import Progress
 from covjax.report.blocks import Context, Details, Heading, Section, section_of
@@ -89,7 +90,7 @@ def write_report(
     outcomes: dict[str, _Outcome] = {}
     images: dict[str, dict[str, bytes]] = {}
     with _workers(progress) as (pool, step):
-        fit, doubt = None, []
+        fit, doubt, unfitted = None, [], study
         if wants_fit or (study.fit is not None and study.fit.estimate):
             pool.submit(parts.warm_up, study)
             study, outcomes["fit"] = _fit(study, data, {**(fit_options or {}), "seed": seed}, step)
@@ -103,6 +104,9 @@ def write_report(
 
         context = context_of(study)
         jobs = parts.jobs(study, fit, seed, pool, step)
+        if fit is not None and unfitted.fit is not None and unfitted.fit.forecast:
+            options = {**(fit_options or {}), "seed": seed, "progress": step}
+            jobs["forecast"] = pool.submit(forecast, unfitted, data, **options)
         pending = {future: key for key, future in jobs.items()}
 
         def draw(key: str) -> None:

@@ -29,6 +29,7 @@ COLOUR_MAP = "cividis"
 DASHES = ("-", (0, (5, 1.5)), (0, (1, 1.2)), (0, (5, 1.5, 1, 1.5)))
 BAND: dict[str, Any] = {"alpha": 0.18, "linewidth": 0}
 GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.9, "linestyle": (0, (4, 3))}
+POINTS: dict[str, Any] = {"color": INK, "linestyle": "none", "marker": "o", "markersize": 3}
 WIDTH = 7.2
 
 
@@ -79,6 +80,15 @@ def scale(axes: "Axes", *series: Any, log: bool | None = None, axis: Literal["x"
     if getattr(axes, f"get_{axis}lim")()[0] < floor:
         axes.set(**{f"{axis}lim": (floor, 2 * max(peaks))})
     return True
+
+
+def date_axis(axes: "Axes", ticks: tuple[int, int] = (4, 9)) -> None:
+    """Short labels for dates along the bottom. `ticks` are the fewest and the most."""
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+    locator = AutoDateLocator(minticks=ticks[0], maxticks=ticks[1])
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
 
 
 def legend(axes: "Axes", **options: Any) -> None:

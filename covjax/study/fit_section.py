@@ -51,6 +51,8 @@ class FitTable(Table):
     samples: StrictInt = 0
     project: StrictFloat = 0
     backtest: StrictInt = 0
+    window: StrictInt = 0
+    forecast: StrictInt = 0
     control_from: str = FitSpec.control_from
     observe: dict[str, Any]
     estimate: dict[str, Any]

@@ -29,8 +29,6 @@ def drawn_columns(data: Data) -> list[str]:
 
 def series(data: Data, context: Context, *, columns: Sequence[str] | None = None) -> "Figure":
     """One panel for each column. A line breaks where a value is missing."""
-    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
-
     names = [columns] if isinstance(columns, str) else list(columns or drawn_columns(data))
     fig, panels = style.figure(len(names), columns=min(len(names), 2), sharex=True)
     for axes, name in zip(panels, names, strict=True):
@@ -42,9 +40,7 @@ def series(data: Data, context: Context, *, columns: Sequence[str] | None = None
         )
         axes.set_title(textwrap.fill(name, 45, max_lines=2), fontsize=9.5, loc="left")
         if data.period:
-            locator = AutoDateLocator(minticks=3, maxticks=7)
-            axes.xaxis.set_major_locator(locator)
-            axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+            style.date_axis(axes, ticks=(3, 7))
     if not data.period:
         for axes in panels[-2:]:
             axes.set_xlabel(data.unit.capitalize() if data.unit else context.time_label)

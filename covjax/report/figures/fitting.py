@@ -13,8 +13,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_POINTS: dict[str, Any] = {"color": style.INK, "linestyle": "none", "marker": "o", "markersize": 3}
-
 
 def fit(result: Fit, context: Context, *, log: bool | None = None) -> "Figure":
     """A panel for each column. Counts over uneven intervals are scaled to the usual one."""
@@ -22,7 +20,7 @@ def fit(result: Fit, context: Context, *, log: bool | None = None) -> "Figure":
     for axes, (name, column) in zip(panels, result.fitted.items(), strict=True):
         usual, scale = _usual_length(column)
         time = _times(result, column.start, column.time)
-        axes.plot(time, column.observed * scale, label="Observed", zorder=3, **_POINTS)
+        axes.plot(time, column.observed * scale, label="Observed", zorder=3, **style.POINTS)
         axes.plot(time, column.mean * scale, label="Fitted", **style.line(0))
         axes.fill_between(
             time, column.lower * scale, column.upper * scale, label="95% band", color=style.BLUE, **style.BAND
@@ -47,7 +45,7 @@ def residuals(result: Fit, context: Context) -> "Figure":
     for axes, (name, column) in zip(panels, result.fitted.items(), strict=True):
         axes.axhspan(-1.96, 1.96, color=style.GREY, alpha=0.1, linewidth=0)
         axes.axhline(0, **style.GUIDE)
-        axes.plot(_times(result, column.start, column.time), column.residual, **_POINTS)
+        axes.plot(_times(result, column.start, column.time), column.residual, **style.POINTS)
         _label(axes, f"Residual of {name}")
     return fig
 
@@ -77,7 +75,7 @@ def backtest(result: Fit, context: Context, *, log: bool | None = None) -> "Figu
     for axes, (name, test) in zip(panels, result.backtest.items(), strict=True):
         length = test.period * (result.fitted[name].kind != "level")
         time = _times(result, test.time - length, test.time)
-        axes.plot(time, test.observed, label="Observed", zorder=3, **_POINTS)
+        axes.plot(time, test.observed, label="Observed", zorder=3, **style.POINTS)
         axes.vlines(time, test.lower, test.upper, color=style.BLUE, alpha=0.3, linewidth=3)
         axes.plot(time, test.mean, "_", color=style.BLUE, markersize=7, markeredgewidth=2, label="Forecast")
         axes.plot(time, test.naive, "x", color=style.VERMILION, markersize=4, label="Last value repeated")
@@ -91,15 +89,11 @@ def backtest(result: Fit, context: Context, *, log: bool | None = None) -> "Figu
 def _panels(
     result: Fit, context: Context, count: int, height: float | None = None
 ) -> tuple["Figure", list["Axes"]]:
-    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
-
     fig, panels = style.figure(count, columns=1, height=height, sharex=True)
     if result.origin is None:
         panels[-1].set_xlabel(context.time_label)
     else:
-        locator = AutoDateLocator(minticks=4, maxticks=9)
-        panels[-1].xaxis.set_major_locator(locator)
-        panels[-1].xaxis.set_major_formatter(ConciseDateFormatter(locator))
+        style.date_axis(panels[-1])
     return fig, panels
 
 

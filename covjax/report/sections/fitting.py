@@ -28,13 +28,14 @@ _METHODS = {
 @describe.register
 def _(result: Fit, context: Context) -> Section:
     sampled = result.posterior is None or result.posterior.converged
+    projected = all(one.converged for one in (result.projection or {}).values())
     return Section(
         "Fit to the data",
         findings=list(_findings(result, context)),
         warnings=result.warnings,
         blocks=[*_main(result, context), *_forecasts(result, context), _method(result, context)],
         facts=_facts(result, context),
-        reached=result.converged and sampled and result.misfit != "times",
+        reached=result.converged and sampled and projected and result.misfit != "times",
     )
 
 

@@ -1,0 +1,1 @@
+"""The forecasting method, which `fit --project`, `fit --backtest` and `covjax forecast` share."""

@@ -1,0 +1,1 @@
+"""Forecasts in the form that hubs ask for, and their scores."""
