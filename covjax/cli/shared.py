@@ -42,7 +42,11 @@ if TYPE_CHECKING:
 StudyName = Annotated[str, typer.Argument(metavar="STUDY", help="A study file, or a built-in study's name.")]
 Set = Annotated[
     list[str] | None,
-    typer.Option("--set", metavar="NAME=VALUE", help="Change a parameter or start value. Repeatable."),
+    typer.Option(
+        "--set",
+        metavar="NAME=VALUE",
+        help="Change a parameter or start value. One by group takes a file too. Repeatable.",
+    ),
 ]
 Horizon = Annotated[
     float | None, typer.Option("--horizon", metavar="TIME", help="The end time, in the study's time unit.")
@@ -155,7 +159,7 @@ def _logged(first: str) -> Iterator[Callable[[str], None]]:
 
 def emit(result: "Result", command: str, study: "Study | None", output: Path | None, json: bool) -> None:
     """Print a result as a summary or as JSON, write it if `output` is given, and set the exit status."""
-    from covjax.report.blocks import section_of
+    from covjax.report.blocks import Text, section_of
     from covjax.report.document import Document, context_of
     from covjax.report.output import to_json
     from covjax.report.terminal import console, print_section, print_warnings, say
@@ -163,6 +167,10 @@ def emit(result: "Result", command: str, study: "Study | None", output: Path | N
     section = section_of(result, context_of(study))
     if study is not None and study.doubts:
         section = section.doubted(study.doubts)
+    if study is not None and study.tables.sources:
+        notes = [Text(f"{name}: {note}", terminal=True) for name, note in study.notes.items()]
+        warnings = list(dict.fromkeys([*section.warnings, *study.warnings]))
+        section = dataclasses.replace(section, warnings=warnings, blocks=[*section.blocks, *notes])
     document = Document(command, study, {command: section}, result.to_dict())
     screen = console(stderr=json)
     if not json:

@@ -17,6 +17,7 @@ from covjax.model import dynamics
 from covjax.model.base import Model, Values
 from covjax.model.expression import Expression
 from covjax.model.knots import Knots
+from covjax.model.strata import NO_STRATA, Strata
 
 Kind = Literal["new", "cumulative", "level"]
 KINDS = ("new", "cumulative", "level")
@@ -99,10 +100,14 @@ class FitSpec:
             cause = "every value in it has been set" if self.fixed else "it is empty"
             raise InputError(f"fit.estimate: there is nothing to estimate, as {cause}. Leave a value free.")
 
-    def fixing(self, names: Iterable[str]) -> "FitSpec":
-        """A copy that no longer estimates `names`."""
+    def fixing(self, names: Iterable[str], strata: Strata = NO_STRATA) -> "FitSpec":
+        """A copy that no longer estimates `names`, or any of their groups."""
         fixed = tuple(dict.fromkeys([*self.fixed, *names]))
-        estimate = {name: value for name, value in self.estimate.items() if name not in fixed}
+        estimate = {
+            name: value
+            for name, value in self.estimate.items()
+            if not any(strata.overlap(name, other) for other in fixed)
+        }
         return dataclasses.replace(self, estimate=estimate, fixed=fixed)
 
 

@@ -95,6 +95,8 @@ class FileModel(Model):
         return super()._with_inputs({"input_values": {**self.input_values, **changes}})
 
     def _require_compartment(self, name: str) -> None:
+        if (parts := self.formulation.stages.get(name)) and parts[0] in self.formulation.compartments:
+            raise InputError(f"{name} is split into stages. Set one of them, such as {parts[0]}.")
         if name in self.formulation.formulas:
             raise InputError(f"{name!r} is computed from other values. Set a parameter that it uses instead.")
         super()._require_compartment(name)

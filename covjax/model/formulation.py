@@ -44,6 +44,8 @@ class Formulation:
     events: Mapping[str, Event] = field(default_factory=dict)
     # The flows that make up each reaction, and how many each moves when it happens once.
     reactions: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    # The compartments or flows that each of these definitions adds up, where a stay is split into stages.
+    stages: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for name in (*self.infected, *self.not_people):
@@ -74,6 +76,7 @@ class Formulation:
             self.definitions,
             self.strata,
             tuple(self.events),
+            tuple(self.stages.items()),
         )
 
     def pooled(self) -> "Formulation":

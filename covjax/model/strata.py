@@ -105,6 +105,13 @@ class Strata:
         mask[tuple(places.get(stratum, slice(None)) for stratum in self.of(name))] = True
         return mask
 
+    def overlap(self, entry: str, other: str) -> bool:
+        """Whether two names, such as `I` and `I[60+]`, share a group."""
+        (name, labels), (second, more) = self.split(entry), self.split(other)
+        return name == second and (
+            not self.of(name) or (self.mask(name, labels) & self.mask(name, more)).any()
+        )
+
 
 NO_STRATA = Strata()
 

@@ -34,6 +34,7 @@ class Structure:
     definitions: tuple[str, ...]
     strata: Strata = NO_STRATA
     events: tuple[str, ...] = ()
+    stages: tuple[tuple[str, tuple[str, ...]], ...] = ()  # names that are split, each with its parts
 
     def __post_init__(self) -> None:
         ends = [end for arrow in self.arrows for end in (arrow.source, arrow.target) if end is not None]

@@ -33,6 +33,8 @@ from covjax.report.numbers import number
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from covjax.study.contacts import Contacts
+
 
 @dataclass(frozen=True)
 class Context:
@@ -44,6 +46,8 @@ class Context:
     labels: Mapping[str, str] = field(default_factory=dict)
     start_time: float = 0.0  # when policies start: 0, or the end of the data
     data_end: float = 0.0  # 0 without a fit
+    contacts: Sequence["Contacts"] = ()
+    notes: Mapping[str, str] = field(default_factory=dict)  # how each table by group was read
 
     @property
     def time_label(self) -> str:

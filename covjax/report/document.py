@@ -26,7 +26,16 @@ def context_of(study: "Study | None") -> Context:
         return Context()
     infected = tuple(name for name in study.model.infected if name not in study.model.not_people)
     start = float(study.problem.start_time) if study.problem else 0.0
-    return Context(study.time_unit, frozenset(study.assumed), infected, study.labels, start, study.data_end)
+    return Context(
+        study.time_unit,
+        frozenset(study.assumed),
+        infected,
+        study.labels,
+        start,
+        study.data_end,
+        study.contacts,
+        study.notes,
+    )
 
 
 def with_basis(study: "Study", names: Iterable[str], basis: str) -> "Study":
@@ -79,7 +88,8 @@ class Document:
         """The JSON: the results' own keys, after their status and what they rest on."""
         assumed = {"assumed": list(self.study.assumed)} if self.study else {}
         status = {"verified": self.reached, "warnings": self.warnings}
-        return {**status, **assumed, "versions": versions(), **self.content, **status}
+        tables = {"tables": self.study.notes} if self.study and self.study.notes else {}
+        return {**status, **assumed, **tables, "versions": versions(), **self.content, **status}
 
     def write(self, folder: Path, ready: Mapping[str, dict[str, bytes]] | None = None) -> "Document":
         """Write the page, JSON, tables and figures, drawing those of the sections not in `ready`.

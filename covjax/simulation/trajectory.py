@@ -119,6 +119,19 @@ def _columns(names: Sequence[str], table: Array) -> dict[str, Any]:
 
 
 def _with_sums(names: Sequence[str], table: Any, structure: Structure) -> dict[str, Any]:
+    """The columns, each run of groups or of stages after its sum."""
+    columns, found = _with_groups_summed(names, table, structure), dict[str, Any]()
+    firsts = {parts[0]: (whole, parts) for whole, parts in structure.stages}
+    for name, column in columns.items():
+        if name in firsts and all(part in columns for part in firsts[name][1]):
+            whole, parts = firsts[name]
+            for groups in ["", *(entry[len(name) :] for entry in structure.strata.entries(name))]:
+                found[whole + groups] = sum(columns[part + groups] for part in parts)
+        found[name] = column
+    return found
+
+
+def _with_groups_summed(names: Sequence[str], table: Any, structure: Structure) -> dict[str, Any]:
     if not structure.strata:
         return _columns(names, table)
     table, columns, start = table if is_traced(table) else np.asarray(table), {}, 0

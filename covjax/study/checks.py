@@ -12,14 +12,8 @@ from covjax.model.knots import Knots
 def check_start(model: FileModel) -> None:
     """Refuse negative rates and start values, and whatever is not finite at time 0."""
     formulation = model.formulation
-    given = {
-        name: np.asarray(value.values)[0] if isinstance(value, Knots) else np.asarray(value)
-        for name, value in {**model.input_values, **(model.start_values or {})}.items()
-    }
-    strata = formulation.strata
-    if any(
-        value.dtype != float or value.shape != strata.shape(strata.of(key)) for key, value in given.items()
-    ):
+    strata, given = formulation.strata, _given(model)
+    if given is None:
         return
     for name in formulation.parameters:
         if np.any(given[name] < 0):
@@ -45,6 +39,22 @@ def check_start(model: FileModel) -> None:
                 if not 0 <= value < np.inf:
                     raise InputError(f"it is {value:g}. Give a finite value of 0 or more.")
     _check_events(formulation, values)
+
+
+def values_at_start(model: FileModel) -> Values:
+    """Every named value at time 0, with nothing compiled. Empty for a batch of models."""
+    given = _given(model)
+    return Values() if given is None else model.formulation.values_at_start(given, np)
+
+
+def _given(model: FileModel) -> dict[str, np.ndarray] | None:
+    strata = model.formulation.strata
+    given = {
+        name: np.asarray(value.values)[0] if isinstance(value, Knots) else np.asarray(value)
+        for name, value in {**model.input_values, **(model.start_values or {})}.items()
+    }
+    is_single = all(x.dtype == float and x.shape == strata.shape(strata.of(key)) for key, x in given.items())
+    return given if is_single else None
 
 
 def _check_events(formulation: Formulation, values: Values) -> None:

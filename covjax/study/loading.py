@@ -1,6 +1,7 @@
 """`load`, and the `Study` that it returns."""
 
 import dataclasses
+import functools
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -19,8 +20,11 @@ from covjax.simulation.trajectory import check_horizon, check_period
 from covjax.study import schema
 from covjax.study.builtin import builtin_paths
 from covjax.study.checks import check_start
+from covjax.study.contacts import Contacts, contacts_of, make_reciprocal
+from covjax.study.group_tables import GroupTables, read_group_tables
 from covjax.study.model_sections import build_model
 from covjax.study.schema import constant
+from covjax.study.stages import with_stages
 from covjax.study.text import read_document
 
 if TYPE_CHECKING:
@@ -52,6 +56,26 @@ class Study:
     path: Path | None = None
     text: str = ""
     period_formula: Expression | None = None
+    tables: GroupTables = dataclasses.field(default_factory=GroupTables, repr=False)
+
+    @functools.cached_property
+    def contacts(self) -> tuple[Contacts, ...]:
+        """The contact matrices, as they are used."""
+        return contacts_of(self.model, self.tables)
+
+    @property
+    def notes(self) -> dict[str, str]:
+        """How each table by group was read, and whether a contact matrix is reciprocal."""
+        notes = dict(self.tables.notes)
+        for one in self.contacts:
+            if one.name in notes:
+                notes[one.name] = f"{notes[one.name]} {one.remark}".strip()
+        return notes
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """A sentence or two for each contact matrix that looks transposed."""
+        return tuple(one.warning for one in self.contacts if one.warning)
 
     @property
     def period(self) -> float | None:
@@ -62,19 +86,36 @@ class Study:
             return check_period(self.period_formula(self.model.at(0.0).parameters, np))
 
     def replace(self, values: Mapping[str, Any] | None = None, /, *, horizon: float | None = None) -> "Study":
-        """A copy with other parameters, start values or horizon. A value set here is no longer estimated."""
-        values = {name: _value(name, value) for name, value in (values or {}).items()}
+        """A copy with other parameters, start values or horizon. A value set here is no longer estimated.
+
+        A value by group may be a table's path, or a dict of the keys that go with `file` in a study.
+        """
+        tables, values = self.tables.replace(values or {})
+        values = {name: _value(name, value) for name, value in values.items()}
         model = self.model.replace(values)
         if isinstance(model, FileModel) and not is_traced(model):
             check_start(model)
+            model, tables = make_reciprocal(model, tables, filter(tables.notes.__contains__, values))
+            values.update({name: model[name] for name in values if name in tables.notes})
         horizon = self.horizon if horizon is None else check_horizon(horizon)
         problem = self.problem and self.problem.replace(
             model=self.problem.model.replace(values), horizon=horizon
         )
-        fit = self.fit.fixing(values) if self.fit and values else self.fit
-        ranges = {name: each for name, each in (self.uncertainty or {}).items() if name not in values}
+        strata = dynamics.formulation(model).strata
+        fit = self.fit.fixing(values, strata) if self.fit and values else self.fit
+        ranges = {
+            name: each
+            for name, each in (self.uncertainty or {}).items()
+            if not any(strata.overlap(name, other) for other in values)
+        }
         return dataclasses.replace(
-            self, model=model, horizon=horizon, problem=problem, fit=fit, uncertainty=ranges or None
+            self,
+            model=model,
+            horizon=horizon,
+            problem=problem,
+            fit=fit,
+            uncertainty=ranges or None,
+            tables=tables,
         )
 
     def __repr__(self) -> str:
@@ -102,7 +143,8 @@ def _build(document: dict[str, Any], path: Path, text: str) -> Study:
     file = schema.validate(schema.StudyFile, document)
     with located("horizon"):
         horizon = check_horizon(constant(file.horizon))
-    model = build_model(file)
+    file, tables = read_group_tables(file, path.parent)
+    model, tables = make_reciprocal(build_model(*with_stages(file)), tables, tables.sources)
     known = dynamics.known_names(model)
     for key in ("assumed", "basis", "labels"):
         for name in getattr(file, key):
@@ -141,6 +183,7 @@ def _build(document: dict[str, Any], path: Path, text: str) -> Study:
         path=path,
         text=text,
         period_formula=period,
+        tables=tables,
     )
 
 

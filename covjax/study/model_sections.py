@@ -1,7 +1,8 @@
 """Building a model from a study file's tables."""
 
+import dataclasses
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from covjax.study.schema import StudyFile, constant, parse_all
 from covjax.study.strata_section import by_group, read_strata
 
 
-def build_model(file: StudyFile) -> FileModel:
+def build_model(file: StudyFile, stages: Mapping[str, tuple[str, ...]]) -> FileModel:
     known = _check_names(file)
     _check_tables(file)
     strata = read_strata(file)
@@ -36,10 +37,10 @@ def build_model(file: StudyFile) -> FileModel:
                 )
     # Every parameter counts here, even one that is zero today.
     elif infected := infer_infected(formulation.pooled(), dict.fromkeys(inputs, 0.3)):
-        return build_model(file.model_copy(update={"infected": list(infected)}))
+        return build_model(file.model_copy(update={"infected": list(infected)}), stages)
     model = FileModel(
         {name: as_float(inputs[name]) for name in sorted(inputs)},
-        formulation,
+        dataclasses.replace(formulation, stages=stages),
         start_values={name: as_float(numbers[name]) for name in sorted(numbers)},
     )
     check_start(model)

@@ -2,12 +2,13 @@
 
 import typing
 from collections.abc import Collection, Mapping
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
 import numpy as np
 import pydantic
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, StrictBool
 
+from covjax.core import limits
 from covjax.core.errors import InputError, located, suggest
 from covjax.model.expression import Expression
 
@@ -30,6 +31,39 @@ def _one_or_more(value: Any) -> Any:
     return value if isinstance(value, list) else [value]
 
 
+def _groups(value: Any) -> Any:
+    if isinstance(value, str):
+        return value
+    if not isinstance(value, list) or not all(type(label) in (str, int) for label in value):
+        raise ValueError('expected a list of labels, such as ["0-19", "20+"]')
+    return [str(label) for label in value]
+
+
+def _stratum(value: Any) -> Any:
+    return _nested(FileKeys, value) if isinstance(value, dict) else _groups(_listed(value))
+
+
+def _population(value: Any) -> Any:
+    if value is None or isinstance(value, str | GroupKeys):
+        return value
+    if not isinstance(value, dict) or "file" not in value:
+        raise ValueError('expected the name of a parameter, or { file = "population.csv" }')
+    return _nested(GroupKeys, value)
+
+
+def _nested(table: type["Table"], value: dict[str, Any]) -> Any:
+    try:
+        return validate(table, value)
+    except InputError as error:
+        raise ValueError(str(error).rstrip(".")) from None
+
+
+def _stages(value: Any) -> int:
+    if type(value) is not int or not 1 <= value <= limits.STAGES:
+        raise ValueError(f"expected a whole number from 1 to {limits.STAGES}: the gamma distribution's shape")
+    return value
+
+
 def _or_just(key: str) -> BeforeValidator:
     """A number or an expression stands for a table that has only `key`."""
     return BeforeValidator(lambda value: value if isinstance(value, dict) else {key: as_formula(value)})
@@ -46,14 +80,56 @@ class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
 
-class CompartmentTable(Table):
+class FileKeys(Table):
+    """A table, and which of its cells to read."""
+
+    file: str | None = None
+    column: str | None = None
+    where: dict[str, Any] = Field(default_factory=dict)
+    sheet: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    absent: str | None = None
+
+
+class GroupKeys(FileKeys):
+    """How a table's groups become the study's."""
+
+    index: Names = Field(default_factory=list)
+    groups: Annotated[Any, BeforeValidator(_groups)] = Field(default_factory=list)
+    transpose: StrictBool = False
+    regroup: Literal["sum", "mean"] | None = None
+    population: Annotated[Any, BeforeValidator(_population)] = None
+    reciprocal: StrictBool = False
+
+
+class CompartmentTable(GroupKeys):
     by: Names = Field(default_factory=list)
     start: Any = 0
 
+    @pydantic.model_validator(mode="after")
+    def _has_one_source(self) -> "CompartmentTable":
+        if self.file is None and (stray := sorted(self.model_fields_set - {"by", "start"})):
+            raise ValueError(f"`{stray[0]}` applies to a `file`. Remove it")
+        if self.file is not None and (not self.by or "start" in self.model_fields_set):
+            raise ValueError("a `file` gives the start value of each group. It needs `by`, and no `start`")
+        return self
 
-class ParameterTable(Table):
+
+class ParameterTable(GroupKeys):
     by: Names = Field(default_factory=list)
-    values: Any
+    values: Any = None
+
+    @pydantic.model_validator(mode="after")
+    def _has_one_source(self) -> "ParameterTable":
+        if (self.values is None) == (self.file is None):
+            raise ValueError('give either `values` or a table, as in { file = "rain.csv", column = "mm" }')
+        inline = {"by", "values", "population", "reciprocal"}
+        if self.file is None and (stray := sorted(self.model_fields_set - inline)):
+            raise ValueError(f"`{stray[0]}` applies to a `file`. Remove it")
+        if self.file is not None and not self.by:
+            raise ValueError("a `file` gives a value for each group. Add `by`")
+        return self
 
 
 class FlowTable(Table):
@@ -64,6 +140,7 @@ class FlowTable(Table):
     change: dict[str, Formula] | None = None
     along: str | None = None
     between: str | None = None
+    stages: Annotated[int, BeforeValidator(_stages)] = 1
 
 
 class EventTable(Table):
@@ -106,7 +183,7 @@ class StudyFile(Table):
     infected: Names = Field(default_factory=list)
     not_people: Names = Field(default_factory=list)
     assumed: Names = Field(default_factory=list)
-    strata: dict[str, list[str]] = Field(default_factory=dict)
+    strata: dict[str, Annotated[Any, BeforeValidator(_stratum)]] = Field(default_factory=dict)
     compartments: dict[str, Annotated[CompartmentTable, _or_just("start")]]
     parameters: dict[str, Annotated[ParameterTable, _or_just("values")]] = Field(default_factory=dict)
     definitions: dict[str, Formula] = Field(default_factory=dict)

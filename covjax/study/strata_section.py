@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from covjax.core import limits
-from covjax.core.errors import InputError, located
+from covjax.core.errors import InputError, located, unknown
 from covjax.model.strata import By, Strata
 from covjax.study.schema import StudyFile, as_formula, constant
 
@@ -36,6 +36,10 @@ def read_strata(file: StudyFile) -> Strata:
 
 def by_group(values: Any, by: By, strata: Strata) -> np.ndarray:
     """An array from lists nested in the order of `by`. One number stands for every group."""
+    if isinstance(values, np.ndarray):
+        return values
+    if isinstance(values, dict) and by:
+        return _by_label(values, by, strata)
     if not isinstance(values, list):
         try:
             return np.full(strata.shape(by), constant(as_formula(values)))
@@ -45,6 +49,16 @@ def by_group(values: Any, by: By, strata: Strata) -> np.ndarray:
         raise InputError("there are more lists than strata. Name a stratum in `by` for each level of lists.")
     if len(values) != (count := len(strata.labels(by[0]))):
         raise InputError(f"a list has {len(values)} entries, but {by[0].rstrip(chr(39))} has {count} groups.")
-    if by[1:] and not all(isinstance(row, list) for row in values):
+    if by[1:] and not all(isinstance(row, list | dict) for row in values):
         raise InputError(f"expected a list for each group of {by[0]}, nested in the order of `by`.")
     return np.stack([by_group(row, by[1:], strata) for row in values])
+
+
+def _by_label(values: dict[str, Any], by: By, strata: Strata) -> np.ndarray:
+    groups = strata.labels(by[0])
+    for label in values:
+        if label not in groups:
+            raise unknown("group", str(label), groups)
+    if missing := [group for group in groups if group not in values]:
+        raise InputError(f"the group {missing[0]!r} is missing. Give it a value.")
+    return np.stack([by_group(values[group], by[1:], strata) for group in groups])

@@ -1,0 +1,1 @@
+"""Tables by age, region or any other stratum."""
