@@ -24,6 +24,8 @@ from covjax.analysis.variation import why_not_periodic
 from covjax.core.compilation import quick_kernel
 from covjax.model import dynamics, vectorised
 from covjax.model.base import Model
+from covjax.model.jaxprs import opaque
+from covjax.model.switches import Switches
 from covjax.simulation.equations import Equations, coupled_start, equations_of, with_settings
 from covjax.simulation.solve import integrate
 
@@ -170,6 +172,14 @@ def _one_period(model: Model, start: Any, begin: Any, period: Any, weight: Any) 
         imports = jnp.sum(vectorised.derivative(now, t, state)[slots])
         return jnp.append(rows.at[slots].set(change - growth * x[slots]), jnp.stack([growth, imports]))
 
+    def watching_time_alone(t: Array, x: Array) -> Array:
+        watched = jnp.sum(vectorised.rates(model, t, start[:count] + 1.0, "flows")[0])
+        return jnp.append(opaque(rates)(t, x), jnp.where(jnp.isfinite(watched), watched, 0.0))
+
+    # Following a slide along a threshold is very slow to compile here, and with no one infected most
+    # thresholds are never reached. So they are left to the error control, and only switches in time located.
+    slides = Switches(rates, begin, start).can_slide.any()
+
     def jump(t: Array, x: Array, fires: Array) -> Array:
         assert events is not None
         moved, cases = jax.jvp(
@@ -178,14 +188,17 @@ def _one_period(model: Model, start: Any, begin: Any, period: Any, weight: Any) 
         imports = jnp.sum(moved[slots])
         left_out = held | ((imports > 0) & (np.arange(x.size) < count))
         rows = jnp.where(infected, cases, jnp.where(left_out, 0.0, moved))
-        return jnp.append(rows, jnp.stack([0.0, imports]))
+        return jnp.append(rows, jnp.stack([0.0, imports, *[0.0] * int(slides)]))
 
     def occurrences(t: Array, x: Array) -> Array:
         assert events is not None
         return events.occurrences(t, orbit(x))
 
     solution = integrate(
-        Equations(rates, events and events._replace(occurrences=occurrences, jump=jump)),
+        Equations(
+            watching_time_alone if slides else rates,
+            events and events._replace(occurrences=occurrences, jump=jump),
+        ),
         start,
         begin,
         jnp.reshape(begin + period, 1),

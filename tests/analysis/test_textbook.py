@@ -14,6 +14,8 @@ from scipy.linalg import expm
 from scipy.optimize import brentq
 
 import covjax
+from covjax.analysis.periodic import periodic_threshold
+from covjax.analysis.system import System
 from covjax.report.blocks import section_of
 
 FOLDER = Path(__file__).with_name("textbook")
@@ -137,6 +139,14 @@ def test_no_fate_is_foretold_where_rates_change(name):
     assert {one.stable for one in result.equilibria} == {None}
     assert result.disease_free_stability.verdict.status == "undecided"
     assert not re.search("dies? out|grow|spread|stable|settle", findings)
+
+
+@pytest.mark.slow
+def test_a_threshold_that_only_an_outbreak_reaches_leaves_the_periodic_r0(load_text):
+    text = (FOLDER / "school_terms.toml").read_text().replace("beta*S*I", "beta*S*I*where(I > 0.01, 0.5, 1)")
+    model = load_text(text).model
+    found = periodic_threshold(model, System.of(model), 365.0, 0.0)
+    assert found.r0 == pytest.approx(threshold(school_terms), rel=1e-6)
 
 
 @pytest.mark.slow
