@@ -93,7 +93,7 @@ def long_run(model: Model, system: System, start: np.ndarray, length: float, pos
     """
     # Constant knots in place of numbers keep the model's shape, and so its compiled code.
     held = {
-        name: Knots(value.times, np.full(value.times.shape, system[name]), log=value.log)
+        name: value.with_values(np.full(value.times.shape, system[name]))
         for name, value in dynamics.inputs(model).items()
         if isinstance(value, Knots)
     }
@@ -120,11 +120,7 @@ def _peak_weights(model: Model) -> tuple[list[str], np.ndarray]:
 
 
 def _scaled(value: Any, factor: Array) -> Any:
-    return (
-        Knots(value.times, value.values * factor, log=value.log)
-        if isinstance(value, Knots)
-        else value * factor
-    )
+    return value.with_values(value.values * factor) if isinstance(value, Knots) else value * factor
 
 
 @quick_kernel

@@ -14,7 +14,7 @@ from covjax.core.errors import InputError, located, suggest
 from covjax.report.escaping import file_name, printable
 
 TEMPLATE = Path(__file__).with_name("template.toml")
-_DATA_KEY = re.compile(r"""(\bdata["']?\s*=\s*)("(?:[^"\\\n]|\\.)*"|'[^'\n]*')""")
+_DATA_KEY = re.compile(r"""(\b(?:data|file)["']?\s*=\s*)("(?:[^"\\\n]|\\.)*"|'[^'\n]*')""")
 
 
 def command(
@@ -44,6 +44,11 @@ def command(
                 create_file(table, packaged.read_bytes())
                 written.append(table)
         text = _with_data(text, data, _path_from(file.parent, table))
+    parameters = document.get("parameters")
+    for entry in parameters.values() if isinstance(parameters, dict) else ():
+        path = entry.get("file") if isinstance(entry, dict) else None
+        if isinstance(path, str) and not Path(path).is_absolute() and (original.parent / path).is_file():
+            text = _with_data(text, path, _path_from(file.parent, original.parent / path))
     create_file(file, text.encode())
     print(printable(f"Wrote {' and '.join(map(str, written))}."))
     print(printable(f"Edit it, then run: covjax report {shlex.quote(str(file))}"))
@@ -70,7 +75,7 @@ def _path_from(folder: Path, table: Path) -> str:
 
 
 def _with_data(text: str, old: str, new: str) -> str:
-    """The study with another `data` path, and its comments and layout kept."""
+    """The study with another path for a table, and its comments and layout kept."""
 
     def replaced(match: re.Match[str]) -> str:
         try:

@@ -9,7 +9,7 @@ from covjax.data.options import ReadOptions
 from covjax.fitting.specification import FitSpec, read_observed, read_unknowns
 from covjax.model.base import Model
 
-_NOT_KEYS = ("data", "options", "fixed", "control_from", "forecast")
+_NOT_KEYS = ("data", "options", "fixed", "control_from", "forecast", "start_is_shared")
 _READING = tuple(ReadOptions.__dataclass_fields__)
 _KEYS = (*(key for key in FitSpec.__dataclass_fields__ if key not in _NOT_KEYS), *_READING)
 
@@ -46,6 +46,11 @@ def resolve(subject: Any, keys: Mapping[str, Any]) -> tuple[Model, FitSpec]:
     if "estimate" in changes:
         changes["estimate"] = read_unknowns(changes["estimate"], model)
         changes["fixed"] = tuple(name for name in spec.fixed if name not in changes["estimate"])
+    if spec.start_is_shared and str(changes.get("start", spec.start)) != str(spec.start):
+        raise InputError(
+            f"start: a parameter follows a table from {spec.start}, and would not move with the data. "
+            "Set `start` in the study's [fit]."
+        )
     if "where" in changes:
         replaced = {name.casefold() for name in changes["where"]}
         kept = {name: value for name, value in spec.where.items() if name.casefold() not in replaced}

@@ -71,6 +71,7 @@ class FitSpec:
     credit: str | None = None
     time_unit: str = "day"
     fixed: tuple[str, ...] = ()
+    start_is_shared: bool = False  # with a parameter that follows a table
 
     def __post_init__(self) -> None:
         with located("likelihood"):

@@ -13,15 +13,18 @@ from covjax.model.jaxprs import opaque
 class Knots(eqx.Module):
     """Linear between knots, or linear in the log, and constant before the first and after the last.
 
+    With `steps`, each value holds from its own time until the next.
     Use one in place of a number: `model.replace(beta=Knots([0, 30], [0.5, 0.2]))`.
     """
 
     times: Float[Array, " knots"]
     values: Float[Array, " knots"]
     log: bool = eqx.field(static=True)
+    steps: bool = eqx.field(static=True)
 
-    def __init__(self, times: object, values: object, *, log: bool = False) -> None:
+    def __init__(self, times: object, values: object, *, log: bool = False, steps: bool = False) -> None:
         self.times, self.values, self.log = as_float(times), as_float(values), log
+        self.steps = steps
         if self.times.ndim != 1 or self.times.shape != self.values.shape or not self.times.size:
             raise InputError("Knots needs two lists of equal length: the times and their values.")
         if not is_traced(self.times) and not np.all(np.diff(np.asarray(self.times)) > 0):
@@ -32,11 +35,17 @@ class Knots(eqx.Module):
     def __call__(self, t: ArrayLike) -> Array:
         return _value_at(self, t)
 
+    def with_values(self, values: object) -> "Knots":
+        """Other values at the same times, joined in the same way."""
+        return Knots(self.times, values, log=self.log, steps=self.steps)
+
     def _interpolated(self, t: ArrayLike) -> Array:
         values = jnp.log(self.values) if self.log else jnp.asarray(self.values)
         times = jnp.asarray(self.times)
         if times.size == 1:
             return jnp.broadcast_to(self.values[0], jnp.shape(t))
+        if self.steps:
+            return jnp.asarray(self.values)[jnp.sum(times[1:] <= jnp.asarray(t)[..., None], axis=-1)]
         # Counting beats `jnp.interp`, whose search is a loop inside the solver's loop.
         left = jnp.sum(times[1:-1] <= jnp.asarray(t)[..., None], axis=-1)
         share = jnp.clip((t - times[left]) / (times[left + 1] - times[left]), 0.0, 1.0)

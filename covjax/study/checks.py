@@ -16,8 +16,10 @@ def check_start(model: FileModel) -> None:
     if given is None:
         return
     for name in formulation.parameters:
-        if np.any(given[name] < 0):
-            _refuse_negative_rate(formulation, given, name)
+        value = model.input_values[name]
+        lowest = np.asarray(value.values).min() if isinstance(value, Knots) else given[name]
+        if np.any(lowest < 0):
+            _refuse_negative_rate(formulation, {**given, name: np.asarray(lowest)}, name)
     with located("compartments"):
         values = formulation.values_at_start(given, np)
     for name in formulation.start_order:

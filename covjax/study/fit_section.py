@@ -1,24 +1,17 @@
 """The `[fit]` table of a study file. Reading it opens no data."""
 
-import datetime as dt
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field, StrictBool, StrictFloat, StrictInt
+from pydantic import BeforeValidator, StrictBool, StrictFloat, StrictInt
 
 from covjax.core.errors import InputError, located
 from covjax.data.options import ReadOptions
 from covjax.fitting.specification import FitSpec, read_observed, read_unknowns
 from covjax.model.base import Model
-from covjax.study.schema import Table, validate
+from covjax.study.schema import Moment, ReadingKeys, validate
 
 __all__ = ["FitSpec", "read_fit"]
-
-
-def _moment(value: Any) -> Any:
-    if isinstance(value, bool) or not isinstance(value, dt.date | str | int | float):
-        raise ValueError("expected a date such as 2020-03-13, or a model time")
-    return value.date() if isinstance(value, dt.datetime) else value
 
 
 def _period(value: Any) -> Any:
@@ -28,22 +21,10 @@ def _period(value: Any) -> Any:
     return value
 
 
-class FitTable(Table):
+class FitTable(ReadingKeys):
     data: str | None = None
     credit: str | None = None
-    where: dict[str, Any] = Field(default_factory=dict)
-    time_column: str | None = None
-    date_order: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    sheet: str | None = None
-    calendar: str | None = None
-    weeks: str | None = None
-    dates: str | None = None
-    count: StrictBool = False
-    absent: str | None = None
-    start: Annotated[Any, BeforeValidator(_moment)] = None
-    end: Annotated[Any, BeforeValidator(_moment)] = None
+    end: Moment = None
     every: Annotated[Any, BeforeValidator(_period)] = None
     likelihood: str = FitSpec.likelihood
     starts: StrictInt = FitSpec.starts
@@ -58,8 +39,13 @@ class FitTable(Table):
     estimate: dict[str, Any]
 
 
-def read_fit(table: dict[str, Any], *, model: Model, folder: Path, time_unit: str) -> FitSpec:
+def read_fit(
+    table: dict[str, Any], *, model: Model, folder: Path, time_unit: str, shared_start: Any = None
+) -> FitSpec:
+    """`shared_start` is the time 0 of the parameters that follow tables, which the data must keep to."""
     keys = dict(validate(FitTable, table, "fit"))
+    if shared_start is not None:
+        keys.update(start=shared_start, start_is_shared=True)
     with located("fit"):
         options = ReadOptions(**{key: keys.pop(key) for key in ReadOptions.__dataclass_fields__})
     data = keys["data"]

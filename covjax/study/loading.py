@@ -25,6 +25,7 @@ from covjax.study.group_tables import GroupTables, read_group_tables
 from covjax.study.model_sections import build_model
 from covjax.study.schema import constant
 from covjax.study.stages import with_stages
+from covjax.study.table_parameters import read_covariates
 from covjax.study.text import read_document
 
 if TYPE_CHECKING:
@@ -144,7 +145,9 @@ def _build(document: dict[str, Any], path: Path, text: str) -> Study:
     with located("horizon"):
         horizon = check_horizon(constant(file.horizon))
     file, tables = read_group_tables(file, path.parent)
-    model, tables = make_reciprocal(build_model(*with_stages(file)), tables, tables.sources)
+    covariates = read_covariates(file, path.parent)
+    model = build_model(*with_stages(file), covariates.knots)
+    model, tables = make_reciprocal(model, tables, tables.sources)
     known = dynamics.known_names(model)
     for key in ("assumed", "basis", "labels"):
         for name in getattr(file, key):
@@ -159,7 +162,9 @@ def _build(document: dict[str, Any], path: Path, text: str) -> Study:
     if file.fit is not None:
         from covjax.study.fit_section import read_fit
 
-        fit = read_fit(file.fit, model=model, folder=path.parent, time_unit=file.time_unit)
+        fit = read_fit(
+            file.fit, model=model, folder=path.parent, time_unit=file.time_unit, shared_start=covariates.start
+        )
     if file.uncertainty is not None:
         from covjax.study.uncertainty_section import read_uncertainty
 
@@ -178,7 +183,10 @@ def _build(document: dict[str, Any], path: Path, text: str) -> Study:
         fit=fit,
         uncertainty=uncertainty,
         assumed=tuple(file.assumed),
-        basis=file.basis,
+        basis={
+            name: f"{file.basis.get(name, '')} {covariates.basis.get(name, '')}".strip()
+            for name in {**file.basis, **covariates.basis}
+        },
         labels=file.labels,
         path=path,
         text=text,

@@ -11,7 +11,7 @@ from covjax.core.errors import InputError, located, unknown
 from covjax.model import syntax
 from covjax.model.file_model import FileModel
 from covjax.model.formulation import Formulation, evaluation_order
-from covjax.model.knots import as_float
+from covjax.model.knots import Knots, as_float
 from covjax.model.stoichiometry import Formulas, all_infections
 from covjax.model.strata import Strata
 from covjax.study.checks import check_start
@@ -22,12 +22,15 @@ from covjax.study.schema import StudyFile, constant, parse_all
 from covjax.study.strata_section import by_group, read_strata
 
 
-def build_model(file: StudyFile, stages: Mapping[str, tuple[str, ...]]) -> FileModel:
+def build_model(
+    file: StudyFile, stages: Mapping[str, tuple[str, ...]], varying: Mapping[str, Knots]
+) -> FileModel:
+    """`varying` has the parameters that follow tables."""
     known = _check_names(file)
     _check_tables(file)
     strata = read_strata(file)
     numbers, start_formulas = _starts(file, known, strata)
-    formulation, inputs = _formulate(file, start_formulas, known, strata), _inputs(file, strata)
+    formulation, inputs = _formulate(file, start_formulas, known, strata), _inputs(file, strata, varying)
     if file.infected:
         typical = {name: float(np.mean(value)) for name, value in inputs.items()}
         for name in infer_infected(formulation.pooled(), typical):
@@ -37,9 +40,9 @@ def build_model(file: StudyFile, stages: Mapping[str, tuple[str, ...]]) -> FileM
                 )
     # Every parameter counts here, even one that is zero today.
     elif infected := infer_infected(formulation.pooled(), dict.fromkeys(inputs, 0.3)):
-        return build_model(file.model_copy(update={"infected": list(infected)}), stages)
+        return build_model(file.model_copy(update={"infected": list(infected)}), stages, varying)
     model = FileModel(
-        {name: as_float(inputs[name]) for name in sorted(inputs)},
+        {name: varying[name] if name in varying else as_float(inputs[name]) for name in sorted(inputs)},
         dataclasses.replace(formulation, stages=stages),
         start_values={name: as_float(numbers[name]) for name in sorted(numbers)},
     )
@@ -89,11 +92,13 @@ def _starts(
     return numbers, formulas
 
 
-def _inputs(file: StudyFile, strata: Strata) -> dict[str, np.ndarray]:
-    inputs = {}
+def _inputs(file: StudyFile, strata: Strata, varying: Mapping[str, Knots]) -> dict[str, np.ndarray]:
+    """Each as a constant. One that varies is given at its largest."""
+    inputs = {name: np.abs(np.asarray(knots.values)).max() for name, knots in varying.items()}
     for name, table in file.parameters.items():
         with located(f"parameters.{name}"):
-            inputs[name] = by_group(table.values, strata.of(name), strata)
+            if name not in varying:
+                inputs[name] = by_group(table.values, strata.of(name), strata)
     for name, control in file.controls.items():
         with located(f"controls.{name}.baseline"):
             if name not in inputs:

@@ -1,5 +1,6 @@
 """The keys of a study file and the type of each, with mistakes put into plain words."""
 
+import datetime as dt
 import typing
 from collections.abc import Collection, Mapping
 from typing import Annotated, Any, Literal, TypeVar
@@ -21,6 +22,12 @@ def as_formula(value: Any) -> str:
     if isinstance(value, float) and not abs(value) < float("inf"):
         raise ValueError(f"{value} is not finite. Give a finite number")
     return str(value)
+
+
+def _moment(value: Any) -> Any:
+    if isinstance(value, bool) or not isinstance(value, dt.date | str | int | float):
+        raise ValueError("expected a date such as 2020-03-13, or a model time")
+    return value.date() if isinstance(value, dt.datetime) else value
 
 
 def _listed(value: Any) -> Any:
@@ -70,6 +77,7 @@ def _or_just(key: str) -> BeforeValidator:
 
 
 Formula = Annotated[str, BeforeValidator(as_formula)]
+Moment = Annotated[Any, BeforeValidator(_moment)]
 Unit = Annotated[str, AfterValidator(lambda unit: unit.strip(" .").lower())]
 Names = Annotated[list[str], BeforeValidator(_listed)]
 
@@ -80,16 +88,33 @@ class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
 
-class FileKeys(Table):
-    """A table, and which of its cells to read."""
+class CellKeys(Table):
+    """Which cells of a table to read, and how."""
 
-    file: str | None = None
-    column: str | None = None
     where: dict[str, Any] = Field(default_factory=dict)
     sheet: str | None = None
     decimal: str | None = None
     encoding: str | None = None
     absent: str | None = None
+
+
+class FileKeys(CellKeys):
+    """A table, and which of its cells to read."""
+
+    file: str | None = None
+    column: str | None = None
+
+
+class ReadingKeys(CellKeys):
+    """How to read a table over time, and when its time 0 is."""
+
+    time_column: str | None = None
+    date_order: str | None = None
+    calendar: str | None = None
+    weeks: str | None = None
+    dates: str | None = None
+    count: StrictBool = False
+    start: Moment = None
 
 
 class GroupKeys(FileKeys):
@@ -116,9 +141,12 @@ class CompartmentTable(GroupKeys):
         return self
 
 
-class ParameterTable(GroupKeys):
+class ParameterTable(GroupKeys, ReadingKeys):
+    """A `file` holds a value for each group of `by`, or without `by` a value for each time."""
+
     by: Names = Field(default_factory=list)
     values: Any = None
+    steps: StrictBool = False
 
     @pydantic.model_validator(mode="after")
     def _has_one_source(self) -> "ParameterTable":
@@ -127,8 +155,10 @@ class ParameterTable(GroupKeys):
         inline = {"by", "values", "population", "reciprocal"}
         if self.file is None and (stray := sorted(self.model_fields_set - inline)):
             raise ValueError(f"`{stray[0]}` applies to a `file`. Remove it")
-        if self.file is not None and not self.by:
-            raise ValueError("a `file` gives a value for each group. Add `by`")
+        own = GroupKeys.model_fields if self.by else {*ReadingKeys.model_fields, "file", "column", "steps"}
+        if self.file is not None and (stray := sorted(self.model_fields_set - {"by", *own})):
+            kind, fix = ("over time", "Remove it, or `by`") if self.by else ("by group", "Add `by`")
+            raise ValueError(f"`{stray[0]}` applies to a table {kind}. {fix}")
         return self
 
 
