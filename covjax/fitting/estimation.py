@@ -73,6 +73,7 @@ def fit(
     keys.update(profile=profile, samples=samples, project=project, backtest=backtest)
     model, spec = resolve(subject, keys)
     spec.require_unknowns()
+    spec.require_one_clock(model)
     if spec.samples:
         sampling.require_extra()
     with on_device(device):

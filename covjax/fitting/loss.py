@@ -65,7 +65,8 @@ def loss_function(
     >>> loss = covjax.loss_function(study)
     >>> slopes = jax.grad(loss)(study.model)
     """
-    _, spec = resolve(subject, {"observe": observe, **keys})
+    model, spec = resolve(subject, {"observe": observe, **keys})
+    spec.require_one_clock(model)
     return Loss(read_observations(spec, data)[0], tuple(spec.observe))
 
 

@@ -101,6 +101,19 @@ class FitSpec:
             cause = "every value in it has been set" if self.fixed else "it is empty"
             raise InputError(f"fit.estimate: there is nothing to estimate, as {cause}. Leave a value free.")
 
+    def covariates(self, model: Model) -> dict[str, Knots]:
+        """The parameters that vary over time as given, and are not estimated."""
+        given = dynamics.inputs(model).items()
+        return {name: one for name, one in given if isinstance(one, Knots) and name not in self.estimate}
+
+    def require_one_clock(self, model: Model) -> None:
+        """A window moves time 0, and all that uses the fit afterwards would find the covariates unmoved."""
+        if self.window and (names := self.covariates(model)):
+            raise InputError(
+                f"fit.window moves time 0, but {', '.join(names)} follows a table from the study's time 0. "
+                "Only a forecast can have both. Remove `window`, and choose the rows with `start`."
+            )
+
     def fixing(self, names: Iterable[str], strata: Strata = NO_STRATA) -> "FitSpec":
         """A copy that no longer estimates `names`, or any of their groups."""
         fixed = tuple(dict.fromkeys([*self.fixed, *names]))

@@ -39,6 +39,10 @@ class Knots(eqx.Module):
         """Other values at the same times, joined in the same way."""
         return Knots(self.times, values, log=self.log, steps=self.steps)
 
+    def since(self, time: float) -> "Knots":
+        """The same course, on a clock that starts at `time`."""
+        return Knots(np.asarray(self.times) - time, self.values, log=self.log, steps=self.steps)
+
     def _interpolated(self, t: ArrayLike) -> Array:
         values = jnp.log(self.values) if self.log else jnp.asarray(self.values)
         times = jnp.asarray(self.times)

@@ -146,8 +146,8 @@ def _build(document: dict[str, Any], path: Path, text: str) -> Study:
         horizon = check_horizon(constant(file.horizon))
     file, tables = read_group_tables(file, path.parent)
     covariates = read_covariates(file, path.parent)
-    model = build_model(*with_stages(file), covariates.knots)
-    model, tables = make_reciprocal(model, tables, tables.sources)
+    as_read = build_model(*with_stages(file), covariates.knots)
+    model, tables = make_reciprocal(as_read, tables, tables.sources)
     known = dynamics.known_names(model)
     for key in ("assumed", "basis", "labels"):
         for name in getattr(file, key):

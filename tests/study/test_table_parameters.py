@@ -95,6 +95,8 @@ def test_other_data_keep_the_time_zero_of_the_table(load):
     assert covjax.loss_function(study, later).time["cases"].tolist() == [4, 5]
     with pytest.raises(InputError, match="would not move with the data"):
         covjax.loss_function(study, start="2024-03-01")
+    with pytest.raises(InputError, match="window moves time 0"):
+        covjax.loss_function(study, window=2)
 
 
 @pytest.mark.parametrize(
@@ -138,6 +140,13 @@ def test_control_under_steps_equals_control_under_a_switch(tmp_path, capsys):
         assert run(["control", str(tmp_path / "study.toml"), "--json"]) == 0
         optima.append(json.loads(capsys.readouterr().out)["strategies"]["all"]["objective"])
     assert optima[0] == pytest.approx(optima[1], rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_forecast_from_a_window_follows_the_table(load):
+    study = load("t,rate\n0,10\n56,20\n84,60\n", STEPS, "window = 3")
+    weeks = {"week": np.arange(1, 13), "cases": [700] * 8 + [1400] * 4}
+    assert covjax.forecast(study, weeks).to_dict()["estimates"]["share"] == pytest.approx(10, rel=1e-3)
 
 
 @pytest.mark.slow

@@ -72,6 +72,7 @@ class Forecaster:
 
         def look(vintage: Vintage) -> Outlook:
             say(f"Fitting at origin {next(count)} of {len(vintages)}")
+            model = self._model_at(vintage)
             fit = refit(model, history.spec, vintage, capacity, seed)
             outlook = Outlook(
                 vintage, fit, *reversion.steady_values(model, history.spec, fit, history.period), []
@@ -135,7 +136,7 @@ class Forecaster:
 
     def _components(self, outlook: Outlook, rows: Sequence[Reports]) -> list[Components]:
         history, (vintage, fit, steady, *_) = self._history, outlook
-        period = history.period
+        model, period = self._model_at(vintage), history.period
         # The latest period goes first: growth is measured from it.
         rows = [
             Reports(
@@ -145,11 +146,9 @@ class Forecaster:
             )
             for one, column, is_level in zip(rows, vintage.columns, history.is_level, strict=True)
         ]
-        reverting, ceiling = reversion.run_on(
-            self._model, history.spec, fit, steady, period, rows, vintage.zero
-        )
+        reverting, ceiling = reversion.run_on(model, history.spec, fit, steady, period, rows, vintage.zero)
         held = (
-            reversion.run_on(self._model, history.spec, fit, {}, period, rows, vintage.zero)[0]
+            reversion.run_on(model, history.spec, fit, {}, period, rows, vintage.zero)[0]
             if steady
             else reverting
         )
@@ -166,6 +165,11 @@ class Forecaster:
             points = np.column_stack([path, *rescaled, np.full(ends.size, column.recent)])
             found.append(Components(points[1:], horizons[1:], lengths[1:], float(path[0]), ceiling))
         return found
+
+    def _model_at(self, vintage: Vintage) -> Model:
+        """A window moves time 0, and a parameter that follows a table moves with it."""
+        covariates = self._history.spec.covariates(self._model)
+        return self._model.replace({name: one.since(vintage.zero) for name, one in covariates.items()})
 
     def _earlier(self, origin: float) -> list[float]:
         return self._history.shifted(origin, np.arange(-PAST_ORIGINS, 0)).tolist()
