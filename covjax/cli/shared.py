@@ -169,6 +169,7 @@ def emit(result: "Result", command: str, study: "Study | None", output: Path | N
         section = section.doubted(study.doubts)
     if study is not None and study.tables.sources:
         notes = [Text(f"{name}: {note}", terminal=True) for name, note in study.notes.items()]
+        notes = [note for note in notes if note not in section.blocks]
         warnings = list(dict.fromkeys([*section.warnings, *study.warnings]))
         section = dataclasses.replace(section, warnings=warnings, blocks=[*section.blocks, *notes])
     document = Document(command, study, {command: section}, result.to_dict())

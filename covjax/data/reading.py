@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 
 def read_data(
-    source: "str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any]",
+    source: "str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any] | Sheet",
     *,
     where: Mapping[str, object] | None = None,
     columns: Sequence[str] | None = None,
@@ -58,24 +58,32 @@ def read_data(
     choose = partial(_choose_columns, wanted, notes=notes)
     request = Request(options or ReadOptions(), narrow, choose, notes, wanted)
     is_named = isinstance(source, str | os.PathLike)
+    if isinstance(source, Sheet):
+        return replace(_read_sheet(source, request), notes=tuple(dict.fromkeys(notes)))
     with located(str(source) if is_named else "the table"):
         if country:
             name, table = jhu.PREFIX + country, _read_jhu(country, where or {}, wanted, notes)
         elif isinstance(source, str | os.PathLike):
             name, table = Path(source).name, _read_file(os.fspath(source), request)
         else:
-            name, table = "table", _read_sheet(name_columns(*open_frame(source), notes), request)
+            name, table = "table", _read_sheet(open_sheet(source, request.options, notes), request)
     return replace(
         table, notes=tuple(dict.fromkeys(notes)), source=name, credit=jhu.CREDIT if country else None
     )
 
 
-def _read_file(path: str, request: Request) -> Data:
-    if "://" in path:
+def open_sheet(source: Any, options: ReadOptions, notes: list[str]) -> Sheet:
+    """The named columns of a file or a data frame, from which `read_data` can take several series."""
+    if not isinstance(source, str | os.PathLike):
+        return name_columns(*open_frame(source), notes)
+    if "://" in os.fspath(source):
         raise InputError("addresses are not fetched. Download the file, and give its path.")
-    grid = open_file(Path(os.path.expanduser(path)), request.options, request.notes)
+    return find_header(open_file(Path(os.path.expanduser(source)), options, notes), notes)
+
+
+def _read_file(path: str, request: Request) -> Data:
     try:
-        return _read_sheet(find_header(grid, request.notes), request)
+        return _read_sheet(open_sheet(path, request.options, request.notes), request)
     except InputError as error:
         # A wrong guess garbles names, and so may be the real cause.
         guesses = [note for note in request.notes if note.startswith(GUESSED_ENCODING)]

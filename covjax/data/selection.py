@@ -1,7 +1,7 @@
 """Choosing one series from a table that holds several."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -18,6 +18,10 @@ TOTALS = {"total", "totals", "grand total", "sum", "all", "overall", "gesamt", "
 _COUNTRY = ("country", "countryregion", "countriesandterritories", "countryname", "location", "entity")
 _SMALLEST_GROUP = 3  # a value that fewer cases share may point to a person
 _PROVINCE = ("provincestate", "province")
+
+
+class NoRowsError(InputError):
+    """Each value is in the table, but no row has them all."""
 
 
 @dataclass
@@ -38,6 +42,18 @@ class Selection:
         merged = np.array([first.setdefault(fold_value(label), i) for i, label in enumerate(labels)])
         kept, renumbered = np.unique(merged, return_inverse=True)
         return [labels[i] for i in kept], renumbered[codes]
+
+    def keep_all(self, name: str, values: list[str]) -> None:
+        """The rows that have any of these values, to be added up."""
+        labels, codes = self.groups(name)
+        everywhere = Selection(self.sheet, np.arange(len(self.sheet.grid)))
+        for value in (value for value in values if not _matching(value, labels)):
+            replace(everywhere).keep(name, value)  # refuses one that no row of the table has
+        self.rows = self.rows[np.isin(codes, [k for value in values for k in _matching(value, labels)])]
+        if not self.rows.size:
+            raise NoRowsError(f"none of the chosen rows has {listed(list(map(quoted, values)))}. Add them.")
+        self.used.append(name)
+        self.added += [name] * (len(values) > 1)
 
     def keep(self, name: str, value: str) -> None:
         self.used.append(name)
@@ -86,7 +102,9 @@ def select(
         if name is None and country_column and fold_name(key) in _COUNTRY:
             name = country_column
             notes.append(f"There is no column {quoted(key)}, so the country was looked up in {quoted(name)}.")
-        if name is not None:
+        if name is not None and isinstance(value, list) and value:
+            selection.keep_all(name, [str(one) for one in value])
+        elif name is not None:
             selection.keep(name, str(value))
         elif lenient:
             notes.append(f"There is no column {quoted(key)}, so `where` on it was not applied.")

@@ -69,7 +69,9 @@ def approximate(task: Task, point: Point) -> Approximation:
     elif seen.likelihood == "least-squares":
         noise = Noise((squares + floor / counts.size) / left, zeros, zeros)
     else:
-        noise = Noise(zeros, counts / left, assumed.quadratic * counts / left)
+        pools = np.array(seen.pools)
+        factors = (np.bincount(pools, counts) / np.bincount(pools, left))[pools]
+        noise = Noise(zeros, factors, assumed.quadratic * factors)
     # A sandwich, since least squares weighs all columns alike although their noise differs.
     scatter = weight**2 * noise.variance(seen.column, point.mean)
     values, vectors = np.linalg.eigh((slopes.T * scatter) @ slopes + factor.T @ task.penalty @ factor)

@@ -44,7 +44,7 @@ def resolve(subject: Any, keys: Mapping[str, Any]) -> tuple[Model, FitSpec]:
             'observe={"cases": {"new": "infections"}}.'
         )
     if "estimate" in changes:
-        changes["estimate"] = read_unknowns(changes["estimate"], model)
+        changes["estimate"] = read_unknowns(changes["estimate"], model, changes.get("observe", spec.observe))
         changes["fixed"] = tuple(name for name in spec.fixed if name not in changes["estimate"])
     if spec.start_is_shared and str(changes.get("start", spec.start)) != str(spec.start):
         raise InputError(

@@ -4,6 +4,7 @@ import functools
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import equinox as eqx
@@ -69,7 +70,35 @@ class Calibration:
         last = {
             axis.name: np.asarray(self.model[axis.name].values)[-1] for axis in self._axes if axis.size > 1
         }
-        return self.model.replace({**last, **self._end_settings, **self.end_state})
+        return self.model.replace({**last, **self._end_settings, **self._end_starts})
+
+    @property
+    def _end_starts(self) -> dict[str, Any]:
+        """`end_state` with an array for each compartment that has groups."""
+        names = dynamics.formulation(self.model)
+        if not names.strata:
+            return self.end_state
+        return dynamics.unstack(self.model, names.compartments, np.array(list(self.end_state.values())))
+
+    def _set(self) -> dict[str, Any]:
+        """What was set for the fit. Where several groups of a parameter were, each has its own entry."""
+        strata, values = dynamics.formulation(self.model).strata, dict[str, Any]()
+        for name in self._fixed:
+            whole, labels = strata.split(name)
+            several = labels and np.ndim(self.model[name])
+            names = compress(strata.entries(whole), strata.mask(whole, labels).ravel()) if several else [name]
+            values.update({entry: self.model[entry] for entry in names})
+        return values
+
+    def _estimated(self, model: Model) -> dict[str, Any]:
+        """The estimated values in `model`. Groups that share an estimate have one number."""
+        names, values = dynamics.formulation(model), dict[str, Any]()
+        for name in (axis.name for axis in self._axes):
+            value, whole = model[name], names.strata.split(name)[0]
+            if names.strata.of(whole):
+                value = (np.sum if whole in names.compartments else np.max)(np.asarray(value))
+            values[name] = value
+        return values
 
     def draws(self, count: int, *, seed: int = 0, at_end: bool = False) -> Model:
         """Plausible models as one, whose every array has a leading axis of `count`: ready for `jax.vmap`.
@@ -89,10 +118,13 @@ class Calibration:
             for axis in self._axes
         ]
         arrays = {key: _listed(value) for key, value in self._distribution._asdict().items()}
-        values = {name: self.model[name] for name in self._fixed}
+        strata = dynamics.formulation(self.model).strata
+        values = {
+            n: x for n, x in self._set().items() if getattr(x, "shape", 1) == strata.shape(strata.of(n))
+        }
         return {
             "end_time": self.end_time,
-            "set": {name: float(value) for name, value in values.items() if getattr(value, "shape", 1) == ()},
+            "set": {name: np.asarray(value).tolist() for name, value in values.items()},
             "distribution": {"axes": axes, **arrays},
         }
 

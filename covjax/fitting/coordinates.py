@@ -85,6 +85,7 @@ def lay_out(model: Model, unknowns: Mapping[str, Unknown], end: float) -> tuple[
             knots = _knots(unknown.knots_every, end)
             now = model[name]
             start = np.asarray(now(0.0 if knots is None else knots) if isinstance(now, Knots) else now)
+            start = np.mean(start) if knots is None else start  # several groups may share the value
             axis, box = _axis(name, unknown, start + np.zeros(1 if knots is None else knots.size), knots)
         axes.append(axis)
         boxes.append(box)

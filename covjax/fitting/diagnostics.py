@@ -1,12 +1,13 @@
 """Reasons to doubt a fit, in words."""
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from covjax.data.wording import listed
 from covjax.fitting.coordinates import Box, spans
-from covjax.fitting.misfit import Misfit, is_poor
+from covjax.fitting.misfit import Misfit, beyond_chance, is_poor
 from covjax.fitting.optimisation import Best
 from covjax.fitting.results import Comparison, Estimate
 from covjax.fitting.specification import FitSpec
@@ -42,17 +43,25 @@ def fit_warnings(
                     f"{axis.name} ended at its {key} of {axis.value(bound[0]):g}, so the data may favour a "
                     "value beyond it, and the intervals are rough. Widen the bound if that is plausible."
                 )
-    compartments = dynamics.structure(best.task.model).compartments
-    for column, observed in spec.observe.items():
+    names = dynamics.formulation(best.task.model)
+    compartments = {*names.structure.compartments, *names.compartments, *names.stages} - {
+        name for name, parts in names.stages.items() if parts[0] in names.flows
+    }
+    for column, run in itertools.groupby(zip(spec.columns, spec.observe, strict=True), lambda pair: pair[0]):
+        series = [name for _, name in run]
+        observed = spec.observe[series[0]]
         if observed.kind != "level" and str(observed.quantity).strip() in compartments:
             yield (
                 f"{column} is compared with the integral of the compartment {observed.quantity} over time. "
                 f"Unless that is meant, name a flow, or use `level`."
             )
-        if spec.likelihood != "least-squares" and 0 < fitted[column].observed.max() < 1:
+        if spec.likelihood != "least-squares" and 0 < max(fitted[name].observed.max() for name in series) < 1:
             yield f'{column} holds fractions, not counts. Use likelihood = "least-squares", or give counts.'
-        if at_optimum:
-            yield from _about_errors(column, fitted[column], spec.likelihood)
+        found = {name: list(_about_errors(name, fitted[name], spec.likelihood)) for name in series}
+        doubted = beyond_chance(series, found.get) if at_optimum else []
+        yield from (warning for name in doubted[:2] for warning in found[name])
+        if doubted[2:]:
+            yield f"{len(doubted) - 2} more of the {len(series)} groups have such faults: {listed(doubted[2:])}."
 
 
 def _undetermined(names: list[str], groups: Sequence[tuple[str, ...]], *, others: bool) -> str:

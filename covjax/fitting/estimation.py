@@ -126,9 +126,9 @@ def _fit(
     if asked:
         ahead = forecasts.run(asked, task, distribution, approximation.noise, seed, say)
 
-    noises = {"poisson": 0, "least-squares": 1, "negative-binomial": len(spec.observe)}[spec.likelihood]
+    noises = {"poisson": 0, "least-squares": 1, "negative-binomial": len(set(spec.columns))}[spec.likelihood]
     count = approximation.effective_parameters + noises
-    dispersion = zip(spec.observe, np.exp(point.log_dispersion).tolist(), strict=True)
+    dispersion = zip(spec.columns, np.exp(point.log_dispersion).tolist(), strict=True)
     return Fit(
         model=apply(model, axes, point.x),
         estimates=estimates,
@@ -204,7 +204,9 @@ def _comparisons(spec: FitSpec, best: Best, approximation: Approximation) -> dic
     }
     return {
         name: Comparison(
-            kind=observed.kind, **{key: part[seen.column == index] for key, part in rows.items()}
+            kind=observed.kind,
+            group=observed.group,
+            **{key: part[seen.column == index] for key, part in rows.items()},
         )
         for index, (name, observed) in enumerate(spec.observe.items())
     }

@@ -83,12 +83,13 @@ def _log_rising_factorial(k: Rows, y: Rows | np.ndarray) -> Rows:
 
 
 def _best_dispersion(observations: Observations, mean: Rows, guess: Columns) -> Columns:
-    """Newton's method on the log of each column's dispersion."""
-    members, ones = observations.membership(), jnp.ones_like(guess)
+    """Newton's method on the log of each column's dispersion. Those of a pool take the same steps."""
+    members, ones = observations.pooled_membership(), jnp.ones_like(guess)
 
     def totals(log_k: Columns) -> Columns:
         terms = _dispersion_terms(observations.values, mean, jnp.exp(log_k)[observations.column])
-        return jnp.sum(members * terms, axis=1)
+        pooled = jnp.sum(members * terms, axis=1)
+        return pooled if pooled.size == guess.size else pooled[np.array(observations.pools)]
 
     def advance(carry: tuple[Array, Columns, Array]) -> tuple[Array, Columns, Array]:
         count, log_k, _ = carry

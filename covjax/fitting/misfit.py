@@ -1,7 +1,7 @@
 """Why a fit is poor: the search failed, the times do not line up, or the model cannot follow the data."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -49,11 +49,19 @@ def is_poor(column: Comparison) -> bool:
     return (error > 0.9 and column.observed.mean() > 5) or (error > 0.1 and column.errors_run)
 
 
+def beyond_chance(names: Collection[str], fails: Callable[[str], object]) -> list[str]:
+    """The series that fail a test, unless they are as few as chance gives among many groups."""
+    failed = list(filter(fails, names))
+    return failed if len(failed) > 0.025 * len(names) else []
+
+
 def diagnose(best: Best, box: Box, fitted: Mapping[str, Comparison], time_unit: str) -> Misfit | None:
     """`None` for a fit that converged and follows the data."""
-    poor, point = [name for name, column in fitted.items() if is_poor(column)], best.optimum.point
+    poor, point = beyond_chance(fitted, lambda name: is_poor(fitted[name])), best.optimum.point
     # A wrong unit of time can leave only small errors. Knots make up for any timing.
-    suspect = poor or any(column.errors_run and column.relative_error > 0.02 for column in fitted.values())
+    suspect = poor or beyond_chance(
+        fitted, lambda name: fitted[name].errors_run and fitted[name].relative_error > 0.02
+    )
     if suspect and not best.roughness:
         error, retimed = relative_error(best.task, point), _best_timing(best, box, shifts=bool(poor))
         if retimed.error < _FAR_BETTER * min(error, 1.0):

@@ -1,6 +1,7 @@
 """The observations as flat arrays, and what a model expects each to be."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
@@ -10,7 +11,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from covjax.core import limits
+from covjax.core.compilation import is_traced
 from covjax.core.errors import InputError
+from covjax.fitting.groups import InGroup
 from covjax.fitting.specification import FitSpec
 from covjax.model import dynamics
 from covjax.model.base import Model, Values
@@ -38,6 +41,7 @@ class Observations(eqx.Module):
     quantities: tuple[Callable[[Values], Any], ...] = eqx.field(static=True)
     is_level: tuple[bool, ...] = eqx.field(static=True)
     likelihood: str = eqx.field(static=True)
+    pools: tuple[int, ...] = eqx.field(static=True)  # columns with the same number share a dispersion
 
     @property
     def starts(self) -> np.ndarray:
@@ -50,6 +54,11 @@ class Observations(eqx.Module):
     def membership(self) -> Float[Array, "columns rows"]:
         """1 where a used row belongs to a column."""
         return ((np.arange(len(self.quantities))[:, None] == self.column) & self.used).astype(float)  # type: ignore[return-value]
+
+    def pooled_membership(self) -> Float[Array, "pools rows"]:
+        """1 where a used row belongs to a pool."""
+        members = np.arange(max(self.pools) + 1)[:, None] == np.array(self.pools)
+        return (jnp if is_traced(self.column) else np).asarray(members)[:, self.column] * (self.used * 1.0)
 
 
 class Source(NamedTuple):
@@ -65,19 +74,20 @@ class Source(NamedTuple):
 def read_table(spec: FitSpec, data: Any = None) -> "Data":
     """Read `data`, or else the table that `spec` names."""
     from covjax.data.reading import read_data
+    from covjax.data.strata.series import Part, read_parts
     from covjax.data.table import Data
 
     if data is None and spec.data is None:
         raise InputError('there are no data. Add data = "cases.csv" to [fit], or give --data FILE (data=).')
     if isinstance(data, Data):
         return data
-    return read_data(
-        spec.data if data is None else data,
-        where=spec.where,
-        columns=list(spec.observe),
-        options=spec.options,
-        replaces=None if data is None else spec.data,
-    )
+    source: Any = spec.data if data is None else data
+    replaces = None if data is None else spec.data
+    if any(seen.groups for seen in spec.observe.values()):
+        parts = {name: Part(seen.column or name, seen.groups) for name, seen in spec.observe.items()}
+        return read_parts(source, parts, where=spec.where, options=spec.options, replaces=replaces)
+    columns = list(spec.observe)
+    return read_data(source, where=spec.where, columns=columns, options=spec.options, replaces=replaces)
 
 
 def read_observations(spec: FitSpec, data: Any = None) -> tuple[Observations, Source]:
@@ -118,6 +128,7 @@ def arrange(spec: FitSpec, rows: list[tuple[np.ndarray, np.ndarray, np.ndarray]]
         tuple(seen.quantity for seen in spec.observe.values()),
         tuple(seen.kind == "level" for seen in spec.observe.values()),
         spec.likelihood,
+        tuple(map(list(dict.fromkeys(spec.columns)).index, spec.columns)),
     )
 
 
@@ -129,17 +140,29 @@ def expect(
     times = jnp.asarray(observations.times)
 
     def counted(values: Values) -> list[Any]:
-        return [quantity(values) for quantity, is_level in pairs if not is_level]
+        return _evaluated([quantity for quantity, is_level in pairs if not is_level], values)
 
-    def levels(t: Array, row: Array) -> list[Array]:
+    def levels(t: Array, row: Array) -> Array:
         now, state = with_settings(model, row)
         values = dynamics.quantities(now, t, state)
-        return [jnp.asarray(quantity(values), dtype=float) for quantity, is_level in pairs if is_level]
+        return dynamics.stack(_evaluated([quantity for quantity, is_level in pairs if is_level], values))
 
     options = {"tolerance": TOLERANCE, "most_steps": _MOST_STEPS + 10 * times.size, **options}
     solution = solve(model, times, counted, **options)
-    sources = {False: iter(solution.totals.T), True: iter(jax.vmap(levels)(times, solution.coupled))}
-    table = jnp.stack([next(sources[is_level]) for is_level in observations.is_level])
+    table = jnp.concatenate([solution.totals.T, jax.vmap(levels)(times, solution.coupled).T])
+    table = table[np.argsort(np.argsort(observations.is_level, kind="stable"))]
     column = observations.column
     before = jnp.where(jnp.array(observations.is_level)[column], 0.0, table[column, observations.first])
     return table[column, observations.last] - before, solution
+
+
+def _evaluated(quantities: Sequence[Callable[[Values], Any]], values: Values) -> list[Any]:
+    """The groups of one expression come as one array, so that the program does not grow with them."""
+    found = []
+    for key, run in itertools.groupby(quantities, lambda q: isinstance(q, InGroup) and (q.expression, q.by)):
+        parts: list[Any] = list(run)
+        if key:
+            found.append(parts[0].everywhere(values)[np.array([part.place for part in parts])])
+        else:
+            found += [quantity(values) for quantity in parts]
+    return found

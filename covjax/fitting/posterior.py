@@ -96,10 +96,11 @@ def _space(best: Best, gaussian: Distribution, approximation: Approximation, see
     size, seen = gaussian.centre.size, best.task.observations
     shares = (gaussian.draw(500 + 50 * size, seed) - gaussian.lower) / (gaussian.upper - gaussian.lower)
     logits = special.logit(np.clip(shares, 1e-15, 1 - 1e-15))
+    firsts = np.unique(seen.pools, return_index=True)[1]
     noise = {
         "poisson": np.zeros(0),
         "least-squares": np.log(approximation.noise.constant + 1e-300),
-        "negative-binomial": np.minimum(best.optimum.point.log_dispersion, 6.0),
+        "negative-binomial": np.minimum(best.optimum.point.log_dispersion, 6.0)[firsts],
     }[seen.likelihood]
     scale = np.eye(size + noise.size) * min(1.0, 2 / np.sqrt(seen.values.size))
     triangle = np.asarray(np.linalg.qr(logits - logits.mean(axis=0), mode="r"))
@@ -125,7 +126,7 @@ def _log_density(
         terms = (noise[seen.column] + (seen.values - mean) ** 2 * jnp.exp(-noise[seen.column])) / 2
     else:
         terms = likelihoods.negative_binomial(
-            seen.values, likelihoods.positive(mean), jnp.exp(noise)[seen.column]
+            seen.values, likelihoods.positive(mean), jnp.exp(noise)[np.array(seen.pools)][seen.column]
         )
         total -= jnp.sum(jnp.exp(-noise) + noise) / 2  # 1/sqrt(k) is half-normal
     total -= jnp.sum(terms)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime as dt
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -51,6 +52,7 @@ class Comparison:
     lower: np.ndarray
     upper: np.ndarray
     residual: np.ndarray
+    group: str | None = None  # "Afar" in the series `cases[Afar]`
 
     @property
     def coverage(self) -> float:
@@ -130,7 +132,7 @@ class Fit(Calibration, Result):
         loss: The sum of squares, or the full negative log-likelihood, without the smoothness penalty.
         loss_function: That loss as a differentiable function of any model.
         effective_parameters: What `aic` counts: smoothed knots count for less than one, the noise for one.
-        dispersion: By column, k in the negative binomial's variance `mean + mean^2 / k`.
+        dispersion: By column, k in the negative binomial's variance `mean + mean^2 / k`. Its groups share it.
         r0, r0_interval: At time 0.
         effective_r: The effective reproduction number over the data, or None without `infected`.
         trade_offs: Groups of names in which a change of one can be made up by the others.
@@ -194,6 +196,14 @@ class Fit(Calibration, Result):
         import pandas as pd
 
         return pd.DataFrame(columns_of(self.estimates)).set_index("name")
+
+
+def by_column(fitted: Mapping[str, Comparison]) -> dict[str, dict[str, Comparison]]:
+    """The series of each of the table's columns: its groups, or else itself alone."""
+    found: dict[str, dict[str, Comparison]] = {}
+    for name, series in fitted.items():
+        found.setdefault(name.removesuffix(f"[{series.group}]"), {})[name] = series
+    return found
 
 
 def columns_of(estimates: dict[str, Estimate]) -> dict[str, list[Any]]:

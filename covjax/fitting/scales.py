@@ -27,7 +27,7 @@ def relative_error(task: Task, point: Point, *, blocks: int | None = None) -> fl
     if not np.isfinite(point.objective):
         return np.inf
     seen, worst = task.observations, 0.0
-    for rows in np.asarray(seen.membership(), dtype=bool):
+    for rows in np.asarray(seen.pooled_membership(), dtype=bool):
         errors, total = (seen.values - point.mean)[rows], seen.values[rows].sum()
         if blocks:
             errors = np.array([part.sum() for part in np.array_split(errors, blocks)])

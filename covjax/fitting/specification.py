@@ -12,6 +12,7 @@ import numpy as np
 
 from covjax.core.errors import InputError, located, unknown
 from covjax.data.options import ReadOptions
+from covjax.fitting.groups import InGroup, estimated_groups, observed_groups
 from covjax.fitting.priors import Prior
 from covjax.model import dynamics
 from covjax.model.base import Model, Values
@@ -25,15 +26,24 @@ LIKELIHOODS = ("negative-binomial", "poisson", "least-squares")
 MOST_STARTS = 1000
 MOST_SAMPLES = 100_000
 MAX_AHEAD = 52
-_UNKNOWN_KEYS = ("min", "max", "knots_every", "roughness", "prior")
+_UNKNOWN_KEYS = ("min", "max", "knots_every", "roughness", "prior", "by")
 
 
 @dataclass(frozen=True)
 class Observed:
-    """What a column holds: the integral of `quantity` over each row's interval, or its level."""
+    """What a column holds: the integral of `quantity` over each row's interval, or its level.
+
+    One group's series has the table's `column`, and the label that its rows have under each heading.
+    """
 
     kind: Kind
     quantity: Callable[[Values], Any]
+    column: str | None = None
+    groups: tuple[tuple[str, str], ...] = ()
+
+    @property
+    def group(self) -> str | None:
+        return ",".join(label for _, label in self.groups) or None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,6 +106,11 @@ class FitSpec:
                 f"forecast: give a whole number of weeks up to {MAX_AHEAD}, not {self.forecast!r}."
             )
 
+    @property
+    def columns(self) -> list[str]:
+        """The table's column for each observed series. The groups of one column share a dispersion."""
+        return [seen.column or name for name, seen in self.observe.items()]
+
     def require_unknowns(self) -> None:
         if not self.estimate:
             cause = "every value in it has been set" if self.fixed else "it is empty"
@@ -132,7 +147,9 @@ def read_observed(table: Mapping[str, Any], model: Model) -> dict[str, Observed]
     observed = {}
     for column, entry in table.items():
         with located(f"observe.{str(column)[:80]}"):
-            if not isinstance(entry, Mapping) or len(entry) != 1:
+            entry = dict(entry) if isinstance(entry, Mapping) else {}
+            by, only = entry.pop("by", None), entry.pop("groups", None)
+            if len(entry) != 1:
                 raise InputError('give one of `new`, `cumulative` and `level`, such as { level = "I" }.')
             ((kind, quantity),) = entry.items()
             if kind not in KINDS:
@@ -141,19 +158,38 @@ def read_observed(table: Mapping[str, Any], model: Model) -> dict[str, Observed]
                 quantity = Expression(quantity).check_names(dynamics.known_names(model))
             elif not callable(quantity):
                 raise InputError(f'expected an expression in quotes, such as {{ {kind} = "I" }}.')
-            observed[column] = Observed(kind, quantity)
+            if by is None:
+                if only is not None:
+                    raise InputError("`groups` chooses among the groups of `by`. Add that.")
+                observed[column] = Observed(kind, quantity)
+                continue
+            for part, groups in observed_groups(quantity, by, only, dynamics.formulation(model).strata):
+                seen = Observed(kind, part, column, groups)
+                observed[f"{column}[{seen.group}]"] = seen
     return observed
 
 
-def read_unknowns(table: Mapping[str, Any] | Iterable[str], model: Model) -> dict[str, Unknown]:
-    """From `{"beta": {"min": 0.1, "max": 5}}`, `{"beta": (0.1, 5)}` or `["beta"]`."""
+def read_unknowns(
+    table: Mapping[str, Any] | Iterable[str], model: Model, observed: Mapping[str, Observed]
+) -> dict[str, Unknown]:
+    """From `{"beta": {"min": 0.1, "max": 5}}`, `{"beta": (0.1, 5)}` or `["beta"]`.
+
+    Unless `by` says otherwise, a parameter is estimated for each of its groups, and a start value for each
+    group that the observations tell apart.
+    """
     if not isinstance(table, Mapping):
         table = {name: {} for name in ([table] if isinstance(table, str) else table)}
-    unknowns = {}
+    names, unknowns = dynamics.formulation(model), dict[str, Unknown]()
+    seen = {s for one in observed.values() if isinstance(one.quantity, InGroup) for s in one.quantity.by}
     for name, entry in table.items():
         with located(f"estimate.{str(name)[:80]}"):
-            unknowns[name] = _unknown(entry)
-            _check_target(model, name, unknowns[name])
+            wanted, whole = _unknown(entry), names.strata.split(str(name))[0]
+            _check_target(model, whole, wanted)
+            by = entry.get("by") if isinstance(entry, Mapping) else None
+            if twice := [other for other in unknowns if names.strata.overlap(name, other)]:
+                raise InputError(f"{twice[0]} is estimated already. Name each group once.")
+            groups = estimated_groups(name, by, seen if whole in names.compartments else None, names.strata)
+            unknowns.update(dict.fromkeys(groups, wanted))
     return unknowns
 
 
@@ -167,7 +203,9 @@ def _unknown(entry: Any) -> Unknown:
     for key in entry:
         if key not in _UNKNOWN_KEYS:
             raise unknown("key", str(key), _UNKNOWN_KEYS)
-    given: dict[str, Any] = {key: _number(key, value) for key, value in entry.items() if key != "prior"}
+    given: dict[str, Any] = {
+        key: _number(key, value) for key, value in entry.items() if key not in ("prior", "by")
+    }
     lower, upper = given.get("min", 0.0), given.get("max", math.inf)
     if lower >= upper:
         fix = "Swap them." if lower > upper else "To fix the value, do not estimate it."
@@ -198,7 +236,9 @@ def _number(key: str, value: Any) -> float:
 
 
 def _check_target(model: Model, name: str, wanted: Unknown) -> None:
-    inputs, names = dynamics.inputs(model), dynamics.structure(model)
+    inputs, names = dynamics.inputs(model), dynamics.formulation(model)
+    if name in names.stages and names.stages[name][0] in names.compartments:
+        raise InputError(f"{name} is split into stages. Estimate one, such as {names.stages[name][0]}.")
     if name in (*names.definitions, *names.flows):
         raise InputError(f"{name!r} is computed from other values. Estimate a parameter that it uses.")
     if name in names.compartments:
@@ -208,6 +248,9 @@ def _check_target(model: Model, name: str, wanted: Unknown) -> None:
             raise InputError("a start value cannot be negative. Give a min of 0 or more.")
     elif name not in inputs:
         raise unknown("parameter or compartment", str(name), [*inputs, *names.compartments])
+    elif names.strata.of(name):
+        if wanted.knots_every:
+            raise InputError("it differs by group, so it has no knots. Multiply it by a parameter that has.")
     elif not isinstance(inputs[name], Knots) and getattr(inputs[name], "shape", None) != ():
         raise InputError(
             "only single numbers are estimated. Train an array or a network with optax, on `loss_function`."

@@ -105,6 +105,11 @@ class Strata:
         mask[tuple(places.get(stratum, slice(None)) for stratum in self.of(name))] = True
         return mask
 
+    def covered(self, name: str, entries: Iterable[str]) -> bool:
+        """Whether these entries take in every group of `name`."""
+        masks = [self.mask(name, labels) for whole, labels in map(self.split, entries) if whole == name]
+        return bool(masks and np.any(masks, axis=0).all())
+
     def overlap(self, entry: str, other: str) -> bool:
         """Whether two names, such as `I` and `I[60+]`, share a group."""
         (name, labels), (second, more) = self.split(entry), self.split(other)

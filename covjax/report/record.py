@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from covjax.model.strata import describe
 from covjax.report.blocks import Block, Code, Details, Section, Table, Text
+from covjax.report.numbers import number
 
 if TYPE_CHECKING:
     from covjax.report.document import Document
@@ -29,6 +31,8 @@ def record_of(document: "Document", versions: dict[str, str]) -> Section:
         if study.source:
             blocks.append(Text(f"Source. {study.source}"))
         blocks.append(inputs_table(study))
+        if study.model.strata:
+            blocks.append(_values_by_group(study))
         if study.text:
             checksum = hashlib.sha256(study.text.encode()).hexdigest()
             blocks.append(Details("The study file", [Code(study.text), Text(f"SHA-256: {checksum}")]))
@@ -43,29 +47,35 @@ def inputs_table(study: "Study") -> Table:
     from covjax.model import dynamics
     from covjax.model.knots import Knots
 
-    def shown(value: Any) -> Any:
+    def shown(name: str, value: Any) -> Any:
+        if by := names.strata.of(name):
+            low, high = number(np.min(np.asarray(value)), 5), number(np.max(np.asarray(value)), 5)
+            return f"{low} in each group" if low == high else f"{low} to {high}, by {describe(by)}"
         if isinstance(value, Knots):
             return "varies over time"
         return float(value) if hasattr(value, "dtype") and np.ndim(value) == 0 else type(value).__name__
 
     def basis(name: str) -> str:
-        text = study.basis.get(name, "")
+        text = f"{study.basis.get(name, '')} {notes.get(name, '')}".strip()
         said = name not in study.assumed or text.lower().startswith("assumed")
         return text if said else f"Assumed. {text}".strip()
 
-    model = study.model
-    starts = np.asarray(dynamics.initial_state(model))
+    model, notes = study.model, study.notes
+    names = dynamics.formulation(model)
     rows = [
-        (name, name if name in model.parameters else f"{name} at baseline", shown(value))
+        (name, name if name in model.parameters else f"{name} at baseline", shown(name, value))
         for name, value in dynamics.inputs(model).items()
     ]
     rows += [
-        (n, f"{n} at time 0", v) for n, v in zip(dynamics.structure(model).compartments, starts, strict=True)
+        (name, f"{name} at time 0{', in all' * bool(names.strata.of(name))}", np.asarray(start).sum())
+        for name, start in dynamics.start_values(model).items()
     ]
     rows.append(("horizon", "horizon", study.horizon))
     valued = {name for name, _, _ in rows}
     rows += [
-        (name, name, None) for name in dict.fromkeys([*study.basis, *study.assumed]) if name not in valued
+        (name, name, float(np.max(np.asarray(model[name]))) if names.strata.split(name)[1] else None)
+        for name in dict.fromkeys([*study.basis, *study.assumed])
+        if name not in valued
     ]
     columns = {"Name": [label for _, label, _ in rows], "Value": [value for _, _, value in rows]}
     if any(meanings := [study.labels.get(name, "") for name, _, _ in rows]):
@@ -73,3 +83,13 @@ def inputs_table(study: "Study") -> Table:
     if any(bases := [basis(name) for name, _, _ in rows]):
         columns["Basis"] = bases
     return Table("values", columns, "The values used", digits=5)
+
+
+def _values_by_group(study: "Study") -> Table:
+    from covjax.model import dynamics
+
+    strata = dynamics.formulation(study.model).strata
+    arrays = {**dynamics.inputs(study.model), **dynamics.start_values(study.model)}
+    arrays = {name: np.asarray(array).ravel() for name, array in arrays.items() if strata.of(name)}
+    names = [entry for name in arrays for entry in strata.entries(name)]
+    return Table("groups", {"name": names, "value": np.concatenate([[], *arrays.values()])}, page=False)

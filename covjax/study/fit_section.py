@@ -53,7 +53,7 @@ def read_fit(
         keys["data"] = str(folder / Path(data).expanduser())
     try:
         keys["observe"] = read_observed(keys["observe"], model)
-        keys["estimate"] = read_unknowns(keys["estimate"], model)
+        keys["estimate"] = read_unknowns(keys["estimate"], model, keys["observe"])
         return FitSpec(**keys, options=options, time_unit=time_unit)
     except InputError as error:
         raise InputError(f"fit.{error}") from None

@@ -5,8 +5,11 @@ import json
 import os
 from pathlib import Path
 
+import numpy as np
+
 from covjax.core.errors import InputError
 from covjax.fitting.calibration import Calibration, restore
+from covjax.model import dynamics
 from covjax.study.loading import Study
 
 _HOW = "Give the results.json that `covjax fit STUDY --output DIR` or `covjax report` wrote."
@@ -27,15 +30,17 @@ def apply_fit(
     if control_from not in ("start", "end"):
         raise InputError('control_from: give "start" or "end" (of the data).')
     estimated = [axis.name for axis in fit._axes]
-    values = {name: fit.model[name] for name in (*fit._fixed, *estimated)}
-    fitted = study.replace(values)
+    # A table that the study has read itself keeps its note on how.
+    read = {name: study.model[name] for name in study.tables.notes}
+    values = {n: x for n, x in fit._set().items() if not (n in read and np.array_equal(x, read[n]))}
+    fitted = study.replace({**values, **fit._estimated(fit.model)})
     problem = fitted.problem
     if problem is not None and control_from == "end":
-        end = fit.at_end()
-        model = problem.model.replace(
-            {name: end[name] for name in (*estimated, *fit._end_settings, *fit.end_state)}
-        )
+        model = problem.model.replace(fit._estimated(fit.at_end()))
+        model = model.replace({**fit._end_settings, **fit._end_starts})
         problem = problem.replace(model=model, start_time=fit.end_time)
+    strata = dynamics.formulation(fit.model).strata
+    estimated += [name for name in strata.by if strata.covered(name, estimated)]
     basis = "Estimated by the fit" + ("." if fit.converged else ", which did not converge.")
     return dataclasses.replace(
         fitted,

@@ -18,6 +18,7 @@ from covjax.core.devices import core_count
 from covjax.core.errors import InputError, unknown
 from covjax.model import dynamics
 from covjax.model.base import Model
+from covjax.model.strata import Strata
 from covjax.sweeps.acceptability import Consequences, Decision
 from covjax.sweeps.designs import LatinHypercube
 
@@ -104,20 +105,31 @@ def _plausible_models(
     """The problem at the best estimate, its models with a leading axis, and where each value comes from."""
     assert study.problem is not None
     problem, values, sources = study.problem, {}, {}
+    strata = dynamics.formulation(problem.model).strata
     if fit is not None:
         at_end = study.fit is not None and study.fit.control_from == "end"
         estimated = [axis.name for axis in fit._axes]
-        names = [*estimated, *(dynamics.structure(fit.model).compartments if at_end else ())]
         best, drawn = fit.at_end() if at_end else fit.model, fit.draws(count, seed=seed, at_end=at_end)
-        fixed = {name: fit.model[name] for name in fit._fixed}
-        model = problem.model.replace({**fixed, **{name: best[name] for name in names}})
+        ends = fit._end_starts if at_end else {}
+        model = problem.model.replace({**fit._set(), **fit._estimated(best)}).replace(ends)
         problem = problem.replace(model=model, start_time=fit.end_time if at_end else problem.start_time)
         given = {**(drawn.start_values or {}), **dynamics.inputs(drawn)}
-        values = {name: given[name] for name in names}
+        for name in (*estimated, *ends):
+            array = strata.split(name)[0]
+            key = array if array in ends or array in dynamics.inputs(drawn) else _as_one(name, strata)
+            values[key] = given[key]
         sources = dict.fromkeys(estimated, "the fit" if fit.converged else "a fit that did not converge")
-    if ranges := {name: known for name, known in (study.uncertainty or {}).items() if name not in values}:
+    settled = [
+        *sources,
+        *(name for name in values if name in dynamics.formulation(problem.model).compartments),
+    ]
+    if ranges := {
+        name: known
+        for name, known in (study.uncertainty or {}).items()
+        if not any(strata.overlap(name, other) for other in settled)
+    }:
         drawn_values = LatinHypercube(ranges, count, seed).values(0, count)
-        values.update(zip(ranges, drawn_values, strict=True))
+        values.update(zip((_as_one(name, strata) for name in ranges), drawn_values, strict=True))
         sources.update({name: str(known) for name, known in ranges.items()})
     if not values:
         raise InputError("nothing is uncertain. Give a fit, or add an [uncertainty] table to the study.")
@@ -133,6 +145,11 @@ def _plausible_models(
         return np.broadcast_to(many, (whole.sum(), *np.shape(one))) if eqx.is_array(one) else one
 
     return problem, jax.tree.map(spread, single, problem.model.replace(_pick(values, whole))), sources
+
+
+def _as_one(name: str, strata: Strata) -> str:
+    """With `[]`, a batch of numbers cannot be taken for an array over the groups."""
+    return f"{name}[]" if strata.of(name) else name
 
 
 def _require_some(solved: np.ndarray, count: int) -> None:

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from covjax.core.errors import InputError, located
+from covjax.model import dynamics
 from covjax.model.base import Model
 from covjax.simulation.trajectory import check_horizon
 from covjax.sweeps.choices import choose_design, read_draws
@@ -166,7 +167,7 @@ def _check_names(design: Design, subject: "StudyLike | Model") -> None:
     for name, lowest in zip(design.names, design.lowest, strict=True):
         with located(f"varying {name[:80]}"):
             model.replace({name: 0.0})
-            if np.ndim(model.parameters.get(name, 0.0)):
+            if np.ndim(model.parameters.get(name, 0.0)) and not dynamics.formulation(model).strata.of(name):
                 raise InputError(
                     "it is an array, and a sweep varies single numbers. Give each entry a field."
                 )

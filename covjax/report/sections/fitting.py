@@ -1,17 +1,20 @@
 """A fit: its estimates, how well it follows the data, and what to doubt."""
 
+import dataclasses
 import datetime as dt
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from covjax.fitting.results import Backtest, Fit, columns_of
+from covjax.fitting.results import Backtest, Comparison, Fit, by_column, columns_of
 from covjax.report.blocks import Block, Chart, Context, Details, Fact, Section, Table, Text, describe
 from covjax.report.figures import fitting as figures
 from covjax.report.numbers import interval, listed, number, percent
 
+_NOTES = 4
+_ROWS = ("start", "time", "observed", "mean", "lower", "upper", "residual")
 _LIKELIHOODS = {
     "negative-binomial": "maximum likelihood, with negative binomial counts",
     "poisson": "maximum likelihood, with Poisson counts",
@@ -54,7 +57,11 @@ def _findings(result: Fit, context: Context) -> Iterator[str]:
     rows = sum(column.time.size for column in result.fitted.values())
     first = min(column.start[0] for column in result.fitted.values())
     period = f"{_when(result, context, first, morning=True)} to {_when(result, context, result.end_time)}"
-    fitted = f"The model was fitted to {rows:,} observations of {listed(result.fitted)}, from {period}."
+    columns = {
+        f"{name} in {len(series)} groups" if len(series) > 1 else next(iter(series)): list(series.values())
+        for name, series in by_column(result.fitted).items()
+    }
+    fitted = f"The model was fitted to {rows:,} observations of {listed(columns)}, from {period}."
     if not result.converged:
         yield f"{fitted} The fit did not converge, so do not rely on it."
     elif result.misfit == "times":
@@ -63,7 +70,8 @@ def _findings(result: Fit, context: Context) -> Iterator[str]:
         yield f"{fitted} These data cannot determine all that was estimated."
     else:
         yield " ".join([fitted, *_trend(result)])
-    for name, column in result.fitted.items():
+    for name, series in columns.items():
+        column = dataclasses.replace(series[0], **_stacked(series, *_ROWS))
         errors = f"errors add up to {percent(column.relative_error)} of the total, and " * bool(
             column.observed.any()
         )
@@ -77,15 +85,20 @@ def _findings(result: Fit, context: Context) -> Iterator[str]:
             yield f"R0{at} is {number(result.r0, 3)} (95% interval {ends})."
         else:
             yield f"R0{at} is {number(result.r0, 3)}, but may lie anywhere from {ends}, or beyond."
-    for name, ahead in (result.projection or {}).items():
+    for name, ahead in _few(result, result.projection):
         length = ahead.time[-1] - ahead.start[-1]
         span = f"In the {context.duration(length)} to" if length else "At"
         yield (
             f"{span} {_when(result, context, ahead.time[-1])}, {name} is projected at "
             f"{number(ahead.median[-1], 3)} (95% band {interval(ahead.lower[-1], ahead.upper[-1])})."
         )
-    for name, test in (result.backtest or {}).items():
+    for name, test in _few(result, result.backtest):
         yield _verdict(name, test, context)
+
+
+def _few(result: Fit, records: Mapping[str, Any] | None) -> list[tuple[str, Any]]:
+    """Of many groups, only the largest get a sentence. The tables have them all."""
+    return [(name, records[name]) for name in figures.largest(result, records, 3)] if records else []
 
 
 def _trend(result: Fit) -> Iterator[str]:
@@ -130,7 +143,16 @@ def _main(result: Fit, context: Context) -> Iterator[Block]:
     def chart(name: str, caption: str, page: bool = True) -> Chart:
         return Chart(name, partial(getattr(figures, name), result, context), caption, page)
 
-    yield chart("fit", "The data, the fitted model, and the band expected to hold 95% of new observations.")
+    caption = "The data, the fitted model, and the band expected to hold 95% of new observations."
+    if groups := {name: one for name, one in result.fitted.items() if one.group}:
+        yield chart("fit", "The data and the fitted model, added up over the groups that reported.")
+        shown = len(figures.largest(result, groups))
+        yield chart(
+            "groups", caption + f" The {shown} largest of {len(groups)} groups." * (shown < len(groups))
+        )
+        yield _by_group(groups)
+    else:
+        yield chart("fit", caption)
     constants = {name: one for name, one in result.estimates.items() if one.time is None}
     varying = {name: one for name, one in result.estimates.items() if one.time is not None}
     if constants:
@@ -162,24 +184,50 @@ def _main(result: Fit, context: Context) -> Iterator[Block]:
     for group in result.trade_offs:
         if all(result[name].determined for name in group):
             yield Text(f"The estimates of {listed(group)} are strongly correlated.", terminal=True)
-    yield from (Text(f"Note: {note}", terminal=True) for note in result.notes)
+    own = [note for note in result.notes if note.startswith(tuple(groups))]
+    yield from (Text(f"Note: {note}", terminal=True) for note in result.notes if note not in own[_NOTES:])
+    if own[_NOTES:]:
+        yield Text(f"Note: {len(own) - _NOTES} more on single groups are in the JSON.", terminal=True)
+        yield Details("The other notes on single groups", [Text(note) for note in own[_NOTES:]])
     yield Text(f"Data: {result.source}. {result.credit or ''}".strip(), terminal=bool(result.credit))
-    for name, column in result.fitted.items():
-        keys = ("start", "time", "observed", "mean", "lower", "upper", "residual")
-        yield Table(f"fitted-{name}", _columns(column, *keys), page=False)
+    yield from _tables("fitted", result, result.fitted, *_ROWS)
+
+
+def _by_group(groups: Mapping[str, Comparison]) -> Table:
+    def size(series: Comparison, values: np.ndarray) -> float:
+        return float(values.mean() if series.kind == "level" else values.sum())
+
+    columns: dict[str, Any] = {
+        "series": list(groups),
+        "observed": [size(one, one.observed) for one in groups.values()],
+        "fitted": [size(one, one.mean) for one in groups.values()],
+        "errors (%)": [100 * one.relative_error for one in groups.values()],
+        "in band (%)": [100 * one.coverage for one in groups.values()],
+    }
+    return Table("groups", columns, "By group: totals of counts, or means of levels", terminal=True, digits=3)
+
+
+def _tables(kind: str, result: Fit, records: Mapping[str, Any], *keys: str) -> Iterator[Table]:
+    """A file for each of the table's columns, in which its groups follow one another."""
+    for column, series in by_column({name: result.fitted[name] for name in records}).items():
+        groups = [one.group for name, one in series.items() for _ in records[name].time]
+        rows = _stacked([records[name] for name in series], *keys)
+        yield Table(f"{kind}-{column}", {"group": groups, **rows} if any(groups) else rows, page=False)
+
+
+def _stacked(records: Iterable[object], *keys: str) -> dict[str, Any]:
+    return {key: np.concatenate([getattr(one, key) for one in records]) for key in keys}
 
 
 def _forecasts(result: Fit, context: Context) -> Iterator[Block]:
-    for name, ahead in (result.projection or {}).items():
-        yield Table(
-            f"projection-{name}", _columns(ahead, "start", "time", "median", "lower", "upper"), page=False
-        )
+    yield from _tables(
+        "projection", result, result.projection or {}, "start", "time", "median", "lower", "upper"
+    )
     if result.backtest:
         caption = "Each held-out period, forecast from the data before it, with 95% bands."
         yield Chart("backtest", partial(figures.backtest, result, context), caption)
-        for name, test in result.backtest.items():
-            keys = ("time", "observed", "mean", "lower", "upper", "naive")
-            yield Table(f"backtest-{name}", _columns(test, *keys), page=False)
+        keys = ("time", "observed", "mean", "lower", "upper", "naive")
+        yield from _tables("backtest", result, result.backtest, *keys)
 
 
 def _method(result: Fit, context: Context) -> Details:

@@ -1,5 +1,6 @@
 """A trajectory, described."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -7,7 +8,9 @@ import numpy as np
 from covjax.core.errors import InputError
 from covjax.report.blocks import Block, Chart, Context, Details, Fact, Section, Table, Text, describe
 from covjax.report.figures import simulation as figures
+from covjax.report.figures.simulation import Series
 from covjax.report.numbers import people
+from covjax.report.sections import strata
 from covjax.simulation.trajectory import Trajectory
 
 _METHOD = (
@@ -24,27 +27,53 @@ def _(result: Trajectory, context: Context) -> Section:
     time = np.asarray(result.time)
     states = {name: np.asarray(values) for name, values in result.states.items()}
     totals = {name: np.asarray(values) for name, values in result.totals.items()}
+    section, findings, blocks = _in_total(result, time, states, totals, context), list[str](), list[Block]()
+    if result.converged and result._structure.strata:
+        findings, blocks = strata.by_group(time, states, totals, result._structure, context)
+    last = len(section.blocks) - isinstance(section.blocks[-1], Details)
+    return replace(
+        section,
+        findings=[*section.findings, *findings],
+        warnings=[*section.warnings, *(one.warning for one in context.contacts if one.warning)],
+        blocks=[*section.blocks[:last], *blocks, *strata.inputs(context), *section.blocks[last:]],
+    )
+
+
+def _in_total(
+    result: Trajectory, time: np.ndarray, states: Series, totals: Series, context: Context
+) -> Section:
+    structure = result._structure
+    stages = {part for _, parts in structure.stages for part in parts}
+    wholes, sums = (
+        [name for name in table if name not in stages and not structure.strata.split(name)[1]]
+        for table in (states, totals)
+    )
     series = {"t": time, **states, **{f"total:{name}": values for name, values in totals.items()}}
     caption = "Each compartment over time." + " The data end at the dashed line." * bool(
         0 < context.start_time < time[-1]
     )
     blocks: list[Block] = [
-        Chart("states", partial(figures.compartments, time, states, context), caption),
-        Chart("together", partial(figures.together, time, states, context), page=False),
-        Chart("totals", partial(figures.together, time, totals, context, unit="Running total"), page=False),
+        Chart("states", partial(figures.compartments, time, states, context, names=wholes), caption),
+        Chart("together", partial(figures.together, time, states, context, names=wholes), page=False),
+        Chart(
+            "totals",
+            partial(figures.together, time, totals, context, names=sums, unit="Running total"),
+            page=False,
+        ),
         Table("trajectory", series, page=False),
     ]
     if not result.converged:
         finding = "The simulation did not reach the end of the horizon."
         return Section("Simulation", [finding], [str(result.message)], blocks, reached=False)
+    shown = {name: states[name] for name in wholes}
     levels = {
-        "Compartment": [name + " (start assumed)" * (name in context.assumed) for name in states],
-        "Start": [values[0] for values in states.values()],
-        "Highest": [values.max() for values in states.values()],
-        "At time": [time[values.argmax()] for values in states.values()],
-        "End": [values[-1] for values in states.values()],
+        "Compartment": [name + " (start assumed)" * (name in context.assumed) for name in shown],
+        "Start": [values[0] for values in shown.values()],
+        "Highest": [values.max() for values in shown.values()],
+        "At time": [time[values.argmax()] for values in shown.values()],
+        "End": [values[-1] for values in shown.values()],
     }
-    flows = {"Flow": list(totals), "Total": [values[-1] for values in totals.values()]}
+    flows = {"Flow": sums, "Total": [totals[name][-1] for name in sums]}
     blocks += [
         Table("compartments", levels, "Compartments", terminal=True),
         Details("Totals of the flows, and the method", [Table("totals", flows), Text(_METHOD)]),
