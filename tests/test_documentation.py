@@ -15,7 +15,9 @@ BLOCK = re.compile(r"(?:(Save as|Add to) `(\S+)`:\s+)?```(\w+)\n(.*?)```", re.DO
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/python.md", "docs/control.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/tutorial.md", "docs/python.md", "docs/control.md", "docs/strata.md"]
+)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names, ran = {"__name__": "__main__"}, 0

@@ -61,7 +61,7 @@ def fit_warnings(
         doubted = beyond_chance(series, found.get) if at_optimum else []
         yield from (warning for name in doubted[:2] for warning in found[name])
         if doubted[2:]:
-            yield f"{len(doubted) - 2} more of the {len(series)} groups have such faults: {listed(doubted[2:])}."
+            yield f"{len(doubted) - 2} more of {len(series)} groups have such faults: {listed(doubted[2:])}."
 
 
 def _undetermined(names: list[str], groups: Sequence[tuple[str, ...]], *, others: bool) -> str:

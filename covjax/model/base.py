@@ -118,8 +118,10 @@ class Model(eqx.Module):
         """
         strata, inputs = self._strata(), self._inputs()
         changes, starts = dict[str, Any](), dict(self.start_values or {})
-        for name, value in {**(values or {}), **named}.items():
-            whole, labels = strata.split(name)
+        given = {**(values or {}), **named}
+        earlier = {key: strata.mask(*strata.split(key)) for key in starts if "[" in key}
+        for name in sorted(given, key=lambda name: len(strata.split(name)[1])):
+            (whole, labels), value = strata.split(name), given[name]
             if whole not in inputs:
                 self._require_compartment(whole)
             with located(name):
@@ -131,6 +133,12 @@ class Model(eqx.Module):
                 elif whole in inputs:
                     changes[whole] = _set_groups(changes.get(whole, inputs[whole]), mask, value)
                 else:
+                    # Groups that were set earlier would otherwise override this total.
+                    inside = [k for k, x in earlier.items() if k.startswith(f"{whole}[") and mask[x].all()]
+                    if not labels and set(inside) - {f"{whole}[]"}:
+                        starts[whole] = as_float(self.at(0.0)._starts()[whole])  # they keep their shares
+                    starts = {key: start for key, start in starts.items() if key not in inside}
+                    earlier = {key: groups for key, groups in earlier.items() if key not in inside}
                     starts[f"{whole}[{','.join(labels)}]"] = value
         model = self._with_inputs(changes)
         if starts:

@@ -162,6 +162,13 @@ def test_one_number_is_a_compartments_total_and_a_parameter_in_each_group(study)
     np.testing.assert_allclose(study.model.replace(I=120)["I"], N / 1e4)
 
 
+def test_a_later_total_overrides_earlier_groups_and_keeps_their_shares(study):
+    model = study.model.replace({"I[A]": 10, "I[B]": 40})
+    np.testing.assert_allclose(np.sum(np.asarray(model.replace(I=100)["I"]), axis=1), [20, 80])
+    assert model.replace({"I[B,60+]": 1}).replace({"I[B]": 7})["I[B]"] == pytest.approx(7)
+    np.testing.assert_array_equal(model.replace({"size[B]": 1, "size": 2})["size"], [2, 1])
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
@@ -190,7 +197,7 @@ def test_strata_that_do_not_fit_are_refused(load_text, old, new, message):
     ],
 )
 def test_published_final_sizes(shared_data, load_text, name):
-    """From the R package finalsize, whose own solver stops at a tolerance of 1e-6."""
+    """From the R package finalsize."""
     case = json.loads((shared_data / "ages" / "finalsize.json").read_text())["cases"][name]
     study = load_text(f"""
         [strata]

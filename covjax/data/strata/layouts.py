@@ -183,7 +183,7 @@ def _label_columns(cells: Cells, axes: Sequence[Axis], value: int | None) -> lis
         for k in (k for k in labels if k not in found):
             is_named = bool(cells.headings and axis.stratum.casefold() in words(cells.headings[k]))
             is_text, share = not mostly_numbers(labels[k]), recognised(labels[k], axis.groups)
-            if share == 1 or (share and (is_text or is_named)) or (is_named and is_text):
+            if share == 1 or (share and (is_text or is_named)) or (is_named and not are_positions(labels[k])):
                 scores[k] = (bool(share), is_text, is_named, -k)
         found += [max(scores, key=scores.__getitem__)] if scores else []
     if len(found) == len(axes) and cells.headings:
