@@ -44,10 +44,8 @@ def command(
                 create_file(table, packaged.read_bytes())
                 written.append(table)
         text = _with_data(text, data, _path_from(file.parent, table))
-    parameters = document.get("parameters")
-    for entry in parameters.values() if isinstance(parameters, dict) else ():
-        path = entry.get("file") if isinstance(entry, dict) else None
-        if isinstance(path, str) and not Path(path).is_absolute() and (original.parent / path).is_file():
+    for path in dict.fromkeys(_files(document)):
+        if not Path(path).is_absolute() and (original.parent / path).is_file():
             text = _with_data(text, path, _path_from(file.parent, original.parent / path))
     create_file(file, text.encode())
     print(printable(f"Wrote {' and '.join(map(str, written))}."))
@@ -65,6 +63,12 @@ def _find(source: str) -> Path:
             f"--from: {source} is neither a file nor a built-in study. {suggest(source, builtin)}"
         )
     return builtin[source]
+
+
+def _files(table: dict[str, object]) -> list[str]:
+    """The value of each key `file`, at any depth."""
+    nested = [path for value in table.values() if isinstance(value, dict) for path in _files(value)]
+    return [path, *nested] if isinstance(path := table.get("file"), str) else nested
 
 
 def _path_from(folder: Path, table: Path) -> str:

@@ -183,6 +183,14 @@ def test_a_line_list_is_counted_by_age(load_text):
     assert list(found.values()) == [[1, 1, 0], [1, 0, 1], [0, 0, 0], [0, 0, 1]]
 
 
+def test_levels_and_counts_by_group_keep_their_columns(study):
+    table = {"day": [5, 5, 10, 10], "region": ["north", "south"] * 2, "ill": [1] * 4, "cases": [1] * 4}
+    observe = {"ill": {"level": "I", "by": "region"}, "cases": {"new": "infection", "by": "region"}}
+    expected = covjax.loss_function(study, table, observe=observe).expected(study.model.replace(beta=0))
+    np.testing.assert_allclose(expected["ill[south]"], 20 * np.exp([-0.5, -1]), rtol=1e-6)
+    np.testing.assert_array_equal(expected["cases[north]"], [0, 0])
+
+
 def test_a_sweep_varies_and_measures_groups_and_totals(study):
     vary = {"I": [30, 90], "N[south]": [50_000], "gamma": [0.1], "beta": [0.3]}
     runs = covjax.sweep(study, vary=vary, measures=["total:infection[south]", "total:infection"]).to_pandas()

@@ -8,6 +8,7 @@ import pytest
 
 import covjax
 from covjax import InputError
+from covjax.cli.app import run
 from covjax.data.strata.labels import age_spans
 
 AGES = ["0-4", "5-14", "15+"]
@@ -203,7 +204,9 @@ def test_groups_start_values_and_travel_come_from_tables(tmp_path):
         [flows]
         travel = { from = "I", to = "I", between = "region", rate = "M * I" }
     """)
-    model = covjax.load(tmp_path / "study.toml").model
+    (tmp_path / "copy").mkdir()
+    assert run(["new", str(tmp_path / "copy" / "study.toml"), "--from", str(tmp_path / "study.toml")]) == 0
+    model = covjax.load(tmp_path / "copy" / "study.toml").model
     assert model.strata["region"] == ("Afar", "Addis Ababa")
     np.testing.assert_array_equal(model["size"], [200, 900])
     np.testing.assert_array_equal(model["share"], [0.75, 0.25])
