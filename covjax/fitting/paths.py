@@ -23,6 +23,8 @@ from covjax.simulation.equations import with_settings
 DRAWS = 1000
 _CHUNK = 8
 _MOST_TIMES = 80
+# Each time costs an eigenvalue at two points for every time, which tells with many infected compartments.
+_MANY_INFECTED, _FEW_TIMES = 40, 12
 
 
 class Paths(NamedTuple):
@@ -57,7 +59,8 @@ def reproduction_numbers(
         unknown = Estimate(value=np.nan, lower=np.nan, upper=np.nan)
         return unknown, None, follow(model, axes, seen, centre[None])
     size = seen.times.size
-    picks = np.unique(np.linspace(0, size - 1, min(size, _MOST_TIMES)).round().astype(int))
+    count = _FEW_TIMES if len(dynamics.structure(model).infected) > _MANY_INFECTED else _MOST_TIMES
+    picks = np.unique(np.linspace(0, size - 1, min(size, count)).round().astype(int))
 
     def at(points: np.ndarray) -> np.ndarray:
         return follow(model, axes, seen, points, picks).reproduction

@@ -84,7 +84,7 @@ def _labels(
             raise InputError("its ages are wider than the groups. Observe their sum, or merge the groups.")
         else:
             members = found.members
-        unused = [quoted(label) for label, used in zip(labels, members.any(axis=0), strict=True) if not used]
+        unused = [quoted(label) for label, column in zip(labels, members.T, strict=True) if not column.any()]
         missing = [quoted(group) for group, row in zip(groups, members, strict=True) if not row.any()]
         left = counted(len(unused), "other label") if options.count else listed(unused)
         # Beside labels that match nothing, a group with no rows is more likely misspelt than free of cases.

@@ -95,6 +95,6 @@ def _spread(stratum: str, groups: Sequence[str], rates: np.ndarray) -> list[str]
     if low == high:
         return []
     return [
-        f"By {stratum}, new infections per 100 people range from {low} ({groups[rates.argmin()]}) "
-        f"to {high} ({groups[rates.argmax()]})."
+        f"By {stratum}, new infections per 100 people range from {low} ({groups[int(rates.argmin())]}) "
+        f"to {high} ({groups[int(rates.argmax())]})."
     ]
