@@ -49,6 +49,13 @@ def traffic(model: Model, t: Array | float, state: State) -> tuple[State, State]
     structure = dynamics.structure(model)
     (rates,) = vectorised.rates(model, t, state, "flows")
     both_ways = jnp.concatenate([jnp.where(rates >= 0, rates, 0.0), jnp.where(rates >= 0, 0.0, -rates)])
+    if structure.strata:
+        # The slot past the last is the outside.
+        gives = [structure.slots[a.source] if a.source else state.size for a in structure.arrows]
+        takes = [structure.slots[a.target] if a.target else state.size for a in structure.arrows]
+        sides = np.array(takes + gives), np.array(gives + takes)
+        inflow, outflow = (jnp.zeros(state.size + 1).at[side].add(both_ways)[:-1] for side in sides)
+        return inflow, outflow
     signs = stoichiometry(structure)
     ends = np.maximum(np.block([[signs, -signs], [-signs, signs]]), 0)
     sums = matvec(ends, both_ways) if ends.size < 5000 else ends @ both_ways  # type: ignore[arg-type]

@@ -1,5 +1,7 @@
 """What a user must be told beside R0: the time that it stands at, or why there is none."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from covjax.analysis.evidence import joined
@@ -9,6 +11,11 @@ from covjax.analysis.system import System
 from covjax.analysis.variation import uses_time, varying_parameters
 from covjax.model.base import Model
 from covjax.model.file_model import FileModel
+
+NO_DISEASE_FREE = (
+    "There is no disease-free state: without infection the population does not settle, as when "
+    "births outrun deaths. Give the state to use in [disease_free] (in Python, disease_free())."
+)
 
 
 def time_notes(
@@ -36,7 +43,11 @@ def time_notes(
 
 
 def import_notes(system: System) -> list[str]:
-    rates = joined(f"{name} at the rate {rate:.4g}" for name, rate in system.imports.items())
+    return describe_imports(system.imports)
+
+
+def describe_imports(imports: Mapping[str, float]) -> list[str]:
+    rates = joined(f"{name} at the rate {rate:.4g}" for name, rate in imports.items())
     return [
         f"Infections are imported: with no one infected, they enter {rates}. So no disease-free state "
         "exists. R0 is that of local transmission, at the state that the population would have without them."
@@ -77,13 +88,17 @@ def people_from_nowhere(system: System) -> list[str]:
     everyone = system.start + 0.1 * (system.start.sum() or 1.0)
     healthy = everyone * ~np.isin(structure.compartments, structure.infected)
     with_infection, without = system.rates(np.stack([everyone, healthy])).flows
-    return [
-        f"The flow {name} adds people to {target} from no compartment, and only while there is infection. "
-        f"Unless these are births, a term is missing or has the wrong sign; or list {target} in `not_people`."
+    found = (
+        (name.partition("[")[0], str(target).partition("[")[0])
         for (name, source, target, infection), rate, idle in zip(
             structure.arrows, with_infection, without, strict=True
         )
         if not (source or infection or target in structure.not_people) and rate > 0 and idle == 0
+    )
+    return [
+        f"The flow {name} adds people to {target} from no compartment, and only while there is infection. "
+        f"Unless these are births, a term is missing or has the wrong sign; or list {target} in `not_people`."
+        for name, target in dict.fromkeys(found)
     ]
 
 
@@ -93,10 +108,7 @@ def why_no_r0(system: System) -> str | None:
     if np.isfinite(free.r0):
         return None
     if not free.converged:
-        return (
-            "There is no disease-free state: without infection the population does not settle, as when "
-            "births outrun deaths. Give the state to use in [disease_free] (in Python, disease_free())."
-        )
+        return NO_DISEASE_FREE
     if not (np.all(np.isfinite(free.F)) and np.all(np.isfinite(free.V))):
         state = joined(f"{name} = {value:.4g}" for name, value in system.named(free.state).items())
         return (

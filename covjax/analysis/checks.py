@@ -1,15 +1,25 @@
 """Second methods that can contradict R0 or a verdict on stability. Each returns what failed, in words."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from covjax.analysis.equilibria import Equilibrium, disease_free_spectrum, is_stable
 from covjax.analysis.evidence import joined
 from covjax.analysis.system import System
+from covjax.core import limits
 
 _AT_THRESHOLD = 1e-6
+
+
+def of_r0(system: System) -> list[str]:
+    failures, free = [*r0_against_eigenvalue(system), *linearisation_against_rates(system)], system.free
+    if system.structure.strata:
+        # No formula will check this R0.
+        rates = np.abs(np.diag(free.V))
+        failures += r0_against_growth(float(free.r0), lambda x: free.F @ x / free.r0 - free.V @ x, rates)
+    return failures
 
 
 def r0_against_eigenvalue(system: System) -> list[str]:
@@ -34,6 +44,34 @@ def r0_against_eigenvalue(system: System) -> list[str]:
             "infections and [disease_free]."
         )
     return failures
+
+
+def r0_against_growth(
+    r0: float, balanced: Callable[[np.ndarray], np.ndarray], rates: np.ndarray
+) -> list[str]:
+    """With new infections divided by R0, a few cases neither grow nor shrink. This inverts nothing.
+
+    `balanced` is the product with `F/R0 - V`. Its rows are divided by `rates`, which keeps the sign of the
+    leading eigenvalue and spares the search a stiff matrix.
+    """
+    from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+
+    if r0 == 0:
+        return []
+    size = rates.size
+    shifted = LinearOperator((size, size), lambda x: x.ravel() + balanced(x.ravel()) / rates, dtype=float)
+    try:
+        if size <= limits.DENSE_STATES:
+            values = np.linalg.eigvals(shifted @ np.eye(size))
+        else:
+            values = eigs(shifted, 1, which="LR", v0=np.ones(size), ncv=40, maxiter=300, tol=1e-10)[0]
+    except (ArpackError, np.linalg.LinAlgError):
+        return [f"R0 comes out as {r0:.6g}, but the search that checks it did not settle."]
+    growth = values.real.max() - 1
+    return [
+        f"R0 comes out as {r0:.6g}, but with new infections divided by that, a few cases still "
+        f"{'grow' if growth > 0 else 'shrink'}. Check `infected` and the new infections."
+    ] * (not abs(growth) < 1e-7)
 
 
 def linearisation_against_rates(system: System) -> list[str]:

@@ -18,6 +18,7 @@ from covjax.analysis.branches import (
     endemic_samples,
 )
 from covjax.analysis.equilibria import endemic_states
+from covjax.analysis.matrix_free import require_dense
 from covjax.analysis.reproduction import require_new_infections
 from covjax.analysis.system import System
 from covjax.core.errors import InputError
@@ -101,8 +102,9 @@ def continue_equilibria(
 
     Transcritical, fold and Hopf points are located on the way. Rates that vary are held at `time`.
     """
-    system = System.of(model, time)
+    system = System.of(model, time, also=parameter)
     require_new_infections(model)
+    require_dense(model, "a bifurcation diagram")
     current = system[parameter]
     if not -math.inf < lower < upper < math.inf:
         raise InputError(

@@ -10,12 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from covjax.analysis import matrix_free
 from covjax.analysis.homes import before_infection
 from covjax.core.compilation import kernel
 from covjax.core.errors import unknown
 from covjax.model import dynamics, vectorised
 from covjax.model.base import Model
 from covjax.model.dynamics import State
+from covjax.model.stoichiometry import balance
+from covjax.model.strata import Grouped
 from covjax.simulation.small_matrices import invert, matmul, matvec
 
 _MOST_STEPS = 400
@@ -35,15 +38,16 @@ class DiseaseFree(NamedTuple):
 def disease_free_state(model: Model) -> dict[str, Array]:
     """The disease-free value of each compartment at time 0, or NaN if there is no such state.
 
-    Imported infections are left out.
+    Imported infections are left out. A compartment with strata has an array.
     """
-    return dict(zip(dynamics.structure(model).compartments, _values(model), strict=True))
+    return dict(zip(dynamics.formulation(model).compartments, _values(model), strict=True))
 
 
 @kernel
 def _values(model: Model) -> tuple[Array, ...]:
     found = find_disease_free(model)
-    return tuple(jnp.where(found.converged, found.state, jnp.nan))
+    state = jnp.where(found.converged, found.state, jnp.nan)
+    return tuple(dynamics.unstack(model, dynamics.formulation(model).compartments, state).values())
 
 
 def find_disease_free(model: Model, t: Array | float = 0.0) -> DiseaseFree:
@@ -51,11 +55,13 @@ def find_disease_free(model: Model, t: Array | float = 0.0) -> DiseaseFree:
     structure = dynamics.structure(model)
     structure.require_infection()
     model = model.at(t)
-    given, state = dynamics.by_entry(model, model.disease_free()), first_guess(model)
+    state = first_guess(model)
+    given = set(dynamics.formulation(model).entries(model.disease_free()))
     free = [slot for slot in structure.uninfected_slots if structure.compartments[slot] not in given]
     converged = jnp.asarray(True)
     if free:
-        state, converged = _rest(model, t, state, np.array(free))
+        rest = _rest_without_matrices if matrix_free.is_large(model) else _rest
+        state, converged = rest(model, t, state, np.array(free))
     held = without_gradients(model), t, jax.lax.stop_gradient(state)
     change, flows = vectorised.rates(*held, "derivatives", "flows")
     steady = jnp.all(jnp.abs(change) <= 1e-8 * jnp.sum(jnp.abs(flows)) + 1e-14 * jnp.max(state))
@@ -66,19 +72,35 @@ def find_disease_free(model: Model, t: Array | float = 0.0) -> DiseaseFree:
 
 def first_guess(model: Model) -> State:
     """The start values as they were before any infection, and the values that the model gives."""
-    structure, given = dynamics.structure(model), dynamics.by_entry(model, model.disease_free())
+    names, given = dynamics.formulation(model), model.disease_free()
     for name in given:
-        if name not in structure.compartments:
-            raise unknown("compartment", name, structure.compartments)
-    guess = before_infection(
-        structure, dynamics.by_entry(model, dynamics.start_values(model)), given, jnp.clip
-    )
-    return dynamics.stack(guess[name] for name in structure.compartments)
+        if name not in names.compartments:
+            raise unknown("compartment", name, names.compartments)
+    strata, starts = names.strata, dynamics.start_values(model)
+    given = {name: jnp.broadcast_to(x, strata.shape(strata.of(name))) for name, x in given.items()}
+
+    def move(people: Any, source: str, target: str) -> Any:
+        """Across strata that only the target has, people are shared as its start values are."""
+        by, into = strata.of(source), strata.of(target)
+        people = Grouped(people, by).without([x for x in by if x not in into], jnp).aligned(into)
+        if not (axes := tuple(axis for axis, x in enumerate(into) if x not in by)):
+            return people
+        weights = jnp.where(jnp.sum(starts[target], axes, keepdims=True) > 0, starts[target], 1.0)
+        return people * weights / jnp.sum(weights, axes, keepdims=True)
+
+    guess = before_infection(names.pooled().structure, starts, given, jnp.clip, move)
+    return dynamics.stack(guess[name] for name in names.compartments)
 
 
 def without_infection(model: Model, t: Array | float, state: State) -> State:
     """The derivatives at a state with no one infected, if no infection is imported either."""
-    structure = dynamics.structure(model)
+    structure, names = dynamics.structure(model), dynamics.formulation(model)
+    if names.strata:
+        routes = [
+            r for r in names.routes if {r.pooled().source, r.pooled().target}.isdisjoint(names.infected)
+        ]
+        formulas = balance(names.compartments, routes, names.strata).derivatives
+        return dynamics.stack(dynamics.evaluate(model, t, state).by_compartment(formulas))
     (flows,) = vectorised.rates(model, t, state, "flows")
     slots, infected = {name: slot for slot, name in enumerate(structure.compartments)}, {*structure.infected}
     terms = [
@@ -145,6 +167,22 @@ def _rest(model: Model, t: Array | float, guess: State, free: np.ndarray) -> tup
     # The projection would hide a total that grows for ever, as with births and no deaths.
     at_rest = jnp.max(jnp.abs(field(x))) <= fastest * small
     return _with(guess, free, root), (last_step <= small) & at_rest & jnp.all(x >= -small)
+
+
+def _rest_without_matrices(
+    model: Model, t: Array | float, guess: State, free: np.ndarray
+) -> tuple[State, Array]:
+    frozen = without_gradients(model)
+    active = acts_on_others(frozen, t, jax.lax.stop_gradient(guess)) & np.isin(np.arange(guess.size), free)
+
+    def field(model: Model, state: State) -> State:
+        return jnp.where(active, without_infection(model, t, state), 0.0)
+
+    def held(state: State) -> State:
+        return field(frozen, jnp.where(active, state, jax.lax.stop_gradient(guess)))
+
+    root, converged = matrix_free.settle(functools.partial(field, model), held, guess)
+    return jnp.where(active, root, guess), converged
 
 
 def _with(state: State, slots: np.ndarray, values: Array) -> State:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from covjax.analysis.balance import FOLLOW, NEWTON, Constraints, find_constraints, imbalance, seek
 from covjax.analysis.disease_free import without_gradients
+from covjax.analysis.matrix_free import require_dense
 from covjax.analysis.reproduction import r0_and_state
 from covjax.model import vectorised
 from covjax.model.base import Model
@@ -32,6 +33,7 @@ def endemic_level(model: Model) -> EndemicLevel:
     Where none is found and R0 is at most 1, it is the disease-free state. Otherwise, as when the model
     cycles or an outbreak burns out in a closed population, `converged` is false.
     """
+    require_dense(model, "an endemic level")
     model = model.at(0.0)
     r0, free = r0_and_state(model)
     frozen, anchor = without_gradients(model), jax.lax.stop_gradient(free.state)

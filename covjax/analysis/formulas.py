@@ -1,16 +1,19 @@
 """`derive_formulas`: the formulas of a paper, derived from the model and checked against autodiff."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+import equinox as eqx
 import numpy as np
 
 from covjax.analysis import caveats
 from covjax.analysis.reproduction import has_new_infections
 from covjax.analysis.symbolic.description import Description, Untranslatable, adjoint_names
 from covjax.analysis.symbolic.formula import Formula, TooLong, substituted
+from covjax.analysis.symbolic.indexed import indexed_formula, letters
 from covjax.analysis.symbolic.latex import name_latex
 from covjax.analysis.symbolic.process import Worker, check_time_limit
 from covjax.analysis.symbolic.translation import describe
@@ -18,6 +21,7 @@ from covjax.analysis.system import System
 from covjax.core.result import Result
 from covjax.model import dynamics, syntax
 from covjax.model.base import Model
+from covjax.model.file_model import FileModel
 from covjax.model.structure import Structure
 
 if TYPE_CHECKING:
@@ -40,12 +44,16 @@ class Formulas(Result):
     as constants, where `r0` has them at their baselines. `endemic` lists solutions of the equations,
     which are equilibria only where they are positive. `verified` says whether R0 and its indices agree
     with autodiff, and is None if there was nothing to compare.
+
+    With strata, the equations, definitions and flows are written for one group, and `indices` has the letter
+    of each stratum.
     """
 
     structure: Structure
     equations: dict[str, Formula] = field(default_factory=dict)
     definitions: dict[str, Formula] = field(default_factory=dict)
     flows: dict[str, Formula] = field(default_factory=dict)
+    indices: dict[str, str] = field(default_factory=dict)
     disease_free: dict[str, Formula] = field(default_factory=dict)
     F: list[list[Formula]] | None = None
     V: list[list[Formula]] | None = None
@@ -98,6 +106,8 @@ def derive_formulas(
     system = System.of(model, time)
     structure = system.structure
     wanted = [*(_OF_INFECTION if structure.infected else ()), *(_OF_CONTROL if problem else ())]
+    if structure.strata:
+        return _indexed(system.model, wanted)
     adjoints = adjoint_names(structure.compartments, set(dynamics.known_names(model))) if problem else {}
     if progress:
         progress("Deriving formulas")
@@ -134,6 +144,49 @@ def derive_formulas(
     return Formulas(
         structure=structure, adjoint_names=adjoints, verified=verified, missing=missing, notes=notes, **parts
     )
+
+
+def _indexed(model: Model, wanted: list[str]) -> Formulas:
+    names = dynamics.formulation(model)
+    indices = letters(names.strata, dynamics.known_names(model))
+    known = {name: np.asarray(x) for name, x in dynamics.inputs(model).items() if eqx.is_array(x)}
+    # A Python model computes its own rates, so they stay as names.
+    trees = {name: one.tree for name, one in names.formulas.items() if isinstance(model, FileModel)}
+    masked = {route.name: route.masked(syntax.Name(route.name)) for route in names.routes}
+    rates = {name: trees[name] for name in (*names.flows, "infections") if name in trees}
+    missing = dict.fromkeys(wanted, "the model has strata")
+
+    def stated(table: Mapping[str, syntax.Node]) -> dict[str, Formula]:
+        found: dict[str, Formula] = {}
+        for name, tree in table.items():
+            brief = substituted(tree, rates) if trees else _renamed(tree, masked)
+            found[name] = indexed_formula(
+                name, brief, substituted(brief, trees), names.strata, indices, known
+            )
+        return found
+
+    tables = {
+        "equations": {name: formula.tree for name, formula in names.derivatives.items()},
+        "definitions": {name: trees[name] for name in names.definitions if name in trees},
+        "flows": {name: trees[name] for name in names.flows if name in trees},
+    }
+    parts: dict[str, Any] = {}
+    for kind, table in tables.items():
+        try:
+            parts[kind] = stated(table)
+        except (TooLong, RecursionError):
+            missing[kind] = "it is too long to write out"
+    if not trees:
+        missing["flows"] = "the model computes them from arrays, in Python"
+    structure = dataclasses.replace(names.pooled().structure, strata=names.strata)
+    return Formulas(structure=structure, indices=indices, missing=missing, **parts)
+
+
+def _renamed(tree: syntax.Node, meanings: Mapping[str, syntax.Node]) -> syntax.Node:
+    """Like `substituted`, where a meaning holds its own name."""
+    if isinstance(tree, syntax.Name):
+        return meanings.get(tree.name, tree)
+    return syntax.with_children(tree, [_renamed(part, meanings) for part in syntax.children(tree)])
 
 
 def _assembled(

@@ -8,22 +8,27 @@ from covjax.model.structure import Structure, reachable
 
 
 def before_infection(
-    structure: Structure, starts: Mapping[str, Any], given: Mapping[str, Any], clip: Callable[..., Any]
+    structure: Structure,
+    starts: Mapping[str, Any],
+    given: Mapping[str, Any],
+    clip: Callable[..., Any],
+    move: Callable[[Any, str, str], Any] = lambda people, source, target: people,
 ) -> dict[str, Any]:
     """Send the infected and recovered back where they came from, which gives the textbook R0.
 
     The `given` values keep the total where they can: those given as immune are not also sent back, and
     those not given as susceptible stay immune. `clip(x, lower, upper)` suits the kind of number in use.
+    `move(people, source, target)` puts those of one compartment into the groups of another.
     """
     places = _homes(structure)
     state = {**dict.fromkeys(places.values(), 0), **starts}
     for name, home in places.items():
         leaving = state[name] - given.get(name, 0)
-        state[home], state[name] = state[home] + leaving, 0 * state[name]
+        state[home], state[name] = state[home] + move(leaving, name, home), 0 * state[name]
     for name, home in places.items():
         if home in given and name not in given and name not in structure.infected:
-            state[name] = clip(state[home] - given[home], 0, starts[name])
-            state[home] = state[home] - state[name]
+            state[name] = clip(move(state[home] - given[home], home, name), 0, starts[name])
+            state[home] = state[home] - move(state[name], name, home)
     return {
         **{name: state[name] for name in starts},
         **{name: 0 * state[name] for name in structure.infected},

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from covjax.analysis.matrix_free import is_large
 from covjax.analysis.reproduction import effective_reproduction_number
 from covjax.analysis.system import System
-from covjax.core.compilation import quick_kernel
+from covjax.core.compilation import kernel, quick_kernel
 from covjax.model import dynamics
 from covjax.model.base import Model
 from covjax.model.jaxprs import opaque
@@ -22,6 +23,7 @@ from covjax.simulation.solve import MOST_STEPS, integrate
 from covjax.simulation.trajectory import simulate
 
 ALL_INFECTED = "all infected"
+UNFINISHED = "The simulation did not reach the horizon, so there is no peak or total. Try `simulate`."
 _TIMES = 400
 _MOST_PEAKS = 6
 
@@ -61,11 +63,13 @@ def follow_outbreak(model: Model, horizon: float) -> Outbreak | None:
     grid = np.sort(
         np.concatenate([even, np.geomspace(1e-9 * horizon, even[1], _TIMES - 301, endpoint=False)])
     )
+    # With many groups, each time costs a search for an eigenvalue.
+    grid, solve, effective = (even[::5], *_OPTIMISED) if is_large(model) else (grid, _run, _effective)
 
     def run(by: str | None) -> Any:
         direction = np.array([float(name == by) for name in names])
         unused = np.zeros(len(dynamics.structure(model).compartments))
-        return jax.device_get(_run(model, direction, grid, unused, np.False_, unused > 0, TOLERANCE))
+        return jax.device_get(solve(model, direction, grid, unused, np.False_, unused > 0, TOLERANCE))
 
     (heights, total), _, (rows, times, converged, negative) = run(None)
     if not converged:
@@ -83,7 +87,7 @@ def follow_outbreak(model: Model, horizon: float) -> Outbreak | None:
         for k, label in enumerate(_peak_weights(model)[0])
     }
     failed = simulate(model, horizon=horizon).warnings if negative else ()
-    return Outbreak(grid, np.asarray(_effective(model, grid, rows)), peaks, float(total), of_total, failed)
+    return Outbreak(grid, np.asarray(effective(model, grid, rows)), peaks, float(total), of_total, failed)
 
 
 def long_run(model: Model, system: System, start: np.ndarray, length: float, positive: np.ndarray) -> Any:
@@ -103,19 +107,21 @@ def long_run(model: Model, system: System, start: np.ndarray, length: float, pos
 
 
 def _scalable(model: Model) -> list[str]:
+    """An array by group is scaled as a whole."""
+    strata = dynamics.structure(model).strata
     return [
         name
         for name, value in model.parameters.items()
-        if isinstance(value, Knots) or (eqx.is_inexact_array(value) and value.ndim == 0)
+        if isinstance(value, Knots) or (eqx.is_inexact_array(value) and (value.ndim == 0 or strata.of(name)))
     ]
 
 
 def _peak_weights(model: Model) -> tuple[list[str], np.ndarray]:
-    structure = dynamics.structure(model)
-    people = [name for name in structure.infected if name not in structure.not_people]
-    groups = {ALL_INFECTED: people or list(structure.infected)}
-    groups.update({name: [name] for name in structure.infected if len(structure.infected) <= _MOST_PEAKS})
-    columns = [np.isin(structure.compartments, members) for members in groups.values()]
+    names = dynamics.formulation(model)
+    people = [name for name in names.infected if name not in names.not_people]
+    groups = {ALL_INFECTED: people or list(names.infected)}
+    groups.update({name: [name] for name in names.infected if len(names.infected) <= _MOST_PEAKS})
+    columns = [np.isin(names.structure.compartments, names.entries(members)) for members in groups.values()]
     return list(groups), np.array(columns, dtype=float)
 
 
@@ -123,8 +129,7 @@ def _scaled(value: Any, factor: Array) -> Any:
     return value.with_values(value.values * factor) if isinstance(value, Knots) else value * factor
 
 
-@quick_kernel
-def _run(
+def _solve(
     model: Model, direction: Any, times: Any, start: Any, use_start: Any, in_logs: Any, tolerance: Any
 ) -> Any:
     """The peaks and total infections; their change as parameters grow in proportion; and the run itself.
@@ -176,10 +181,14 @@ def _run(
     return jax.jvp(measures, (0.0,), (1.0,), has_aux=True)
 
 
-@quick_kernel
-def _effective(model: Model, times: Any, rows: Any) -> Array:
+def _effective_r(model: Model, times: Any, rows: Any) -> Array:
     def at(moment: tuple[Array, Array]) -> Array:
         now, state = with_settings(model, moment[1])
         return effective_reproduction_number(now, moment[0], state)
 
     return jax.lax.map(at, (times, rows))
+
+
+_run, _effective = quick_kernel(_solve), quick_kernel(_effective_r)
+# Only with many groups is the work long enough to repay optimising it.
+_OPTIMISED = kernel(_solve), kernel(_effective_r)

@@ -156,7 +156,8 @@ def _one_period(model: Model, start: Any, begin: Any, period: Any, weight: Any) 
     """The orbit, with `w` in the infected slots. The totals are the log that `w` shrank by, and imports."""
     structure, events = dynamics.structure(model), equations_of(model).events
     slots, count = np.array(structure.infected_slots), len(structure.compartments)
-    given = [structure.slots[name] for name in dynamics.by_entry(model, model.at(0.0).disease_free())]
+    entries = dynamics.formulation(model).entries(model.at(0.0).disease_free())
+    given = [structure.slots[name] for name in entries]
     infected, held = (np.isin(np.arange(start.size), chosen) for chosen in (slots, given))
 
     def orbit(x: Array) -> Array:

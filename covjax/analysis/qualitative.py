@@ -18,10 +18,13 @@ from covjax.analysis.equilibria import (
     endemic_states,
 )
 from covjax.analysis.evidence import Check
-from covjax.analysis.outbreak import follow_outbreak, long_run
+from covjax.analysis.groups import by_entry, groups_of
+from covjax.analysis.large import analyze_large
+from covjax.analysis.matrix_free import is_large
+from covjax.analysis.outbreak import UNFINISHED, follow_outbreak, long_run
 from covjax.analysis.periodic import NoPeriodicR0, Periodic, periodic_threshold
 from covjax.analysis.region import Region, find_region
-from covjax.analysis.reproduction import require_new_infections, sensitivity_indices
+from covjax.analysis.reproduction import r0_with_indices, require_new_infections
 from covjax.analysis.results import Analysis
 from covjax.analysis.routes import split_by_route
 from covjax.analysis.symbolic.description import Untranslatable
@@ -31,6 +34,7 @@ from covjax.analysis.system import System
 from covjax.analysis.variation import sample_times
 from covjax.analysis.well_posedness import check_well_posedness
 from covjax.core.errors import InputError
+from covjax.model import dynamics
 from covjax.model.base import Model
 from covjax.simulation.trajectory import check_horizon, check_period
 
@@ -70,13 +74,17 @@ def analyze(
     Returns:
         An `Analysis`, which is not `verified` if a check failed.
     """
-    system, bounds = System.of(model, time), control_bounds(problem)
+    system, bounds = System.of(model, time, also=parameter), control_bounds(problem)
     require_new_infections(model)
     horizon = None if horizon is None else check_horizon(horizon)
     period = None if period is None else check_period(period)
+    strata = system.structure.strata
+    bounds = {name: ends for name, ends in bounds.items() if not strata.of(name)}
     for name in [*bounds, *([] if parameter is None else [parameter])]:
         system.slot(name)
     step, random = progress or (lambda message: None), np.random.default_rng(seed)
+    if is_large(model):
+        return analyze_large(model, system, horizon=horizon, parameter=parameter, period=period, step=step)
     with Worker(check_time_limit(time_limit)) as worker:
         step("Finding R0")
         no_r0, notes = caveats.why_no_r0(system), caveats.time_notes(model, system, period=period)
@@ -88,14 +96,10 @@ def analyze(
         try:
             worker.start("proofs", describe(model, system, problem), _claims(system, region))
         except Untranslatable as error:
-            notes.append(f"Nothing was checked symbolically, because {error}.")
+            notes += [] if strata else [f"Nothing was checked symbolically, because {error}."]
         parts = {} if no_r0 else _numbers(model, system, region, bounds, parameter, random)
         equilibria = parts.get("equilibria", [])
-        failures = (
-            []
-            if no_r0
-            else [*checks.r0_against_eigenvalue(system), *checks.linearisation_against_rates(system)]
-        )
+        failures = [] if no_r0 else checks.of_r0(system)
         r0_holds, periodic = not failures, None
         failures += checks.eigenvalues_against_hurwitz(equilibria)
         if period is not None:
@@ -112,9 +116,7 @@ def analyze(
             step("Following the outbreak")
             parts["outbreak"] = follow_outbreak(model, horizon)
             if parts["outbreak"] is None:
-                failures.append(
-                    "The simulation did not reach the horizon, so there is no peak or total. Try `simulate`."
-                )
+                failures.append(UNFINISHED)
             else:
                 failures += parts["outbreak"].failed_checks
         step("Testing stability")
@@ -150,11 +152,12 @@ def analyze(
         periodic=periodic,
         r0_verified=r0_holds and not (no_r0 and not periodic),
         imports=system.imports,
-        new_infections=[arrow.name for arrow in system.structure.arrows if arrow.infection],
-        values=dict(zip(system.names, system.values.tolist(), strict=True)),
+        new_infections=[route.name for route in dynamics.formulation(model).routes if route.infection],
+        values=system.all_values,
         well_posedness=posedness,
         infected=list(system.structure.infected),
         not_people=list(system.structure.not_people),
+        strata=strata or None,
         notes=notes,
         failures=failures,
         **parts,
@@ -210,6 +213,7 @@ def _numbers(
     return {
         "disease_free": system.named(free.state),
         "sensitivity": {**indices, **_indices_of_arrays(model, system)},
+        "groups": groups_of(dynamics.formulation(model), system) if system.structure.strata else None,
         "routes": split_by_route(system),
         "critical_values": {name: critical(name) for name in movers if name in strongest},
         "equilibria": equilibria,
@@ -218,11 +222,9 @@ def _numbers(
 
 
 def _indices_of_arrays(model: Model, system: System) -> dict[str, float]:
-    """An index for each entry of a Python model's array, named like `contacts[0, 1]`."""
     names = [name for name, value in model.parameters.items() if eqx.is_inexact_array(value) and value.ndim]
-    indices = sensitivity_indices(model.at(system.time)) if names else {}
-    entries = ((name, *entry) for name in names for entry in np.ndenumerate(np.asarray(indices[name])))
-    return {f"{name}{list(place)}": float(index) for name, place, index in entries}
+    indices = r0_with_indices(system.model, system.time)[1] if names else {}
+    return by_entry(system.structure.strata, {name: indices[name] for name in names})
 
 
 def _claims(system: System, region: Region) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """R0 from the next-generation matrix (van den Driessche and Watmough 2002), and its indices."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from covjax.analysis.disease_free import DiseaseFree, find_disease_free
+from covjax.analysis import matrix_free
+from covjax.analysis.disease_free import DiseaseFree, find_disease_free, without_gradients
 from covjax.analysis.one_sided import from_above
 from covjax.analysis.perron import spectral_radius
+from covjax.core import limits
 from covjax.core.compilation import kernel
 from covjax.core.errors import InputError
 from covjax.core.wording import listed
@@ -44,11 +46,19 @@ def r0(model: Model) -> Float[Array, ""]:
 def next_generation_matrix(model: Model) -> NextGeneration:
     """The matrices F, V and K at the disease-free state."""
     require_new_infections(model)
+    if (count := len(dynamics.structure(model).infected)) > limits.DENSE_INFECTED:
+        raise InputError(
+            f"F and V would have {count:,} rows, and the limit is {limits.DENSE_INFECTED:,}. "
+            "Use covjax.r0 or covjax.analyze, which do not form them."
+        )
     return _matrices(model)
 
 
 def sensitivity_indices(model: Model) -> dict[str, Array]:
-    """For each parameter p, `p / R0 * dR0/dp`, with the movement of the disease-free state included."""
+    """For each parameter p, `p / R0 * dR0/dp`, with the movement of the disease-free state included.
+
+    A parameter with strata has an array, with the index of each entry.
+    """
     require_new_infections(model)
     indices = r0_with_indices(model)[1]
     return {name: indices[name] for name in model.parameters if name in indices}
@@ -118,7 +128,18 @@ def linearise(model: Model, t: Array | float, state: State) -> NextGeneration:
 def r0_and_state(model: Model, t: Array | float = 0.0) -> tuple[Float[Array, ""], DiseaseFree]:
     """R0 with the rates of time `t`, and the disease-free state that it was taken at."""
     found = find_disease_free(model, t)
+    if matrix_free.is_large(model):
+        return r0_without_matrices(model, t, found)[0], found
     return radius_if_valid(linearise(model, t, found.state).K, found.converged), found
+
+
+def r0_without_matrices(
+    model: Model, t: Array | float, free: DiseaseFree
+) -> tuple[Array, matrix_free.Perron]:
+    still: Any = jax.lax.stop_gradient((t, free.state))
+    vectors = matrix_free.perron(matrix_free.linearisation(without_gradients(model), *still))
+    linear = matrix_free.linearisation(model, t, free.state)
+    return matrix_free.radius(linear, vectors, free.converged & has_new_infections(model)), vectors
 
 
 def radius_if_valid(matrix: Float[Array, "n n"], valid: Array | bool = True) -> Float[Array, ""]:
@@ -139,6 +160,9 @@ def effective_reproduction_number(model: Model, t: Array | float, state: State) 
     state = jnp.where(state < 0, 0.0, state)
     infected = state[slots]
     emptied = jnp.where(np.isin(np.arange(state.size), slots), 0.0, state)
+    if matrix_free.is_large(model):
+        vectors = matrix_free.perron(_per_case(without_gradients(model), *jax.lax.stop_gradient((t, state))))
+        return matrix_free.radius(_per_case(model, t, state), vectors)
     new, transitions, _ = linearise(model, t, emptied)
     imported = _of_infected(model, t, emptied)
     # Derivatives at the state itself would count a case's effect on N, or on saturation, as transmission.
@@ -152,6 +176,18 @@ def effective_reproduction_number(model: Model, t: Array | float, state: State) 
     nonlinear = (infected > 1e-100) & (jnp.abs(excess) > 1e-12 * matvec(jnp.abs(transitions), infected))
     transitions = transitions + jnp.diag(_ratio(excess, infected, nonlinear, 0.0))
     return radius_if_valid(matmul(new, invert(transitions)))
+
+
+def _per_case(model: Model, t: Array | float, state: State) -> matrix_free.Linearisation:
+    """The matrices of `effective_reproduction_number`, as products."""
+    infected = matrix_free.infected_part(model, state)
+    new, transitions, diagonal = matrix_free.linearisation(model, t, state)
+    now, imported = (matrix_free.infected_rates(model, t, state, x) for x in (infected, 0 * infected))
+    predicted, excess = new(infected), imported[1] - now[1] - transitions(infected)
+    scale = _ratio(jnp.maximum(now[0] - imported[0], 0.0), predicted, predicted > 1e-100, 1.0)
+    gross = 2 * diagonal * infected + jnp.abs(now[1])
+    extra = _ratio(excess, infected, (infected > 1e-100) & (jnp.abs(excess) > 1e-12 * gross), 0.0)
+    return matrix_free.Linearisation(lambda x: scale * new(x), lambda x: transitions(x) + extra * x, diagonal)
 
 
 def _of_infected(model: Model, t: Array | float, state: State) -> tuple[Array, Array]:
@@ -170,10 +206,10 @@ def _ratio(top: Array, bottom: Array, defined: Array, otherwise: float) -> Array
 
 
 @kernel
-def r0_with_indices(model: Model) -> tuple[Float[Array, ""], dict[str, Array]]:
-    model = model.at(0.0)
+def r0_with_indices(model: Model, t: Array | float = 0.0) -> tuple[Float[Array, ""], dict[str, Array]]:
+    model = model.at(t)
     values = {name: value for name, value in model.parameters.items() if eqx.is_inexact_array(value)}
-    value, slopes = jax.value_and_grad(lambda values: r0_and_state(model.replace(values))[0])(values)
+    value, slopes = jax.value_and_grad(lambda values: r0_and_state(model.replace(values), t)[0])(values)
     return value, {name: values[name] * slopes[name] / value for name in values}
 
 

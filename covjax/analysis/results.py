@@ -9,11 +9,13 @@ from covjax.analysis.equilibria import (
     Equilibrium,
 )
 from covjax.analysis.global_stability import DiseaseFreeStability, EndemicStability
+from covjax.analysis.groups import Groups
 from covjax.analysis.outbreak import Outbreak
 from covjax.analysis.periodic import Periodic
 from covjax.analysis.routes import Route
 from covjax.analysis.well_posedness import WellPosedness
 from covjax.core.result import Result
+from covjax.model.strata import Strata
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,6 +32,9 @@ class Analysis(Result):
     `new_infections` names the flows that R0 counts. `imports` has the rate at which infections enter each
     compartment when no one is infected; with any, there is no disease-free equilibrium. `r0_verified` is
     false if R0 is missing, or the leading eigenvalue contradicts it.
+
+    With `strata`, `groups` says which drive transmission, and `sensitivity` has each entry of an array, as
+    `C[0-4,5-9]`, after their sum, `C`. `left_out` names the parts for which the model is too large.
     """
 
     r0: float
@@ -52,6 +57,9 @@ class Analysis(Result):
     outbreak: Outbreak | None = None
     infected: list[str] = field(default_factory=list)
     not_people: list[str] = field(default_factory=list)
+    strata: Strata | None = None
+    groups: Groups | None = None
+    left_out: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)
 

@@ -72,7 +72,8 @@ class System:
         self.structure: Structure = dynamics.structure(held.model)
 
     @classmethod
-    def of(cls, model: Model, time: float = 0.0) -> "System":
+    def of(cls, model: Model, time: float = 0.0, also: str | None = None) -> "System":
+        """`also` may name groups of a parameter with strata, which then move as one number."""
         if not isinstance(model, Model):
             raise InputError(f"expected a model, not a {type(model).__name__}. Pass `study.model`.")
         if not math.isfinite(time):
@@ -81,7 +82,30 @@ class System:
             model = _at(model, float(time))
         inputs = dynamics.inputs(model)
         names = tuple(name for name, v in inputs.items() if eqx.is_inexact_array(v) and v.ndim == 0)
-        return cls(_Held(model, np.array([float(inputs[name]) for name in names]), float(time), names))
+        values, strata = [float(inputs[name]) for name in names], dynamics.structure(model).strata
+        if also and (whole := strata.split(also)[0]) in inputs and strata.of(whole):
+            picked = np.asarray(model[also]).ravel()
+            if np.ptp(picked):
+                raise InputError(
+                    f"{also} differs by group, so it is not one number to vary. Pick an entry, as in "
+                    f"{strata.entries(whole)[0]}, or multiply {whole} by a new parameter and vary that."
+                )
+            names, values = (*names, also), [*values, float(picked[0])]
+        return cls(_Held(model, np.array(values), float(time), names))
+
+    @property
+    def model(self) -> Model:
+        """With what varies over time held, and none of the changes made by `replace`."""
+        return self._held.model
+
+    @property
+    def all_values(self) -> dict[str, float]:
+        """`values` by name, and the entries of each parameter with strata."""
+        strata, found = self.structure.strata, dict(zip(self.names, self.values.tolist(), strict=True))
+        for name, array in dynamics.inputs(self.model).items():
+            if strata.of(name):
+                found.update(zip(strata.entries(name), np.ravel(np.asarray(array)).tolist(), strict=True))
+        return found
 
     def __getitem__(self, name: str) -> float:
         return float(self.values[self.slot(name)])
@@ -124,7 +148,9 @@ class System:
 
     @functools.cached_property
     def constraints(self) -> Constraints:
-        anchor = self.free.state if self.free.converged else self.start
+        return self.constraints_at(self.free.state if self.free.converged else self.start)
+
+    def constraints_at(self, anchor: np.ndarray) -> Constraints:
         return _numpy(_constraints(self._held, anchor))
 
     @functools.cached_property

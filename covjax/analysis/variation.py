@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Array
 
+from covjax.analysis.matrix_free import is_large
 from covjax.analysis.system import System
 from covjax.core.compilation import quick_kernel
 from covjax.model import dynamics
@@ -33,7 +34,7 @@ def uses_time(model: Model, system: System) -> bool:
         # A pulse may be too brief for any sample to meet. Only a zero can have switched it off.
         if "t" not in names or all(system[name] for name in names & {*model.parameters} & {*system.names}):
             return "t" in names
-    times = np.append(system.time, sample_times(model))
+    times = np.append(system.time, sample_times(model, 200 if is_large(model) else _SAMPLES))
     rates = system.over(times).rates(np.tile(_mixed(system), (times.size, 1))).derivatives
     return not np.allclose(rates, rates[0], rtol=1e-13, atol=0, equal_nan=True)
 

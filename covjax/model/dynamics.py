@@ -96,16 +96,6 @@ def unstack(model: Model, names: Sequence[str], flat: Any) -> dict[str, Any]:
     }
 
 
-def by_entry(model: Model, arrays: Mapping[str, Any]) -> dict[str, Any]:
-    """A number for each group, under names such as `S[0-19]`."""
-    strata, found = formulation(model).strata, dict[str, Any]()
-    for name, array in arrays.items():
-        if by := strata.of(name):
-            cells = jnp.unstack(jnp.broadcast_to(array, strata.shape(by)).ravel())
-        found.update(zip(strata.entries(name), cells if by else [array], strict=True))
-    return found
-
-
 def start_values(model: Model) -> dict[str, Any]:
     """By compartment, in their order."""
     starts = model.at(0.0)._starts()

@@ -166,6 +166,14 @@ def balance(compartments: Iterable[str], routes: Iterable[Route], strata: Strata
     return found
 
 
+def losses(routes: Iterable[Route], strata: Strata) -> Formulas:
+    """All that leaves each compartment, in terms of the flows' names."""
+    terms: dict[str, list[tuple[int, Node]]] = defaultdict(list)
+    for compartment, sign, term in (term for route in routes for term in route.terms(strata)):
+        terms[compartment] += [(1, term)] * (sign < 0)
+    return {name: Expression(syntax.total(parts)) for name, parts in terms.items()}
+
+
 def all_infections(new_infections: Mapping[str, Expression], strata: Strata) -> Expression:
     """The formula of `infections`."""
     trees = (

@@ -11,11 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from covjax.simulation import krylov
 from covjax.simulation.runge_kutta import Field, Rows, Step, combine, run_stages, total
 from covjax.simulation.small_matrices import invert, matvec
 
 # Up to this many compartments, matrices are inverted across the runs. Past it, one at a time by a library.
 MOST_ELIMINATED = 64
+# Past this many, the Jacobian is never formed, and only one run is stepped at a time.
+MOST_INVERTED = 256
 
 
 def _lower_triangle(*rows: list[float]) -> np.ndarray:
@@ -77,17 +80,36 @@ def rosenbrock_step(field: Field, t: Array, step: Array, y: Rows, coupled: int, 
     """
     state, scale = y[:coupled], GAMMA * step
     _, linear = jax.linearize(lambda t, state: field(t, jnp.concatenate([state, y[coupled:]])), t, state)
-    units: Any = np.eye(coupled + 1).reshape(coupled + 1, -1, *[1] * (y.ndim - 1))
-    units = jnp.broadcast_to(units, (*units.shape[:2], *y.shape[1:]))
-    slopes = jax.vmap(lambda unit: linear(unit[0], unit[1:]))(units)
-    solve = (_solver_for_one if y.ndim == 1 else _solver_for_many)(scale * slopes[1:], coupled)
+    if coupled > MOST_INVERTED:
+        by_time = linear(jnp.ones_like(t), jnp.zeros_like(state))
+        solve = _solver_by_products(lambda x: scale * linear(jnp.zeros_like(t), x), state.shape)
+    else:
+        units: Any = np.eye(coupled + 1).reshape(coupled + 1, -1, *[1] * (y.ndim - 1))
+        units = jnp.broadcast_to(units, (*units.shape[:2], *y.shape[1:]))
+        slopes = jax.vmap(lambda unit: linear(unit[0], unit[1:]))(units)
+        by_time = slopes[0]
+        solve = (_solver_for_one if y.ndim == 1 else _solver_for_many)(scale * slopes[1:], coupled)
 
     def increment(times: Any, weights: Any, earlier: Any) -> Rows:
         right = field(t + times[0] * step, y + combine(weights[0], earlier))
-        return solve((right + combine(weights[1], earlier) / step + times[1] * step * slopes[0]) * scale)
+        return solve((right + combine(weights[1], earlier) / step + times[1] * step * by_time) * scale)
 
     stages = run_stages(increment, np.stack([TIMES, D], axis=1), np.stack([A, C], axis=1), y, unroll)
     return Step(y + combine(B, stages), stages[-1], jnp.stack([combine(row, stages) for row in _POWERS]))
+
+
+def _solver_by_products(product: Any, shape: tuple[int, ...]) -> Any:
+    """Where GMRES fails the step is NaN, and so is tried again shorter, which makes GMRES's work easier."""
+    coupled = shape[0]
+
+    def operator(x: Array) -> Array:
+        return x - product(x.reshape(shape))[:coupled].ravel()
+
+    def solve(right: Array) -> Array:
+        change = krylov.solve(operator, right[:coupled].ravel(), max_restarts=10).reshape(shape)
+        return jnp.concatenate([change, right[coupled:] + product(change)[coupled:]])
+
+    return solve
 
 
 # Each takes the columns of a matrix J, which has none for the totals, and solves (1 - J) x = right.

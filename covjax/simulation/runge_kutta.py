@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 Rows = Float[Array, "rows *runs"]
 Field = Callable[[Array, Rows], Rows]
+_MANY_ROWS = 256
 
 
 class Step(NamedTuple):
@@ -99,9 +100,11 @@ def run_stages(stage: Callable[..., Rows], times: Any, weights: Any, like: Rows,
 
 
 def combine(weights: Any, stages: Any) -> Any:
-    """Over many runs the sum is written out, since XLA does not vectorise a reduction across another axis."""
+    """Over many runs or rows the sum is written out: XLA does not vectorise a reduction across them."""
     if not isinstance(stages, list):
-        return jnp.sum(stages.T * weights, axis=-1)
+        if stages.shape[1] <= _MANY_ROWS:
+            return jnp.sum(stages.T * weights, axis=-1)
+        stages = list(stages)
     is_known = isinstance(weights, np.ndarray)
     return total(weights[i] * stage for i, stage in enumerate(stages) if not is_known or weights[i])
 

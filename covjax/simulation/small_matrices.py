@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-_SMALL = 24
+_SMALL, _LARGE = 24, 200
 
 
 def matvec(matrix: Float[Array, "m n"], vector: ArrayLike) -> Float[Array, " m"]:
+    if jnp.ndim(vector) == 1 and matrix.shape[-1] > _LARGE:
+        return jnp.matmul(matrix, vector)
     return jnp.sum(matrix * vector, axis=-1)
 
 

@@ -119,9 +119,11 @@ def integrate(
     still: Any = jax.lax.stop_gradient((t0, x0))
     first_rates = switching.switches.detached()(*still).outputs[0]
     reverse = differentiation == "reverse"
+    # Each holds several copies of the rows, so a large model keeps fewer and repeats more steps.
+    checkpoints = int(np.clip(2**21 // first_rates.size, 16, 256))
     with without_runtime_checks():
         solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(lambda t, y, _: switching.switches(t, y[: x0.size]).outputs[0]),
+            diffrax.ODETerm(lambda t, y, _: switching.switches(jnp.asarray(t), y[: x0.size]).outputs[0]),
             Solver(setup),
             t0,
             times[-1] + lag,
@@ -131,7 +133,7 @@ def integrate(
                 subs=[diffrax.SubSaveAt(ts=times + lag), diffrax.SubSaveAt(t1=True)], solver_state=True
             ),
             stepsize_controller=Controller(setup),
-            adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=256) if reverse else diffrax.ForwardMode(),
+            adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints) if reverse else diffrax.ForwardMode(),
             max_steps=most_steps,
             throw=False,
         )

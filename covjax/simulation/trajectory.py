@@ -1,6 +1,5 @@
 """`simulate`, and the trajectory that it returns."""
 
-import itertools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -76,12 +75,23 @@ class Trajectory(eqx.Module, Result):
         return tuple(filter(None, [*found, self.message]))
 
     def __getitem__(self, name: str) -> Float[Array, " times"]:
+        strata, solution = self._structure.strata, self._solution
+        stay, bracket, groups = name.partition("[")
+        parts = dict(self._structure.stages).get(stay, ())
+        if parts and strata.entries(parts[0])[0] in (*self._structure.compartments, *self._totalled):
+            return sum(self[part + bracket + groups] for part in parts)  # type: ignore[return-value]
+        whole, labels = strata.split(name)
+        # One slice, since a column for each of thousands of groups would swell a trace.
+        entries = strata.entries(whole) if strata.of(whole) else []
+        tables = (self._structure.compartments, self._totalled, self._settings)
+        for names, table in zip(tables, (solution.states, solution.totals, solution.settings), strict=True):
+            start = names.index(entries[0]) if entries and entries[0] in names else 0
+            if entries and names[start : start + len(entries)] == tuple(entries):
+                part = (table if is_traced(table) else np.asarray(table))[..., start : start + len(entries)]
+                return (part[..., strata.mask(whole, labels).ravel()] if labels else part).sum(axis=-1)
+            if strata and not entries and name in names:
+                return (table if is_traced(table) else np.asarray(table))[..., names.index(name)]  # type: ignore[return-value]
         columns = {**self.settings, **self.totals, **self.states}
-        whole, labels = self._structure.strata.split(name)
-        if name not in columns and labels and whole in columns:
-            strata = self._structure.strata
-            picked = itertools.compress(strata.entries(whole), strata.mask(whole, labels).ravel())
-            return sum(columns[entry] for entry in picked)  # type: ignore[return-value]
         if name not in columns:
             raise unknown("compartment or total", name, columns)
         return columns[name]
@@ -169,7 +179,9 @@ def simulate(
         raise unknown("differentiation", differentiation, ["reverse", "forward"])
     times = output_times(horizon) if times is None else _checked(times)
     known = dynamics.known_names(model)
-    names = {*total_names(model), *dynamics.formulation(model).flows, *dynamics.formulation(model).transfers}
+    _check_output(len(times), model)
+    flows = (*dynamics.formulation(model).flows, *dynamics.formulation(model).transfers)
+    names = {*total_names(model), *flows} if totals else set()
     extras = tuple(Expression(text).check_names(known) for text in dict.fromkeys(totals) if text not in names)
     return _simulate(model, times, extras, float(tolerance), differentiation)
 
@@ -195,6 +207,17 @@ def check_horizon(horizon: Any) -> float:
     if not 0 < float(horizon) < np.inf:
         raise InputError(f"the horizon is {horizon}. Give a positive, finite length of time.")
     return float(horizon)
+
+
+def _check_output(times: int, model: Model) -> None:
+    structure = dynamics.structure(model)
+    columns = len(structure.compartments) + len(structure.arrows)
+    if structure.strata and times * columns > limits.OUTPUT_VALUES:
+        raise InputError(
+            f"{columns:,} compartments and flows at {times:,} times are over the limit of "
+            f"{limits.OUTPUT_VALUES:,} values. Use fewer groups, or at most "
+            f"{limits.OUTPUT_VALUES // columns:,} output times: a shorter horizon, or times= in Python."
+        )
 
 
 def _checked(times: Any) -> Any:

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Mapping
 
-from covjax.model.syntax import Call, Compare, Name, Node, Number, Power, Product, Sum
+from covjax.model.syntax import Across, Call, Compare, Name, Node, Number, Power, Product, Sum
 
 _LOWER = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon "
@@ -47,9 +47,10 @@ def to_latex(tree: Node, names: Mapping[str, str] | None = None) -> str:
         return _bracketed(write(node)) if isinstance(node, looser) else write(node)
 
     def product(parts: list[Node]) -> str:
-        text = write(parts[0]) if len(parts) == 1 else within(parts[0], Sum) if parts else "1"
-        for part in parts[1:]:
-            factor = within(part, Sum)
+        text = write(parts[0]) if len(parts) == 1 else within(parts[0], Sum, Across) if parts else "1"
+        for place, part in enumerate(parts[1:], 2):
+            # A summation reaches to the end of its term.
+            factor = within(part, Sum) if place == len(parts) else within(part, Sum, Across)
             text += (r" \cdot " if factor[0].isdigit() else r"\,") + factor
         return text
 
@@ -80,6 +81,8 @@ def to_latex(tree: Node, names: Mapping[str, str] | None = None) -> str:
                 )
             case Compare(operator, left, right):
                 return rf"\left[{write(left)} {_OPERATORS[operator]} {write(right)}\right]"
+            case Across("sum", (term,), indices):
+                return rf"\sum_{{{','.join(indices)}}} {within(term, Sum)}"
             case Call("sqrt", (argument,)):
                 inside = write(argument)
                 return _power(inside, "1/2") if len(inside) > _LONG else rf"\sqrt{{{inside}}}"

@@ -65,12 +65,13 @@ def bifurcation(
 ) -> "Figure":
     """All infected people, or one `compartment`, against the parameter's value or R0."""
     names = list(result.branches[0].state)
-    if compartment is not None and compartment not in names:
+    groups = [name for name in names if compartment in (name, name.partition("[")[0])]
+    if compartment is not None and not groups:
         raise unknown("compartment", compartment, names)
     if against not in ("value", "r0"):
         raise unknown("axis", against, ["value", "r0"])
     people = [name for name in result.infected if name not in result.not_people] or result.infected
-    shown = [compartment] if compartment else people
+    shown = groups or people
     fig, (axes,) = style.figure()
     labelled = set()
     for branch in result.branches:
@@ -91,7 +92,7 @@ def bifurcation(
             axes.plot([getattr(point, against) for point in points], heights, marker, label=label, **look)
     if against == "value" and result.lower < result.current < result.upper:
         axes.axvline(result.current, label="Value in the model", zorder=1, **style.GUIDE)
-    total = " + ".join(shown) if len(shown) <= 5 else "Infected"
+    total = compartment or (" + ".join(shown) if len(shown) <= 5 and "[" not in shown[0] else "Infected")
     axes.set(xlabel=result.parameter if against == "value" else "R₀", ylabel=f"{total} at equilibrium")
     across = getattr(result.branches[0], against)
     if across.min() > 0 and across.max() > 50 * across.min():

@@ -7,6 +7,7 @@ from covjax.analysis.continuation import Continuation
 from covjax.report.blocks import Block, Chart, Context, Details, Section, Table, Text, describe
 from covjax.report.figures import analysis as figures
 from covjax.report.numbers import interval, number
+from covjax.report.sections.analysis_strata import totals, wholes
 
 _METHOD = (
     "Endemic branches are followed by pseudo-arclength steps from the equilibria that a search finds at a "
@@ -38,7 +39,10 @@ def _(result: Continuation, context: Context) -> Section:
             "Kind": [point.kind for point in points],
             f"Value of {name}": [point.value for point in points],
             "R0": [point.r0 for point in points],
-            **{f"Level of {x}": [point.state[x] for point in points] for x in result.infected[:3]},
+            **{
+                f"Level of {x}": [totals(point.state)[x] for point in points]
+                for x in wholes(result.infected)[:3]
+            },
         }
         blocks.append(Table("points", columns, "Bifurcation points", terminal=True, digits=7))  # type: ignore[arg-type]
     blocks.append(Details("Method", [Text(_METHOD)]))

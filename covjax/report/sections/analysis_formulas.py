@@ -7,6 +7,7 @@ from functools import partial
 
 from covjax.analysis.formulas import Formulas
 from covjax.analysis.symbolic import formula as derived
+from covjax.analysis.symbolic.indexed import with_indices
 from covjax.analysis.symbolic.latex import GREEK, name_latex
 from covjax.report.blocks import (
     Block,
@@ -38,6 +39,10 @@ _CAPTION = (
     "Flows between compartments, with their rates per member of the compartment that they leave. Infected "
     "compartments and new infections are orange. A dashed arrow is an influence that moves nobody."
 )
+_BY_GROUP = (
+    "Flows between compartments, each of which stands for all its groups. Moves between the groups of one "
+    "compartment are not drawn. Infected compartments and new infections are orange."
+)
 _UNVERIFIED = "The formulas for R0 and its indices disagree with automatic differentiation: do not use them."
 _WIDEST_MATRIX = 60  # characters
 _PREAMBLE = r"""\documentclass{article}
@@ -58,7 +63,8 @@ def _(result: Formulas, context: Context) -> Section:
     blocks: list[Block] = []
     notes = [*_missing(result), *result.notes]
     if len(structure.compartments) <= MOST_COMPARTMENTS and len(structure.arrows) <= MOST_FLOWS:
-        blocks.append(Chart("diagram", partial(flow_diagram, structure, result.flows), _CAPTION))
+        rates, caption = ({}, _BY_GROUP) if structure.strata else (result.flows, _CAPTION)
+        blocks.append(Chart("diagram", partial(flow_diagram, structure, rates), caption))
     else:
         notes.append(
             f"No flow diagram is drawn for over {MOST_COMPARTMENTS} compartments or {MOST_FLOWS} flows."
@@ -69,6 +75,7 @@ def _(result: Formulas, context: Context) -> Section:
     blocks += [Text(note, terminal=True) for note in notes]
     count = len(structure.compartments)
     findings = [f"The model has {count} compartment{'s' * (count > 1)}: {listed(structure.compartments)}."]
+    findings += _indices(result)
     if result.verified:
         findings.append(
             "The formulas for R0 and its indices agree with automatic differentiation at these values."
@@ -84,7 +91,7 @@ def latex_document(result: Formulas, title: str) -> str:
             rf"\subsection*{{{latex_text(heading)}}}",
             *(rf"\formula{{{one.latex}}}" for one in formulas),
         ]
-    notes = [*[_UNVERIFIED] * (result.verified is False), *_missing(result), *result.notes]
+    notes = [*[_UNVERIFIED] * (result.verified is False), *_indices(result), *_missing(result), *result.notes]
     lines += [r"\subsection*{Notes}"] * bool(notes) + [f"{latex_text(note)}\n" for note in notes]
     return "".join(map(_for_pdflatex, "\n".join([*lines, r"\end{document}", ""])))
 
@@ -99,6 +106,13 @@ def _for_pdflatex(character: str) -> str:
     return character if accented or character in "–—‘’“”ßæøÆØ" else f"(U+{ord(character):04X})"
 
 
+def _indices(result: Formulas) -> list[str]:
+    groups = result.structure.strata.groups
+    ranges = (f"{x} runs over {name} ({listed(groups[name], 4)})" for name, x in result.indices.items())
+    sentence = f"In the formulas, {'; '.join(ranges)}. A comparison is 1 where it holds, and 0 elsewhere."
+    return [sentence] * bool(groups)
+
+
 def _missing(result: Formulas) -> list[str]:
     parts = defaultdict(list)
     for part, reason in result.missing.items():
@@ -108,9 +122,10 @@ def _missing(result: Formulas) -> list[str]:
 
 def _groups(result: Formulas) -> dict[str, list[Formula]]:
     def lines(formulas: Mapping[str, derived.Formula], latex: str, text: str) -> list[Formula]:
+        sides = (with_indices(name, result.structure.strata, result.indices) for name in formulas)
         return [
-            _line(latex.replace("@", name_latex(name)), text.replace("@", name), formula)
-            for name, formula in formulas.items()
+            _line(latex.replace("@", typeset), text.replace("@", plain), formula)
+            for (plain, typeset), formula in zip(sides, formulas.values(), strict=True)
         ]
 
     def adjoints(formulas: Mapping[str, derived.Formula], latex: str, text: str) -> list[Formula]:

@@ -9,6 +9,7 @@ from covjax.analysis.results import Analysis
 from covjax.report.blocks import Block, Chart, Context, Details, Fact, Section, Table, Text, describe
 from covjax.report.figures import analysis as figures
 from covjax.report.numbers import listed, number, people, percent
+from covjax.report.sections import analysis_strata as strata
 from covjax.report.sections import analysis_tables as tables
 
 _TITLE = "R0 and equilibria"
@@ -19,6 +20,15 @@ _METHOD = (
     "algebra at these parameter values. “Supported” means that no sample or trial run disagreed: it is "
     "evidence, not proof. R0 is checked against the sign of the leading eigenvalue at that state."
 )
+_LARGE = (
+    "R0 is the spectral radius of the next-generation matrix at the disease-free state, with controls at "
+    "their baselines. It is found by Arnoldi's method, without forming that matrix, and decides the "
+    "stability of that state. Indices are by automatic differentiation, checked by a finite difference."
+)
+_STRATA = (
+    "A group's share of transmission is its elasticity, from the left and right eigenvectors of that matrix. "
+    "As a check, with new infections divided by R0 a few cases must neither grow nor shrink."
+)
 _PERIODIC = (
     "The periodic R0 is the number by which new infections must be divided for a few cases to neither grow "
     "nor shrink over one period, along the cycle that the population follows without infection."
@@ -26,7 +36,8 @@ _PERIODIC = (
 
 
 @describe.register
-def _(result: Analysis, context: Context) -> Section:
+def _(by_group: Analysis, context: Context) -> Section:
+    result = strata.in_total(by_group)
     warnings = _faults(result)
     posedness = Details("Is the model well posed?", tables.well_posedness(result))
     if not math.isfinite(result.r0):
@@ -40,6 +51,7 @@ def _(result: Analysis, context: Context) -> Section:
         ),
         *tables.indices(result, context),
         tables.states(result),
+        *strata.blocks(by_group, context),
     ]
     if result.outbreak:
         caption = (
@@ -65,11 +77,12 @@ def _(result: Analysis, context: Context) -> Section:
         ),
         Details("Stability and bifurcation", tables.stability(result)),
         posedness,
-        Details("Method", [Text(_METHOD), *[Text(_PERIODIC)] * bool(result.periodic)]),
+        Details("Method", [Text(text) for text in _methods(result)]),
     ]
     findings = [
         _threshold(result, context),
         _generations(result),
+        strata.finding(result),
         _levers(result, context),
     ]
     if not result.r0_verified:
@@ -77,6 +90,11 @@ def _(result: Analysis, context: Context) -> Section:
     elif not result.rates_vary and result.verified:
         findings += [_long_run(result), _direction(result), _global(result)]
     return Section(_TITLE, list(filter(None, findings)), warnings, blocks, [_fact(result, context)])
+
+
+def _methods(result: Analysis) -> list[str]:
+    general = _LARGE if result.left_out else _METHOD
+    return [general, *[_STRATA] * bool(result.strata), *[_PERIODIC] * bool(result.periodic)]
 
 
 def _fact(result: Analysis, context: Context) -> Fact:
@@ -129,6 +147,8 @@ def _threshold(result: Analysis, context: Context) -> str:
 
 
 def _generations(result: Analysis) -> str:
+    if result.strata:
+        return ""
     if len(_infected_by_population(result)) < 2 or all(route.r0 is not None for route in result.routes):
         return ""
     return (
@@ -167,12 +187,14 @@ def _levers(result: Analysis, context: Context) -> str:
 
 
 def _long_run(result: Analysis) -> str:
-    if not result.equilibria:
+    if not result.equilibria or "endemic" in result.left_out:
         return ""
     if not result.endemic:
         return "No endemic equilibrium was found: no steady level at which infection persists."
     groups = _infected_by_population(result)
-    if len(groups) > 3:
+    if result.strata:
+        groups = [[name for name in result.infected if name not in result.not_people] or result.infected]
+    elif len(groups) > 3:
         groups = [[name for names in groups for name in names]]
     levels = [
         listed(
@@ -209,7 +231,8 @@ def _global(result: Analysis) -> str:
 
 def _faults(result: Analysis) -> list[str]:
     posedness = result.well_posedness
-    faults = [] if posedness.non_negative.holds else [posedness.non_negative.statement]
+    untested = "well_posedness" in result.left_out
+    faults = [] if untested or posedness.non_negative.holds else [posedness.non_negative.statement]
     for leak in posedness.leaks:
         places = listed(leak.compartments)
         effect = (

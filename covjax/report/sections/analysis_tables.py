@@ -11,6 +11,7 @@ from covjax.report.blocks import Block, Chart, Context, Heading, Table, Text
 from covjax.report.figures import analysis as figures
 from covjax.report.numbers import listed, number
 
+_MOST_POPULATIONS = 3
 _BASIS = {
     "shown": "Shown symbolically",
     "supported": "Supported by sampling",
@@ -29,6 +30,7 @@ def indices(result: Analysis, context: Context) -> list[Block]:
         and (name not in result.critical_values or result.values.get(name))
     ]
     names = [name for name in names if name not in idle]
+    idle = [f"{name} as a whole" if result.strata and result.strata.of(name) else name for name in idle]
     columns: dict[str, list] = {
         "Parameter": [context.mark(name) for name in names],
         "Value": [result.values.get(name) for name in names],
@@ -56,7 +58,8 @@ def states(result: Analysis) -> Table:
         columns[title if result.rates_vary else f"{title} ({verdict})"] = list(equilibrium.state.values())
     if all(one.kind == "endemic" for one in result.equilibria):
         columns["State used for R0"] = list(result.disease_free.values())
-    return Table("equilibria", columns, f"Equilibria{_held(result)}", terminal=True, digits=6)
+    summed = ", added up over the groups" * bool(result.strata)
+    return Table("equilibria", columns, f"Equilibria{summed}{_held(result)}", terminal=True, digits=6)
 
 
 def _held(result: Analysis) -> str:
@@ -72,9 +75,8 @@ def routes(result: Analysis) -> list[Block]:
     }
     if found and found[0].r0 is not None:
         return [Table("routes", {**columns, "Part of R0": [route.r0 for route in found]}, "R0 by route")]
-    return [Table("routes", columns, "R0 is not a sum over routes. Their elasticities add up to 1.")] * bool(
-        found
-    )
+    caption = "Routes, over all groups" if result.strata else "R0 is not a sum over routes"
+    return [Table("routes", columns, f"{caption}. Their elasticities add up to 1.")] * bool(found)
 
 
 def other_indices(result: Analysis, context: Context) -> list[Block]:
@@ -109,7 +111,7 @@ def stability(result: Analysis) -> list[Block]:
     if result.rates_vary:
         blocks.append(Heading(f"The rest is of another model{_held(result)}"))
     blocks.append(Text(_bifurcation(result)))
-    titled = _titled(result)
+    titled = {title: one for title, one in _titled(result).items() if one.eigenvalues.size}
     if titled:
         blocks.append(
             Table("eigenvalues", {name: one.eigenvalues for name, one in titled.items()}, "Eigenvalues")
@@ -136,7 +138,8 @@ def stability(result: Analysis) -> list[Block]:
 
 def well_posedness(result: Analysis) -> list[Block]:
     blocks: list[Block] = [_check(result.well_posedness.non_negative)]
-    for population in result.well_posedness.populations:
+    populations = result.well_posedness.populations
+    for population in populations[: _MOST_POPULATIONS if result.strata else None]:
         total = (
             f"The total of {listed(population.compartments)}{'' if population.people else ' (not people)'}"
         )
@@ -152,6 +155,9 @@ def well_posedness(result: Analysis) -> list[Block]:
         if population.bound is not None and population.start > population.bound * (1 + 1e-9):
             balance += f" It starts at {number(population.start, 6)}, outside the invariant region."
         blocks += [Text(balance), _check(population.invariant)]
+    if result.strata and (others := populations[_MOST_POPULATIONS:]):
+        bounded = sum(population.invariant.holds for population in others)
+        blocks.append(Text(f"Of {len(others)} more such totals, {bounded} were found to be bounded."))
     return blocks
 
 

@@ -1,0 +1,184 @@
+"""R0, indices, groups and equilibria of models with strata, against NumPy and SciPy."""
+
+import json
+
+import jax
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import covjax
+from covjax.analysis import checks
+from covjax.report.blocks import Table, section_of, walk
+from tests.analysis import cases_by_group as cases
+
+SIXTEEN_AGES = """
+[strata]
+age = {labels}
+[compartments]
+S = {{ by = "age", start = "N - I" }}
+E = {{ by = "age" }}
+I = {{ by = "age", start = "1e-5 * N" }}
+R = {{ by = "age" }}
+[parameters]
+N = {{ by = "age", values = {N} }}
+C = {{ by = ["age", "age"], values = {C} }}
+[flows]
+infection = {{ from = "S", to = "E", rate = "0.019 * (C @ (I / N)) * S" }}
+onset = {{ from = "E", to = "I", rate = "E / 4" }}
+recovery = {{ from = "I", to = "R", rate = "I / 5" }}
+"""
+
+UNEVEN = """
+[strata]
+age = ["young", "old"]
+region = ["A", "B"]
+[compartments]
+S = { by = ["region", "age"], start = [[10, 30], [30, 10]] }
+I = { by = ["region", "age"], start = [[1, 2], [3, 4]] }
+R = { by = "age", start = [8, 4] }
+[flows]
+infection = { from = "S", to = "I", rate = "sum(I) * S", infection = true }
+recovery = { from = "I", to = "R", rate = "I" }
+"""
+
+
+def _model(folder, text):
+    (folder / "study.toml").write_text(text)
+    return covjax.load(folder / "study.toml").model
+
+
+def _index(model, name, births):
+    """By a central difference of the R0 from NumPy."""
+    up, down = (
+        cases.r0(model.replace({name: np.asarray(model[name]) * k}), births=births) for k in (1.0001, 0.9999)
+    )
+    return np.log(up / down) / np.log(1.0001 / 0.9999)
+
+
+def _check_groups(result, model, births):
+    matrix, regions = cases.next_generation(model, births=births), len(model.strata["region"])
+    values, vectors = np.linalg.eig(matrix)
+    shares = np.abs(vectors[:, np.argmax(values.real)])
+    entries = result.groups.entries
+    assert [x.infections for x in entries.values()] == pytest.approx(shares / shares.sum(), rel=1e-6)
+    assert [x.secondary_cases for x in entries.values()] == pytest.approx(matrix.sum(axis=0), rel=1e-8)
+    # The second age is made a little less susceptible.
+    second = np.tile(np.arange(len(matrix) // regions) == 1, regions)[:, None]
+    fall = 1 - np.linalg.eigvals(matrix * (1 - 1e-6 * second)).real.max() / values.real.max()
+    assert result.groups.by_stratum["age"]["a1"].elasticity == pytest.approx(1e6 * fall, rel=1e-4)
+
+
+def _check_endemic(result, model):
+    """The equations, written again, are at rest there."""
+    p = {name: np.asarray(value) for name, value in model.parameters.items()}
+    (endemic,) = result.endemic
+    state = np.reshape(list(endemic.state.values()), (4, *p["N"].shape))
+    infection = p["beta"] * (p["M"] @ (state[2] / p["N"]) @ p["C"].T) * state[0]
+    onset, recovery = p["onset_rate"] * state[1], p["gamma"] * state[2]
+    change = np.stack([-infection, infection - onset, onset - recovery, recovery]) - p["mu"] * state
+    change[..., :-1] -= p["ageing_rate"] * state[..., :-1]
+    change[..., 1:] += p["ageing_rate"] * state[..., :-1]
+    change[0, :, 0] += 3 * p["mu"] * p["N"].sum(axis=1)
+    assert state.min() > 0
+    assert np.abs(change / state).max() < 1e-9
+
+
+def test_r0_of_sixteen_ages_in_ethiopia(tmp_path, shared_data):
+    ages = shared_data / "ages"
+    people = np.loadtxt(ages / "ethiopia_population_by_age.csv", str, delimiter=",", skiprows=1)
+    contacts = np.loadtxt(ages / "ethiopia_contacts_all.csv", delimiter=",", skiprows=1, usecols=range(1, 17))
+    text = SIXTEEN_AGES.format(
+        labels=people[:, 0].tolist(), N=people[:, 1].astype(float).tolist(), C=contacts.tolist()
+    )
+    assert covjax.r0(_model(tmp_path, text)) == pytest.approx(1.5227323, abs=1e-7)
+
+
+def test_the_recovered_return_to_groups_that_they_do_not_have(tmp_path):
+    free = covjax.disease_free_state(_model(tmp_path, UNEVEN))
+    np.testing.assert_allclose(free["S"], [[10 + 1 + 2, 30 + 2 + 3], [30 + 3 + 6, 10 + 4 + 1]])
+    np.testing.assert_allclose(free["R"], [0, 0], atol=1e-12)
+
+
+def test_indices_of_200_groups_follow_the_disease_free_state(tmp_path):
+    model = cases.load(tmp_path, 13, 16, births=True)
+    indices = covjax.sensitivity_indices(model)
+    found = {"mu": indices["mu"], "gamma[a3]": indices["gamma"][3], "C[a0,a2]": indices["C"][0, 2]}
+    for name, index in found.items():
+        assert index == pytest.approx(_index(model, name, births=True), rel=1e-6)
+
+
+def test_the_check_of_r0_can_disagree(tmp_path):
+    matrix = cases.next_generation(cases.load(tmp_path, 13, 16))
+    r0 = np.linalg.eigvals(matrix).real.max()
+
+    def check(value):
+        return checks.r0_against_growth(value, lambda x: matrix @ x / value - x, np.ones(len(matrix)))
+
+    assert check(r0) == []
+    assert "still grow" in check(r0 * (1 - 1e-6))[0]
+    assert "still shrink" in check(r0 * (1 + 1e-6))[0]
+
+
+def test_work_that_cannot_scale_is_refused(tmp_path):
+    with pytest.raises(covjax.InputError, match=r"up to 200 compartments.*has 832"):
+        covjax.continue_equilibria(cases.load(tmp_path, 13, 16), "beta", 0.01, 0.1)
+    with pytest.raises(covjax.InputError, match=r"gamma differs by group.*gamma\[a0\]"):
+        covjax.continue_equilibria(cases.load(tmp_path, 2, 3), "gamma", 0.1, 1)
+    with pytest.raises(covjax.InputError, match="output times"):
+        covjax.simulate(cases.load(tmp_path, 40, 40), times=np.arange(100_000.0))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("regions", "ages"), [(2, 3), (7, 8)], ids=["dense", "matrix-free"])
+def test_analysis(tmp_path, regions, ages):
+    model = cases.load(tmp_path, regions, ages, births=True)
+    result = covjax.analyze(model, horizon=200)
+    assert result.verified
+    assert result.r0 == pytest.approx(cases.r0(model, births=True), rel=1e-10)
+    assert result.critical_values["beta"] == pytest.approx(0.05 / result.r0)
+    for name in ("ageing_rate", "gamma", "M[r0,r1]"):
+        assert result.sensitivity[name] == pytest.approx(_index(model, name, births=True), rel=1e-6)
+    _check_groups(result, model, births=True)
+    _check_endemic(result, model)
+    # With the start's susceptibles in place of the disease-free ones.
+    matrix = cases.next_generation(model, births=True)
+    start = np.ravel(model["S"]) / list(result.disease_free.values())[: regions * ages]
+    assert result.outbreak.effective_r[0] == pytest.approx(
+        np.linalg.eigvals(start[:, None] * matrix).real.max()
+    )
+    assert ("bifurcation" in result.left_out) == (regions == 7) == any("left out" in x for x in result.notes)
+    shown = [x for x in walk(section_of(result).blocks) if isinstance(x, Table) and x.terminal]
+    assert max(len(table.rows()) for table in shown) <= 12
+    assert json.loads(json.dumps(result.to_dict()))["groups"]["by_stratum"].keys() == {"region", "age"}
+
+
+@pytest.mark.slow
+def test_bifurcation_in_one_entry(tmp_path):
+    model = cases.load(tmp_path, 2, 3, births=True).replace(beta=0.004)
+    diagram = covjax.continue_equilibria(model, "C[a2,a2]", 1, 40)
+    (point,) = (point for point in diagram.points if point.kind == "transcritical")
+    assert cases.r0(model.replace({"C[a2,a2]": point.value}), births=True) == pytest.approx(1, abs=1e-8)
+
+
+@pytest.mark.slow
+def test_stiff_groups_are_solved_and_differentiated_without_matrices(tmp_path):
+    model = cases.load(tmp_path, 9, 8).replace(onset_rate=1e5)
+    p = {name: np.asarray(value) for name, value in model.parameters.items()}
+
+    def expected(beta):
+        def field(t, y):
+            susceptible, exposed, infectious = y.reshape(3, 9, 8)
+            infection = beta * (p["M"] @ (infectious / p["N"]) @ p["C"].T) * susceptible
+            return np.ravel([-infection, infection - 1e5 * exposed, 1e5 * exposed - p["gamma"] * infectious])
+
+        start = np.ravel([(1 - 1e-5) * p["N"], 0 * p["N"], 1e-5 * p["N"]])
+        end = solve_ivp(field, (0, 40), start, "LSODA", rtol=1e-11, atol=1e-12).y[:, -1]
+        return (start - end)[:72].sum()
+
+    def infections(beta):
+        return covjax.simulate(model.replace(beta=beta), times=[40.0])["infections"][-1]
+
+    value, slope = jax.jit(jax.value_and_grad(infections))(0.05)
+    assert value == pytest.approx(expected(0.05), rel=1e-6)
+    assert slope == pytest.approx((expected(0.050005) - expected(0.049995)) / 1e-5, rel=1e-5)
