@@ -56,7 +56,7 @@ def scan(task: Task, box: Box, centre: np.ndarray, *, iterations: int, seed: int
         joint[:, span] = random.choice(rungs, (len(joint), 1))
         families.append(np.tile(centre, (len(rungs[::stride]), 1)))
         families[-1][:, span] = rungs[::stride, None]
-    boxes = [box._replace(start=x) for x in np.concatenate(families)]
+    boxes = [box._replace(start=x) for x in np.clip(np.concatenate(families), box.lower, box.upper)]
     objectives = np.array([end.point.objective for end in search_all(task, boxes, most_iterations=1)])
     # The best of each family first: one value that makes up for another's scale would crowd out the rest.
     ends = np.cumsum([len(family) for family in families])[:-1]

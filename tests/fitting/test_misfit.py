@@ -16,6 +16,7 @@ def fit_school(school, days, in_bed, **keys):
     return covjax.fit(school, {"t": days, "in_bed": in_bed}, **keys)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start, upper", [(1e-3, 0.1), (0.0, 1000)])
 def test_mass_action_in_a_billion_people(start, upper):
     study = covjax.load(STUDIES / "billion_people.toml").replace({"gamma": 0.2, "beta": start})
