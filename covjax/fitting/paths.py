@@ -34,6 +34,7 @@ class Paths(NamedTuple):
     end_state: Any
     reproduction: Any
     negative: Any  # whether people became negative
+    end_row: Any  # the end state, then the parameters that events set
 
 
 def follow(
@@ -105,7 +106,8 @@ def quantiles(draws: np.ndarray, levels: tuple[float, ...]) -> np.ndarray:
     return np.where(solved.mean(axis=0) >= 0.95, found, np.nan)
 
 
-def _effective(model: Model, t: Array, row: Array) -> Array:
+def effective_r_at(model: Model, t: Array, row: Array) -> Array:
+    """From a row of a solution, so that it counts what events have set."""
     now, state = with_settings(model, row)
     return effective_reproduction_number(now, t, state)
 
@@ -116,10 +118,12 @@ def _follow(model: Model, axes: Axes, observations: Observations, points: Any, p
         here = apply(model, axes, x)
         mean, solution = expect(here, observations, differentiation="forward")
         if picks is None:
-            return Paths(mean, solution.states[-1], jnp.zeros(0), solution.negative.found)
+            return Paths(
+                mean, solution.states[-1], jnp.zeros(0), solution.negative.found, solution.coupled[-1]
+            )
         moments = jnp.asarray(observations.times)[picks], solution.coupled[picks]
-        effective = jax.lax.map(lambda moment: _effective(here, *moment), moments)
+        effective = jax.lax.map(lambda moment: effective_r_at(here, *moment), moments)
         numbers = jnp.append(r0_and_state(here)[0], effective)
-        return Paths(mean, solution.states[-1], numbers, solution.negative.found)
+        return Paths(mean, solution.states[-1], numbers, solution.negative.found, solution.coupled[-1])
 
     return jax.lax.map(one, points)

@@ -161,6 +161,12 @@ def test_bad_options_are_refused(outbreak, options, message):
         covjax.forecast(outbreak, table(WAVE), **options)
 
 
+def test_a_window_is_refused_where_a_rate_is_tied_to_time(outbreak, load_text):
+    seasonal = load_text(outbreak.text.replace('"beta * I', '"beta * (1 + 0.1 * cos(t / 58)) * I'))
+    with pytest.raises(covjax.InputError, match="infection is tied to fixed times"):
+        covjax.forecast(seasonal, table(WAVE))
+
+
 @pytest.mark.slow
 def test_a_model_that_is_right_foresees_the_peak(load_text):
     def field(y, _):

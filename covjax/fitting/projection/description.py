@@ -61,7 +61,10 @@ def warnings(history: History, outlook: Outlook, predictions: Sequence[Predictio
 def _about_column(history: History, origin: float, prediction: Prediction) -> Iterator[str]:
     column, fitted, period = prediction.column, prediction.components.fitted, history.period_name
     if not np.isfinite(prediction.median).all():
-        yield "the fitted model cannot be solved as far as the forecast needs."
+        yield (
+            "there is no forecast, as the fitted model cannot be solved that far, or makes people negative. "
+            "`covjax fit` or `covjax simulate` says why."
+        )
     if origin - column.last >= history.period - history.slack:
         yield f"the last usable report is that of {history.label(column.last)}."
     miss = abs(np.log((fitted + column.offset) / (column.latest + column.offset)))

@@ -12,11 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from covjax.analysis.reproduction import effective_reproduction_number
 from covjax.core.compilation import kernel
 from covjax.data.repairs import Reports
 from covjax.fitting.coordinates import Axes, Axis, Box, apply, spans
-from covjax.fitting.paths import follow
+from covjax.fitting.paths import effective_r_at, follow
 from covjax.fitting.projection.refits import Refit, latest_places, padded
 from covjax.fitting.specification import FitSpec
 from covjax.model import dynamics
@@ -36,12 +35,12 @@ def steady_values(model: Model, spec: FitSpec, fit: Refit, period: float) -> tup
         return {}, np.nan
     at_end = Reports(np.zeros(1), np.full(1, fit.end), np.zeros(1))
     axes, x = _extended(fit, {}, period)  # the shapes of `run_on`, which then shares the compilation
-    state = follow(model, axes, padded(spec, [at_end] * len(spec.observe), 0.0), x[None]).end_state[0]
+    row = follow(model, axes, padded(spec, [at_end] * len(spec.observe), 0.0), x[None]).end_row[0]
     places = latest_places(fit.axes)
     varies = np.array([axis.knots is not None for axis in fit.axes])
     box = Box(*(part[list(places.values())] for part in fit.box))
     constant = tuple(Axis(axis.unit, None, axis.name, axis.log) for axis in fit.axes)
-    steady, reproduction = jax.device_get(_steady(model, constant, box, varies, fit.end, state))
+    steady, reproduction = jax.device_get(_steady(model, constant, box, varies, fit.end, row))
     moved = zip(places, steady.tolist(), np.abs(steady - box.start) > 0, strict=True)
     return {name: value for name, value, moves in moved if moves}, float(reproduction)
 
@@ -55,10 +54,13 @@ def run_on(
     rows: Sequence[Reports],
     zero: float,
 ) -> tuple[list[np.ndarray], float]:
-    """The model's value for the rows of each column, NaN where it cannot be solved; and its population."""
+    """The model's value for the rows of each column, and its population.
+
+    Values are NaN where it cannot be solved, or if people become negative on the way.
+    """
     axes, x = _extended(fit, steady, period)
     paths = follow(model, axes, padded(spec, rows, zero), x[None])
-    mean = np.where(fit.solved, np.maximum(paths.mean[0], 0.0), np.nan)
+    mean = np.where(fit.solved and not paths.negative[0], np.maximum(paths.mean[0], 0.0), np.nan)
     names, population = dynamics.structure(model), float(paths.end_state.sum())
     # A model in fractions, or of the infected alone, does not say how many people there are.
     if not (0 < len(names.infected) < len(names.compartments) - 1 and population >= _SMALLEST_POPULATION):
@@ -83,9 +85,9 @@ def _extended(fit: Refit, steady: dict[str, float], period: float) -> tuple[Axes
 
 
 @kernel
-def _steady(model: Model, axes: Axes, box: Box, varies: Any, time: Any, state: Any) -> tuple[Array, Array]:
+def _steady(model: Model, axes: Axes, box: Box, varies: Any, time: Any, row: Any) -> tuple[Array, Array]:
     def log_reproduction(x: Array) -> tuple[Array, Array]:
-        value = jnp.log(effective_reproduction_number(apply(model, axes, x), time, state))
+        value = jnp.log(effective_r_at(apply(model, axes, x), time, row))
         return value, value
 
     def newton_step(x: Array, _: None) -> tuple[Array, Array]:
