@@ -82,9 +82,8 @@ def run(
         zip(asked.history.spec.observe, predictions, asked.future, strict=True)
     ):
         # Past errors are those of whole periods, in which the noise of single rows mostly cancels.
-        scale = np.hypot(np.fmax(one.scale, floors[index]), np.sqrt(np.log1p(noise.quadratic[index])))
-        variance = noise.constant[index] + noise.linear[index] * one.median
-        lower, upper = one._replace(scale=scale).quantiles(np.array(TAILS), variance).T
+        widened = one._replace(scale=np.fmax(one.scale, floors[index]))
+        lower, upper = widened.quantiles(np.array(TAILS), noise.variance(index, one.median)).T
         times = {"start": rows.starts - asked.zero, "time": rows.ends - asked.zero}
         converged = outlook.fit.converged and bool(np.isfinite(one.median).all())
         projection[name] = Projection(

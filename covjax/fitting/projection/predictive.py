@@ -82,9 +82,11 @@ def quantiles(
     """A row for each median: Student's t in the log, widened by noise whose variance is `noise`."""
     median, z = median[:, None], special.ndtri(levels)
     spread = (median + offset) * np.expm1(np.outer(scale, special.stdtrit(_DEGREES_OF_FREEDOM, levels)))
-    chance = z * np.sqrt(np.maximum(noise, _SMALLEST_RATE * counts))[:, None]
-    if counts:  # the skew of a Poisson count, by the Cornish-Fisher expansion
-        chance += np.maximum(z**2 - 1, 0) / 6
+    noise = np.maximum(noise, _SMALLEST_RATE * counts)[:, None]
+    chance = z * np.sqrt(noise)
+    if counts:  # the skew of a negative binomial count, by the Cornish-Fisher expansion
+        skew = np.minimum(2 * noise / np.maximum(median, _SMALLEST_RATE) - 1, 1 + 2 * np.sqrt(noise))
+        chance += np.maximum(skew, 0) * np.maximum(z**2 - 1, 0) / 6
     found = np.sort(np.maximum(median + np.sign(z) * np.hypot(spread, np.maximum(np.sign(z) * chance, 0)), 0))
     return np.round(found) if counts else found
 

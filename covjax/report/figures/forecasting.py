@@ -9,7 +9,6 @@ import numpy as np
 from covjax.forecasting.results import Forecast, Quantiles, Reported
 from covjax.forecasting.scoring import MEDIAN, band
 from covjax.report import style
-from covjax.report.blocks import Context
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,7 +17,7 @@ if TYPE_CHECKING:
 _BANDS = {0.95: 0.14, 0.8: 0.2, 0.5: 0.3}  # each with its opacity
 
 
-def fan(result: Forecast, context: Context, *, log: bool | None = None) -> "Figure":
+def fan(result: Forecast, *, log: bool | None = None) -> "Figure":
     """A panel for each column. Of many origins, it draws as many as do not overlap, back from the last."""
     origins = list(dict.fromkeys(row.origin for row in result.forecasts))
     shown = origins[:: -(result.forecasts[-1].horizon + 1)]
@@ -41,7 +40,7 @@ def fan(result: Forecast, context: Context, *, log: bool | None = None) -> "Figu
     if isinstance(origins[0], dt.date):
         style.date_axis(panels[-1])
     else:
-        panels[-1].set_xlabel(context.time_label)
+        panels[-1].set_xlabel("Time, as in the table")
     style.legend(panels[0])
     return fig
 

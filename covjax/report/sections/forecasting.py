@@ -27,7 +27,7 @@ def _(result: Forecast, context: Context) -> Section:
     return Section(
         "Forecast",
         findings=[*findings, *(_verdict(score) for score in overall)],
-        blocks=list(_blocks(result, latest, context)),
+        blocks=list(_blocks(result, latest)),
         facts=[fact] * result.verified,
     )
 
@@ -69,12 +69,12 @@ def _verdict(score: Score) -> str:
     )
 
 
-def _blocks(result: Forecast, latest: list[Quantiles], context: Context) -> Iterator[Block]:
+def _blocks(result: Forecast, latest: list[Quantiles]) -> Iterator[Block]:
     several = len(latest) < len(result.forecasts)
     caption = (
         "The reports, and forecasts from a few of the origins" if several else "The reports and the forecast"
     )
-    yield Chart("forecast", partial(figures.fan, result, context), f"{caption}, with their bands.")
+    yield Chart("forecast", partial(figures.fan, result), f"{caption}, with their bands.")
     table: dict[str, list[Any]] = {
         "column": [row.column for row in latest],
         "horizon": [row.horizon for row in latest],
