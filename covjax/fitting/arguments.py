@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, Protocol
 
-from covjax.analysis.variation import varying_parameters
 from covjax.core.errors import InputError, unknown
 from covjax.data.options import ReadOptions
 from covjax.fitting.specification import FitSpec, read_observed, read_unknowns
@@ -59,7 +58,7 @@ def resolve(subject: Any, keys: Mapping[str, Any]) -> tuple[Model, FitSpec]:
         changes["where"] = {**kept, **changes["where"]}
     reading = {key: changes.pop(key) for key in _READING if key in changes}
     spec = dataclasses.replace(spec, options=dataclasses.replace(spec.options, **reading), **changes)
-    if spec.window and (timed := _tied_to_time(model, spec)):
+    if spec.window and (timed := _tied_to_time(model)):
         raise InputError(
             f"window: it moves time 0 along with the data, but {timed[0]} is tied to fixed times. "
             "Remove `window`, and set `start`."
@@ -67,11 +66,10 @@ def resolve(subject: Any, keys: Mapping[str, Any]) -> tuple[Model, FitSpec]:
     return model, spec
 
 
-def _tied_to_time(model: Model, spec: FitSpec) -> list[str]:
+def _tied_to_time(model: Model) -> list[str]:
     names = dynamics.formulation(model)
     formulas = {**names.formulas, **names.derivatives}
     return [
-        *(name for name in varying_parameters(model) if name not in spec.estimate),
         *(name for name, formula in formulas.items() if "t" in formula.names),
         *(name for name, event in names.events.items() if event.at is not None),
     ]
