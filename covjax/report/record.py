@@ -31,8 +31,6 @@ def record_of(document: "Document", versions: dict[str, str]) -> Section:
         if study.source:
             blocks.append(Text(f"Source. {study.source}"))
         blocks.append(inputs_table(study))
-        if study.model.strata:
-            blocks.append(_values_by_group(study))
         if study.text:
             checksum = hashlib.sha256(study.text.encode()).hexdigest()
             blocks.append(Details("The study file", [Code(study.text), Text(f"SHA-256: {checksum}")]))
@@ -83,13 +81,3 @@ def inputs_table(study: "Study") -> Table:
     if any(bases := [basis(name) for name, _, _ in rows]):
         columns["Basis"] = bases
     return Table("values", columns, "The values used", digits=5)
-
-
-def _values_by_group(study: "Study") -> Table:
-    from covjax.model import dynamics
-
-    strata = dynamics.formulation(study.model).strata
-    arrays = {**dynamics.inputs(study.model), **dynamics.start_values(study.model)}
-    arrays = {name: np.asarray(array).ravel() for name, array in arrays.items() if strata.of(name)}
-    names = [entry for name in arrays for entry in strata.entries(name)]
-    return Table("groups", {"name": names, "value": np.concatenate([[], *arrays.values()])}, page=False)

@@ -81,10 +81,13 @@ def make_reciprocal(model: Model, tables: GroupTables, names: Iterable[str]) -> 
     """Of these matrices, those that ask for it get the mean of what the two sides of each pair report."""
     notes = dict(tables.notes)
     for name in names:
-        if not (isinstance(model, FileModel) and tables.sources[name].keys.reciprocal):
+        keys = tables.sources[name].keys
+        if not (isinstance(model, FileModel) and (keys.reciprocal or keys.population)):
+            continue
+        given = _contacts(model, tables, name)  # a bad `population` is refused now, not after a long run
+        if not keys.reciprocal:
             continue
         with located(f"parameters.{name}.reciprocal"):
-            given = _contacts(model, tables, name)
             if given is None or given.people is None or np.min(given.matrix) < 0:
                 raise InputError(
                     "this needs contacts of 0 or more over one stratum, and the size of each group. Start "
@@ -104,19 +107,24 @@ def _contacts(model: FileModel, tables: GroupTables, name: str) -> Contacts | No
     if len(by) != 2 or by[1] != by[0] + COLUMNS or np.ndim(model.input_values[name]) != 2:
         return None
     groups = strata.labels(by[0])
-    if name in tables.sources and tables.sources[name].keys.population:
-        people = tables.population(name, by[0], groups)[0]
+    given = tables.sources[name].keys.population if name in tables.sources else None
+    if given is None:
+        names = model.formulation
+        people = _people(model, by[0], [one for one in names.compartments if one not in names.not_people])
+    elif isinstance(given, str) and by[0] in strata.of(given):
+        people = _people(model, by[0], [given])
     else:
-        people = _people(model, by[0])
+        with located(f"parameters.{name}"):
+            people = tables.population(name, by[0], groups)[0]
     # A model in shares of each group starts them all at 1, which says nothing of their sizes.
     is_known = np.all(people > 0) and not np.allclose(people, 1, atol=0.02)
     return Contacts(name, by[0], groups, np.asarray(model.input_values[name]), people if is_known else None)
 
 
-def _people(model: FileModel, stratum: str) -> np.ndarray:
-    names, values = model.formulation, values_at_start(model)
-    people = np.zeros(len(names.strata.labels(stratum)))
-    for name in names.compartments if values else ():
-        if stratum in (by := names.strata.of(name)) and name not in names.not_people:
+def _people(model: FileModel, stratum: str, names: Iterable[str]) -> np.ndarray:
+    strata, values = model.formulation.strata, values_at_start(model)
+    people = np.zeros(len(strata.labels(stratum)))
+    for name in names if values else ():
+        if stratum in (by := strata.of(name)):
             people += np.moveaxis(values[name], by.index(stratum), 0).reshape(people.size, -1).sum(axis=1)
     return people

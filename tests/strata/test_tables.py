@@ -9,6 +9,7 @@ import pytest
 import covjax
 from covjax import InputError
 from covjax.cli.app import run
+from covjax.cli.shared import emit, open_study
 from covjax.data.strata.labels import age_spans
 
 AGES = ["0-4", "5-14", "15+"]
@@ -150,6 +151,24 @@ def test_reciprocal_takes_the_mean_of_what_each_side_reports(study):
     loaded = study('file = "c.csv", reciprocal = true')
     np.testing.assert_allclose(loaded.model["C"], MATRIX)
     np.testing.assert_allclose(loaded.replace({"C": "c.csv"}).model["C"], MATRIX)
+
+
+def test_the_population_of_a_matrix_may_be_a_definition(study):
+    more = '[definitions]\nothers = "N^2"'
+    loaded = study('file = "c.csv", population = "others", reciprocal = true', more=more, c=wide())
+    contacts = np.array([[100], [300], [1000]]) ** 2 * np.asarray(loaded.model["C"])
+    np.testing.assert_allclose(contacts, contacts.T)
+    with pytest.raises(InputError, match="population: unknown parameter by group 'n'"):
+        study('file = "c.csv", population = "n"')
+
+
+def test_every_command_says_how_a_matrix_was_read(study, capsys):
+    study("values = 1", t=wide(matrix=MATRIX.T))
+    loaded = open_study("study.toml", ["C=t.csv"])
+    emit(covjax.read_data({"day": [1, 2], "cases": [3, 4]}), "data", loaded, None, True)
+    results = json.loads(capsys.readouterr().out)
+    assert results["tables"]["C"].startswith("Read from t.csv. Wide, with no labels.")
+    assert "C may be transposed" in results["warnings"][0]
 
 
 def test_ages_are_merged_by_population(study):
