@@ -25,7 +25,15 @@ def fit(result: Fit, context: Context, *, log: bool | None = None) -> "Figure":
 def groups(result: Fit, context: Context, *, log: bool | None = None) -> "Figure":
     """A small panel for each of the largest groups."""
     names = largest(result, [name for name, series in result.fitted.items() if series.group])
-    return _compared(result, context, {name: result.fitted[name] for name in names}, log)
+    series = {name: result.fitted[name] for name in names}
+    # One kind of scale for all, since the panels are there to be compared.
+    fig = _compared(result, context, series, bool(log))
+    units = (
+        _per(column, _usual_length(next(iter(own.values())))[0], result, context)
+        for column, own in by_column(series).items()
+    )
+    fig.supylabel(", ".join(units), fontsize=9.5, color=style.INK)
+    return fig
 
 
 def largest(result: Fit, names: Iterable[str], count: int = MAX_PANELS) -> list[str]:
@@ -75,7 +83,10 @@ def _compared(result: Fit, context: Context, series: Mapping[str, Comparison], l
             median, lower, upper = (np.append(past[-1] * scale[-1], future) for past, future in pairs)
             axes.plot(time, median, label="Projected", **style.line(1))
             axes.fill_between(time, lower, upper, color=style.VERMILION, **style.BAND)
-        _name(axes, _per(name if name in result.fitted else f"All {name}", usual, result, context), column)
+        if column.group:
+            axes.set_title(column.group if len(by_column(series)) == 1 else name)
+        else:
+            _label(axes, _per(name if name in result.fitted else f"All {name}", usual, result, context))
         highest = np.nanmax(np.array([column.upper, column.mean, column.observed]) * scale)
         wide = 0 < 500 * np.min(column.observed) < np.max(column.observed)
         if not style.scale(axes, column.observed, log=bool(wide) if log is None else log):
@@ -187,13 +198,6 @@ def _per(name: str, length: float, result: Fit, context: Context) -> str:
     days = result.days_per_unit
     period = (Context("day").duration(length * days) if days else context.duration(length)).removeprefix("1 ")
     return style.label(name, f"per {'week' if period == '7 days' else period}" if length else "")
-
-
-def _name(axes: "Axes", text: str, series: Comparison) -> None:
-    if series.group:
-        axes.set_title(text)
-    else:
-        _label(axes, text)
 
 
 def _label(axes: "Axes", text: str) -> None:
