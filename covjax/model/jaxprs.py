@@ -60,6 +60,16 @@ class Operation(NamedTuple):
         return results if primitive.multiple_results else [results]
 
 
+class Traits(NamedTuple):
+    """What a value depends on. Through a switch it depends on that switch's mode alone."""
+
+    time: bool = False
+    state: bool = False
+    degree: int = 0  # in time: 2 stands for anything but a straight line
+    centred: bool = False  # whether something is taken from the state, as in `I - level`
+    upstream: frozenset[int] = frozenset()
+
+
 @dataclasses.dataclass(frozen=True)
 class Program:
     """The operations that depend on the time or the state. The rest are done once, into `constants`."""

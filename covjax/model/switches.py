@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from covjax.model.jaxprs import Operation, flatten
+from covjax.model.jaxprs import Operation, Traits, flatten
+from covjax.model.pulses import Reach, reach_of
 
 
 class Kind(enum.IntEnum):
@@ -50,29 +51,8 @@ _RULES = {
     "convert_element_type": _Rule(Kind.FLOOR, lambda a: (a, 0.0), lambda mode, a: _truncated(mode)),
 }
 
-# A smooth pulse is made of functions that are flat but for a short range of their argument. So a step may
-# move each such argument only so far: little where the function bends, and more the further from there.
-_BENDING_AT_ZERO = ("exp", "expm1", "exp2", "tanh", "logistic", "sinh", "cosh", "atan", "erf", "erfc")
-_PERIODIC = ("sin", "cos", "tan")
 _LINEAR = ("add", "sub", "neg", "convert_element_type", "broadcast_in_dim", "reshape", "squeeze", "slice")
 _PARTIAL = ("sqrt", "rsqrt", "log", "log1p", "pow", "asin", "acos", "acosh", "atanh")
-
-
-def _reach_of_power(base: Array, power: Any) -> Array:
-    size, steepness = jnp.abs(base), jnp.maximum(jnp.abs(power), 1.0)
-    rising = jnp.maximum(4 * size / steepness, 1e-17 ** (1 / steepness) - size)
-    falling = jnp.where(size < 1e30, size / steepness, jnp.inf)
-    return jnp.where(power < 0, falling, jnp.where(power > 4, rising, jnp.inf))
-
-
-class _Traits(NamedTuple):
-    """What a value depends on. Through a switch it depends on that switch's mode alone."""
-
-    time: bool = False
-    state: bool = False
-    degree: int = 0  # in time: 2 stands for anything but a straight line
-    centred: bool = False  # whether something is taken from the state, as in `I - level`
-    upstream: frozenset[int] = frozenset()
 
 
 class Reading(NamedTuple):
@@ -92,28 +72,28 @@ class Switches:
     def __init__(self, function: Callable[[Array, Array], Any], t: Array, y: Array) -> None:
         self._program = flatten(function, t, y)
         self._slices: dict[int, slice] = {}  # by the number of the operation
-        self._pulses: set[int] = set()
+        self._pulses: dict[int, Reach] = {}
         self._tables: set[int] = set()
-        found: list[tuple[Kind, _Traits, int]] = []
-        traits = {0: _Traits(time=True, degree=1), 1: _Traits(state=True)}
+        found: list[tuple[Kind, Traits, int]] = []
+        traits = {0: Traits(time=True, degree=1), 1: Traits(state=True)}
         self.is_partial = False  # whether a mode held too long could leave a function's domain
         pulse_on_state: list[bool] = []
         for number, operation in enumerate(self._program.operations):
-            parts = [traits.get(slot, _Traits()) for slot in operation.inputs]
+            parts = [traits.get(slot, Traits()) for slot in operation.inputs]
             result, size = _joined(operation, parts), int(np.prod(operation.shape))
             if (result.time or result.state) and _is_switch(operation):
                 kind, first = _RULES[operation.name].kind, len(found)
                 if not result.state and result.degree == 1 and self._program.is_counted(operation):
                     self._tables.add(number)
-                    result = _Traits()
+                    result = Traits()
                 else:
                     self._slices[number] = slice(first, first + size)
                     found += [(kind, result, number)] * size
                     smooth = kind == Kind.KINK or operation.name == "rem"
-                    result = (result if smooth else _Traits())._replace(upstream=result.upstream | {number})
-            elif (argument := _pulse_argument(operation, parts)) is not None:
-                self._pulses.add(number)
-                pulse_on_state += [argument.state] * int(np.prod(operation.shapes[operation.name == "div"]))
+                    result = (result if smooth else Traits())._replace(upstream=result.upstream | {number})
+            elif reach := reach_of(operation, parts):
+                self._pulses[number] = reach
+                pulse_on_state += [result.state and operation.name != "div"] * size
             self.is_partial |= operation.name in _PARTIAL and (result.time or result.state)
             traits.update(dict.fromkeys(operation.outputs, result))
 
@@ -122,7 +102,7 @@ class Switches:
         self.on_state = np.array([of.state for _, of, _ in found], dtype=bool)
         self.pulse_on_state = np.array(pulse_on_state, dtype=bool)
         # Only a jump in the first output, the rates, can turn the state back to its threshold.
-        acting = traits.get(self._program.outputs[0], _Traits()).upstream
+        acting = traits.get(self._program.outputs[0], Traits()).upstream
         sliders = {n for kind, of, n in found if of.state and kind != Kind.KINK and n in acting}
         self.can_slide = np.array([number in sliders for _, _, number in found], dtype=bool)
         self.after_sliding = np.array([bool(of.upstream & sliders) for _, of, _ in found], dtype=bool)
@@ -157,7 +137,9 @@ class Switches:
 
         def run(number: int, operation: Operation, operands: list[Any]) -> Any:
             if number in self._pulses:
-                pulses.append(_argument_and_reach(operation, operands))
+                pulses.append(
+                    tuple(jnp.broadcast_to(x, operation.shape) for x in self._pulses[number](*operands))
+                )
             if number in self._tables:
                 tables.append(jnp.subtract(*operands))
             if number not in self._slices:
@@ -216,7 +198,7 @@ def _is_switch(operation: Operation) -> bool:
     return operation.name in _RULES and operation.input_kind == "f"
 
 
-def _joined(operation: Operation, parts: list[_Traits]) -> _Traits:
+def _joined(operation: Operation, parts: list[Traits]) -> Traits:
     degrees, name = [part.degree for part in parts], operation.name
     if name in _LINEAR or name in _RULES or name == "select_n":
         degree = max(degrees)
@@ -225,34 +207,10 @@ def _joined(operation: Operation, parts: list[_Traits]) -> _Traits:
     else:
         degree = degrees[0] if name == "div" and not degrees[1] else 2 * any(degrees)
     on_state = [part.state for part in parts]
-    return _Traits(
+    return Traits(
         any(part.time for part in parts),
         any(on_state),
         degree,
         any(part.centred for part in parts) or (name == "sub" and sum(on_state) == 1),
         frozenset().union(*(part.upstream for part in parts)),
     )
-
-
-def _pulse_argument(operation: Operation, parts: list[_Traits]) -> _Traits | None:
-    name = operation.name
-    if name in _BENDING_AT_ZERO or name in _PERIODIC:
-        return (
-            parts[0] if parts[0].time or parts[0].centred or (parts[0].state and name in _PERIODIC) else None
-        )
-    if name in ("div", "pow") or (name == "integer_pow" and not 0 <= operation.parameters["y"] <= 4):
-        base = parts[name == "div"]
-        return base if base.time and not base.state else None
-    return None
-
-
-def _argument_and_reach(operation: Operation, operands: list[Any]) -> tuple[Any, Any]:
-    argument = operands[operation.name == "div"]
-    size = jnp.abs(jax.lax.stop_gradient(argument))
-    if operation.name in _PERIODIC:
-        return argument, jnp.full_like(size, 1.5)
-    if operation.name in _BENDING_AT_ZERO:
-        return argument, 2 + size / 2
-    power = {"div": -1, "pow": operands[-1]}.get(operation.name, operation.parameters.get("y"))
-    reach = _reach_of_power(size, jax.lax.stop_gradient(power))
-    return argument, reach if reach.shape == size.shape else jnp.full_like(size, jnp.min(reach))

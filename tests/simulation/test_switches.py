@@ -70,6 +70,7 @@ PULSES = {
     "parabola": ("(t - day)^2 < 0.01", 0.2),
     "power": ("cos((t - day) / 2400)^10000000", quad(lambda t: np.cos(t / 2400) ** 10**7, -9, 9)[0]),
     "root": ("where(day < t < day + 1, sqrt(t - day), 0)", 2 / 3),
+    "base": ("2^(-(t - day)^2)", np.sqrt(np.pi / np.log(2))),
     "clock": ("exp(-(X - day)^2)", np.sqrt(np.pi)),
     "weekly": ("(mod(t - day, 7) < 0.01) * (ceil(t / 700) == 2)", 1),
 }
