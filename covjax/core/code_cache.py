@@ -5,6 +5,7 @@ import dataclasses
 import enum
 import functools
 import hashlib
+import importlib.util
 import io
 import os
 import pickle
@@ -17,13 +18,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import serialize_executable
 
 from covjax.core.files import write_atomically
-from covjax.core.settings import cache_directory, version_of
+from covjax.core.settings import cache_directory, is_as_imported, version_of
 
 _MOST_BYTES = 500_000_000
-_LIBRARIES = ("jax", "jaxlib", "equinox", "diffrax", "optax")
+_LIBRARIES = ("jax", "jaxlib", "equinox", "diffrax", "optax", "blackjax")
 _PACKAGES_WITH_KERNELS = ("core", "model", "simulation", "analysis", "control", "fitting", "sweeps")
 
 
@@ -52,6 +52,8 @@ def _missing() -> Any:
 
 def path_for(function: Callable[..., Any], arguments: Any) -> Path | None:
     """Where the code for this call is kept, or None if it cannot be."""
+    if not is_as_imported():
+        return None
     try:
         description = _environment() + _describe(function) + _describe(arguments)
     except _ForeignCodeError:
@@ -71,6 +73,8 @@ def description(value: Any) -> str | None:
 def load(path: Path) -> Any:
     """The stored executable, or None."""
     try:
+        from jax.experimental import serialize_executable
+
         # zlib's checksum stops damaged machine code before it can run.
         code, inputs, outputs = _Unpickler(io.BytesIO(zlib.decompress(path.read_bytes()))).load()
         if b"lapack" in code:
@@ -88,6 +92,8 @@ def load(path: Path) -> Any:
 def store(path: Path, compiled: Any) -> None:
     """Keep an executable, and drop the least recently used ones if the cache has grown too large."""
     with contextlib.suppress(Exception):
+        from jax.experimental import serialize_executable
+
         pickled = io.BytesIO()
         _Pickler(pickled).dump(serialize_executable.serialize(compiled))
         write_atomically(path, zlib.compress(pickled.getvalue(), 1))
@@ -112,15 +118,22 @@ def _environment() -> str:
     for package in _PACKAGES_WITH_KERNELS:
         for file in sorted((Path(__file__).parents[1] / package).rglob("*.py")):
             source.update(file.read_bytes())
-    processor = platform.machine()
-    with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
-        processor += next((line for line in lines if line.startswith(("flags", "Features"))), "")
-    versions = [version_of(name) for name in _LIBRARIES]
+    versions = [version_of(name) for name in _LIBRARIES if importlib.util.find_spec(name)]
     config: Any = jax.config
     settings = [os.environ.get("XLA_FLAGS"), config.jax_enable_x64, config.jax_default_prng_impl]
     return repr(
-        [source.hexdigest(), processor, sys.version, versions, settings, jax.devices()[0].device_kind]
+        [source.hexdigest(), _processor(), sys.version, versions, settings, jax.devices()[0].device_kind]
     )
+
+
+def _processor() -> str:
+    """The instructions that this CPU has; or, where nothing says, the name of the machine."""
+    with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
+        return platform.machine() + next(line for line in lines if line.startswith(("flags", "Features")))
+    with contextlib.suppress(ImportError, AttributeError):
+        features = importlib.import_module("numpy._core._multiarray_umath").__cpu_features__
+        return repr([platform.machine(), platform.processor(), features])
+    return repr([platform.machine(), platform.node()])
 
 
 def _describe(value: Any) -> str:

@@ -41,7 +41,11 @@ def without_runtime_checks() -> Iterator[None]:
     only for a whole process, which would also silence the checks in the user's own code.
     """
     global _check_depth, _check_setting
-    errors: Any = eqx._errors
+    errors: Any = getattr(eqx, "_errors", None)
+    if not hasattr(errors, "EQX_ON_ERROR"):
+        # With the checks in, a kernel still runs. It just cannot be stored.
+        yield
+        return
     with _check_lock:
         if _check_depth == 0:
             _check_setting, errors.EQX_ON_ERROR = errors.EQX_ON_ERROR, "off"
@@ -136,7 +140,10 @@ class Kernel(Generic[P, R]):
         return self._loaded[key]
 
     def _load_or_compile(self, arrays: list[Any], skeleton: _Skeleton, arguments: Any) -> Any:
-        path = code_cache.path_for(self._function, arguments)
+        try:
+            path = code_cache.path_for(self._function, arguments)
+        except AttributeError:  # a newer JAX has moved a setting that the key needs
+            return None
         if path is None:
             return None
         compiled = code_cache.load(path)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 _SMALL_LOOPS = "xla_cpu_small_while_loop_byte_threshold"
 _EXTRA_OPTIONS = "--xla_backend_extra_options"
+_SOURCE = Path(__file__).parents[1]
 
 
 def configure_jax() -> None:
@@ -18,6 +19,29 @@ def configure_jax() -> None:
     flags = os.environ.get("XLA_FLAGS", "")
     if _EXTRA_OPTIONS not in flags and _jax_version() < (0, 12):
         os.environ["XLA_FLAGS"] = f"{flags} {_EXTRA_OPTIONS}={_SMALL_LOOPS}=1000000000".strip()
+
+
+def _installed_state() -> list[tuple[str, int, int]] | None:
+    """What changes when covjax is edited, or when it or a library beside JAX is upgraded."""
+    jax = importlib.util.find_spec("jax")
+    paths = [os.path.dirname(os.path.dirname(jax.origin))] if jax and jax.origin else []
+    for folder, folders, files in os.walk(_SOURCE):
+        folders[:] = [name for name in folders if name != "__pycache__"]
+        paths += [os.path.join(folder, name) for name in files if name.endswith(".py")]
+    try:
+        return sorted(
+            (path, status.st_mtime_ns, status.st_size) for path in paths for status in [os.stat(path)]
+        )
+    except OSError:
+        return None
+
+
+_AT_IMPORT = _installed_state()
+
+
+def is_as_imported() -> bool:
+    """False after an upgrade under an open notebook, when the code on disk is not the code that runs."""
+    return _AT_IMPORT is not None and _installed_state() == _AT_IMPORT
 
 
 def cache_directory() -> Path:

@@ -1,23 +1,45 @@
 """The workers of a Dask scheduler. They only compute: every file is written by the process that asked."""
 
 import errno
-from collections.abc import Iterator
-from concurrent.futures import CancelledError
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError, Executor, Future
 from contextlib import contextmanager
 from typing import Any
 
 import covjax
+from covjax.core.devices import choose_devices
 from covjax.core.errors import InputError, missing_extra
 from covjax.sweeps.workers import Workers
 
 _CONNECT_SECONDS = 10
 
 
+class _SameVersion(Executor):
+    """Each part checks the version where it runs, since a worker can join at any time."""
+
+    def __init__(self, executor: Executor) -> None:
+        self._executor = executor
+
+    def submit(self, function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Future[Any]:
+        wanted = covjax.__version__
+
+        # Dask sends a nested function whole, so this runs even where covjax is older than the check.
+        def checked(*arguments: Any) -> Any:
+            if covjax.__version__ != wanted:
+                raise InputError(
+                    f"a worker that joined has covjax {covjax.__version__}. Install covjax {wanted} there, "
+                    "and run the same command to go on."
+                )
+            return function(*arguments, **options)
+
+        return self._executor.submit(checked, *arguments)
+
+
 @contextmanager
 def cluster_workers(scheduler: str) -> Iterator[Workers]:
     """Dask runs a lost worker's parts again elsewhere, and each result arrives once."""
     client = _connect(scheduler)
-    executor = client.get_executor(pure=False)
+    executor = _SameVersion(client.get_executor(pure=False))
 
     def count() -> int:
         try:
@@ -29,7 +51,7 @@ def cluster_workers(scheduler: str) -> Iterator[Workers]:
 
     try:
         _require_same_version(client)
-        yield Workers(executor, count)
+        yield Workers(executor, count, choose_devices("cpu")[0])
     except CancelledError:
         raise OSError(
             errno.ECONNABORTED,

@@ -45,6 +45,7 @@ class Part(NamedTuple):
 
     columns: dict[str, np.ndarray]
     seconds: float
+    least: int  # the runs that this device takes no longer for than for one
 
 
 class Sizes(NamedTuple):
@@ -68,6 +69,20 @@ def sizes_for(device: Any, compartments: int, *, stiff: bool = False) -> Sizes:
     return Sizes(size, size)
 
 
+def least_part(plan: Plan, device: Any) -> int:
+    """Where runs advance together, a part of fewer than a chunk takes no less time."""
+    sizes = sizes_for(device, len(dynamics.structure(plan.model).compartments))
+    if all(measure.vectorise for measure in plan.measures.computed):
+        return max(sizes.chunk, CPU_CHUNK)
+    return _one_by_one(device, sizes).chunk
+
+
+def _one_by_one(device: Any, sizes: Sizes) -> Sizes:
+    """An accelerator gets fewer at once than for a trajectory, as these need far more memory a run."""
+    chunk = 1 if device.platform == "cpu" else max(32, sizes.chunk // 128)
+    return Sizes(chunk, max(256, chunk))
+
+
 def evaluate(plan: Plan, values: np.ndarray) -> Part:
     """The measures of the runs that are the columns of `values`."""
     began = time.perf_counter()
@@ -83,9 +98,7 @@ def evaluate(plan: Plan, values: np.ndarray) -> Part:
             _integrate(plan, values, device, columns, status)
         runs = np.flatnonzero(status != INVALID)
         for measure in plan.measures.computed if runs.size else ():
-            # An accelerator gets fewer at once than for a trajectory, as these need far more memory a run.
-            chunk = 1 if device.platform == "cpu" else max(32, sizes.chunk // 128)
-            own = sizes if measure.vectorise else Sizes(chunk, max(256, chunk))
+            own = sizes if measure.vectorise else _one_by_one(device, sizes)
             arguments = (measure.function, len(measure.columns))
             rows = _in_blocks(kernels.function_values, measure.model, plan, values, runs, own, arguments)
             for column, row in zip(measure.columns, rows, strict=True):
@@ -94,7 +107,7 @@ def evaluate(plan: Plan, values: np.ndarray) -> Part:
     for found in columns.values():
         found[np.isinf(found)] = np.nan
         _mark(status, np.isnan(found), UNDEFINED)
-    return Part({**columns, "status": status}, time.perf_counter() - began)
+    return Part({**columns, "status": status}, time.perf_counter() - began, least_part(plan, device))
 
 
 def _integrate(

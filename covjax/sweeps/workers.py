@@ -5,13 +5,13 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from covjax.core.devices import choose_devices, core_count
 from covjax.sweeps.designs import Design
-from covjax.sweeps.evaluation import CPU_CHUNK, Part, Plan, evaluate
+from covjax.sweeps.evaluation import Part, Plan, evaluate, least_part
 
 # A part should take about this long: a kill loses little, and writing it costs next to nothing.
 _PART_SECONDS = 1.0
@@ -22,6 +22,7 @@ _MOST_NUMBERS_UNDER_WAY = 2**26
 class Workers(NamedTuple):
     executor: Executor
     threads: Callable[[], int]  # a cluster's may change
+    device: Any  # that the first parts are cut for; each result then tells what its own device wants
 
 
 @contextmanager
@@ -31,7 +32,7 @@ def local_workers(device: str | None) -> Iterator[Workers]:
     count = max(len(devices), core_count() if devices[0].platform == "cpu" else 1)
     executor = ThreadPoolExecutor(count, thread_name_prefix="covjax-sweep")
     try:
-        yield Workers(executor, lambda: count)
+        yield Workers(executor, lambda: count, devices[0])
     finally:
         executor.shutdown(cancel_futures=True)
 
@@ -44,7 +45,7 @@ def solve_parts(
     progress: Callable[[str], None],
 ) -> Iterator[tuple[int, np.ndarray, Part]]:
     """Each part as it ends, with its first run and its values. Only a few are ever under way."""
-    dealer, clock, count = _Dealer(plan, stretches), _Clock(), workers.threads()
+    dealer, clock, count = _Dealer(plan, stretches, workers.device), _Clock(), workers.threads()
     to_do = left = dealer.undealt
     under_way: dict[Future[Part], tuple[int, np.ndarray]] = {}
     while left:
@@ -56,7 +57,7 @@ def solve_parts(
             under_way[workers.executor.submit(evaluate, plan._replace(first=start), values)] = start, values
         for future in wait(under_way, timeout=1.0, return_when=FIRST_COMPLETED).done:
             (start, values), part = under_way.pop(future), future.result()
-            dealer.learn(values.shape[1], part.seconds)
+            dealer.learn(values.shape[1], part.seconds, part.least)
             left -= values.shape[1]
             yield start, values, part
         count = workers.threads()
@@ -68,12 +69,11 @@ def solve_parts(
 class _Dealer:
     """Cuts the runs into parts, whose size follows the time that earlier ones took."""
 
-    def __init__(self, plan: Plan, stretches: Sequence[tuple[int, int]]) -> None:
+    def __init__(self, plan: Plan, stretches: Sequence[tuple[int, int]], device: Any) -> None:
         self.undealt = sum(stop - start for start, stop in stretches)
         self._waiting = collections.deque(stretches)
         self._width = len(plan.names) + len(plan.measures.columns)
-        # Where runs advance together, a part of fewer than a chunk takes no less time.
-        self._size = self._least = CPU_CHUNK if all(one.vectorise for one in plan.measures.computed) else 1
+        self._size = self._least = least_part(plan, device)
 
     def deal(self, slots: int) -> tuple[int, int]:
         most = min(_MOST_PART_RUNS, min(_MOST_PART_NUMBERS, _MOST_NUMBERS_UNDER_WAY // slots) // self._width)
@@ -86,7 +86,8 @@ class _Dealer:
         self.undealt -= end - start
         return start, end
 
-    def learn(self, runs: int, seconds: float) -> None:
+    def learn(self, runs: int, seconds: float, least: int) -> None:
+        self._least = max(self._least, least)
         self._size = min(
             32 * max(runs, self._size), _MOST_PART_RUNS, int(runs * _PART_SECONDS / (seconds + 1e-9))
         )

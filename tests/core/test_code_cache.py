@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import covjax
-from covjax.core import code_cache
+from covjax.core import code_cache, compilation, settings
+from covjax.simulation import runge_kutta
 
 # Prints R0, and how many times the model was traced for it.
 PROGRAM = """
@@ -53,6 +54,24 @@ def test_the_key_follows_the_equations_and_shapes_but_not_the_values(load_text):
     assert key(np.zeros(3)) != key(np.zeros(4))
     assert key(study.problem) != key(study.problem.replace(burden="E"))
     assert key(study.problem.replace(burden=lambda x: x.E)) is None
+
+
+def test_nothing_is_stored_once_the_source_has_changed(tmp_path, monkeypatch):
+    (tmp_path / "module.py").write_text("old")
+    monkeypatch.setattr(settings, "_SOURCE", tmp_path)
+    monkeypatch.setattr(settings, "_AT_IMPORT", settings._installed_state())
+    assert code_cache.path_for(covjax.r0, ()) is not None
+    (tmp_path / "module.py").write_text("upgraded")
+    assert code_cache.path_for(covjax.r0, ()) is None
+
+
+def test_kernels_run_when_the_libraries_have_moved_their_internals(monkeypatch, tmp_path):
+    monkeypatch.setenv("COVJAX_CACHE", str(tmp_path))
+    monkeypatch.setattr(compilation, "eqx", object())
+    monkeypatch.setitem(sys.modules, "jax.experimental.serialize_executable", None)
+    monkeypatch.delattr(jax.experimental, "serialize_executable", raising=False)
+    assert compilation.kernel(runge_kutta.total)([np.ones(2), np.ones(2)]).tolist() == [2, 2]
+    assert not list(tmp_path.rglob("*.bin"))
 
 
 def test_equinox_checks_stay_on_for_the_users_own_code():

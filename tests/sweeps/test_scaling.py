@@ -5,13 +5,16 @@ import os
 import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import covjax
-from covjax.sweeps import cluster, workers
+from covjax.sweeps import cluster, evaluation, running, workers
 
 ENVIRONMENT = {**os.environ, "PYTHONPATH": str(Path(covjax.__file__).parents[1])}
 SWEEP = {"vary": {"beta": (0.3, 1, 200), "gamma": (0.1, 0.3, 100)}, "measures": ["peak:I", "r0"]}
@@ -64,6 +67,28 @@ def test_every_device_is_used_and_gives_the_same_results(sir):
     )
 
 
+@pytest.mark.parametrize(("known", "most_calls"), [(True, 8), (False, 10)], ids=["local", "cluster"])
+def test_a_gpu_is_dealt_whole_blocks(known, most_calls, sir, monkeypatch):
+    gpu = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 2**34})
+    calls = []
+
+    def half_a_second_a_block(plan, values):
+        runs, block = values.shape[1], evaluation.sizes_for(gpu, 3).block
+        calls.append(-(-runs // block))
+        columns = {"final:S": np.zeros(runs), "status": np.zeros(runs, np.int8)}
+        return evaluation.Part(columns, 0.5 * calls[-1], evaluation.least_part(plan, gpu))
+
+    monkeypatch.setattr(workers, "evaluate", half_a_second_a_block)
+    with ThreadPoolExecutor(1) as executor:
+        one = workers.Workers(executor, lambda: 1, gpu if known else SimpleNamespace(platform="cpu"))
+        monkeypatch.setattr(running, "local_workers", lambda _: contextlib.nullcontext(one))
+        result = covjax.sweep(
+            sir, vary={"beta": (0.3, 1, 1000), "gamma": (0.1, 0.3, 1000)}, measures="final:S"
+        )
+    assert result.statuses == {"ok": 10**6}
+    assert sum(calls) <= most_calls
+
+
 @pytest.fixture
 def dask(tmp_path, monkeypatch):
     pytest.importorskip("distributed")
@@ -81,6 +106,7 @@ def dask(tmp_path, monkeypatch):
             return process, address
 
         scheduler, address = start(SCHEDULER)
+        scheduler.start = start
         yield address, scheduler, [start(WORKER, address, tmp_path / name)[0] for name in "ab"]
 
 
@@ -111,6 +137,22 @@ def test_a_sweep_that_loses_its_scheduler_can_be_finished_locally(sir, dask, tmp
     result = covjax.sweep(sir, **SWEEP, output=folder)
     assert 0 < result.reused < result.runs
     assert result.failed == 0
+
+
+@pytest.mark.slow
+def test_a_worker_of_another_version_that_joins_late_is_refused(sir, dask, tmp_path):
+    address, scheduler, others = dask
+
+    def replace_the_workers(_):
+        if others:
+            while others:
+                others.pop().kill()
+            scheduler.start(
+                f"import covjax; covjax.__version__ = '0.0.1'{WORKER}", address, tmp_path / "late"
+            )
+
+    with pytest.raises(covjax.InputError, match=r"a worker that joined has covjax 0\.0\.1"):
+        covjax.sweep(sir, **SWEEP, scheduler=address, progress=replace_the_workers)
 
 
 def test_an_unreachable_scheduler_is_named(sir, monkeypatch):
