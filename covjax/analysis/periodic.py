@@ -205,6 +205,7 @@ def _one_period(model: Model, start: Any, begin: Any, period: Any, weight: Any) 
         jnp.reshape(begin + period, 1),
         people=np.zeros(count, dtype=bool),
         jumps=dynamics.knot_times(model),
+        check_signs=False,
         tolerance=_TOLERANCE,
         differentiation="forward",
     )

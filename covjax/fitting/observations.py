@@ -147,7 +147,12 @@ def expect(
         values = dynamics.quantities(now, t, state)
         return dynamics.stack(_evaluated([quantity for quantity, is_level in pairs if is_level], values))
 
-    options = {"tolerance": TOLERANCE, "most_steps": _MOST_STEPS + 10 * times.size, **options}
+    options = {
+        "tolerance": TOLERANCE,
+        "check_signs": False,
+        "most_steps": _MOST_STEPS + 10 * times.size,
+        **options,
+    }
     solution = solve(model, times, counted, **options)
     table = jnp.concatenate([solution.totals.T, jax.vmap(levels)(times, solution.coupled).T])
     table = table[np.argsort(np.argsort(observations.is_level, kind="stable"))]

@@ -116,7 +116,7 @@ def effective_r_at(model: Model, t: Array, row: Array) -> Array:
 def _follow(model: Model, axes: Axes, observations: Observations, points: Any, picks: Any) -> Paths:
     def one(x: Array) -> Paths:
         here = apply(model, axes, x)
-        mean, solution = expect(here, observations, differentiation="forward")
+        mean, solution = expect(here, observations, differentiation="forward", check_signs=True)
         if picks is None:
             return Paths(
                 mean, solution.states[-1], jnp.zeros(0), solution.negative.found, solution.coupled[-1]

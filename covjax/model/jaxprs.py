@@ -26,7 +26,7 @@ def opaque(function: F) -> F:
 
 class Operation(NamedTuple):
     equation: Any
-    inputs: tuple[int, ...]  # slots: 0 is the time and 1 the state
+    inputs: tuple[int, ...]  # slots of a `Program`
     outputs: tuple[int, ...]
 
     @property
@@ -72,22 +72,35 @@ class Traits(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Program:
-    """The operations that depend on the time or the state. The rest are done once, into `constants`."""
+    """The operations that the outputs need. The first slots are the arguments."""
 
     operations: list[Operation]
     constants: dict[int, Any]
     outputs: list[int]
     treedef: Any
 
-    def __call__(self, t: Any, y: Any, instead: Callable[[int, Operation, list[Any]], Any]) -> Any:
+    def __call__(self, arguments: Sequence[Any], instead: Callable[[int, Operation, list[Any]], Any]) -> Any:
         """`instead` gives an operation's result from its number and operands, or None to leave it be."""
-        slots = {**self.constants, 0: t, 1: y}
+        slots = {**self.constants, **dict(enumerate(arguments))}
         for number, operation in enumerate(self.operations):
             operands = [slots[slot] for slot in operation.inputs]
             result = instead(number, operation, operands)
             results = operation.bind(operands) if result is None else [result]
             slots.update(zip(operation.outputs, results, strict=True))
         return self.treedef.unflatten([slots[slot] for slot in self.outputs])
+
+    def folded(self) -> Self:
+        """With the operations on constants done now, and so outside any loop that calls it."""
+        constants, varying = dict(self.constants), []
+        for operation in self.operations:
+            if all(slot in constants for slot in operation.inputs):
+                results = operation.bind([constants[slot] for slot in operation.inputs])
+                constants.update(zip(operation.outputs, results, strict=True))
+            else:
+                varying.append(operation)
+        read = {*self.outputs, *(slot for operation in varying for slot in operation.inputs)}
+        constants = {slot: value for slot, value in constants.items() if slot in read}
+        return dataclasses.replace(self, operations=varying, constants=constants)
 
     def detached(self) -> Self:
         constants = {
@@ -113,10 +126,20 @@ class Program:
         return bool(comparison.shape) and only_counts(comparison)
 
 
-def flatten(function: Callable[[Any, Any], Any], t: Any, y: Any) -> Program:
-    """Trace `function(t, y)`. Loops, conditionals and custom derivatives stay whole."""
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(t, y)
-    fresh, constants, operations = itertools.count(2), dict[int, Any](), list[Operation]()
+def pruned(function: F) -> F:
+    """`jit`, less all that the outputs do not need. JAX would differentiate that too before dropping it."""
+
+    def needed(*arguments: Any) -> Any:
+        return flatten(function, *arguments)(jax.tree.leaves(arguments), lambda *_: None)
+
+    return jax.jit(needed)  # type: ignore[return-value]
+
+
+def flatten(function: Callable[..., Any], *arguments: Any) -> Program:
+    """Trace `function(*arguments)`. Loops, conditionals and custom derivatives stay whole."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    count = len(traced.in_avals)
+    fresh, constants, operations = itertools.count(count), dict[int, Any](), list[Operation]()
 
     def constant(value: Any) -> int:
         slot = next(fresh)
@@ -142,19 +165,10 @@ def flatten(function: Callable[[Any, Any], Any], t: Any, y: Any) -> Program:
             slots.update(zip(equation.outvars, outputs, strict=True))
         return list(map(read, jaxpr.outvars))
 
-    outputs = inline(traced, [0, 1])
+    outputs = inline(traced, range(count))
     needed, used = set(outputs), []
     for operation in reversed(operations):
         if needed.intersection(operation.outputs) or operation.equation.effects:
             needed.update(operation.inputs)
             used.append(operation)
-    varying = []
-    for operation in reversed(used):
-        if all(slot in constants for slot in operation.inputs):
-            results = operation.bind([constants[slot] for slot in operation.inputs])
-            constants.update(zip(operation.outputs, results, strict=True))
-        else:
-            varying.append(operation)
-    read_later = {*outputs, *(slot for operation in varying for slot in operation.inputs)}
-    constants = {slot: value for slot, value in constants.items() if slot in read_later}
-    return Program(varying, constants, outputs, jax.tree.structure(shapes))
+    return Program(used[::-1], constants, outputs, jax.tree.structure(shapes))

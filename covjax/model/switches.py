@@ -70,7 +70,7 @@ class Switches:
     """`function(t, y)`, traced once, to be called with its switches held in given modes."""
 
     def __init__(self, function: Callable[[Array, Array], Any], t: Array, y: Array) -> None:
-        self._program = flatten(function, t, y)
+        self._program = flatten(function, t, y).folded()
         self._slices: dict[int, slice] = {}  # by the number of the operation
         self._pulses: dict[int, Reach] = {}
         self._tables: set[int] = set()
@@ -155,7 +155,7 @@ class Switches:
             switches.append((gap, jax.lax.stop_gradient(jnp.abs(left) + jnp.abs(right)), natural))
             return jnp.asarray(rule.result(mode, *operands)).astype(operation.dtype)
 
-        outputs = self._program(t, y, run)
+        outputs = self._program((t, y), run)
         return Reading(outputs, *_columns(switches, 3), *_columns(pulses, 2)), _columns(
             [(x,) for x in tables], 1
         )[0]

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from covjax.model.jaxprs import pruned
 from covjax.model.switches import Switches
 from covjax.simulation.precision import instant
 from covjax.simulation.sliding import Regime, mixed_rates, threshold_of
@@ -40,9 +41,9 @@ class Scales(NamedTuple):
 
 
 def measure(switches: Switches, t: Array, x: Array, regime: Regime, scales: Scales, stiff: Any) -> Margins:
-    """Carries no derivatives, so give it `switches.detached()`."""
-    t, x, regime = jax.lax.stop_gradient((t, x, regime))
+    """`stiff` says whether the implicit method took the step."""
 
+    @pruned
     def watched(t: Array, x: Array) -> tuple[tuple[Array, ...], Any]:
         reading, (rates, weights) = switches(t, x, regime.modes), mixed_rates(switches, t, x, regime)
         return (reading.gaps, weights, reading.arguments), (reading, rates)

@@ -22,9 +22,13 @@ class Negative(NamedTuple):
     event: Int[Array, ""]  # the event that did it, or -1
     rates: Float[Array, " rows"]  # of the coupled rows and the totals, then
 
+    @classmethod
+    def none(cls) -> "Negative":
+        return cls(jnp.asarray(False), jnp.asarray(-1), jnp.zeros(()), jnp.asarray(-1), jnp.zeros(0))
+
 
 class SignRecord(NamedTuple):
-    """The step in which it happened, or so far the last."""
+    """The step in which it happened."""
 
     largest: Array
     slot: Array  # -1 until found
@@ -46,13 +50,15 @@ class SignRecord(NamedTuple):
         largest = jnp.maximum(self.largest, verdict.after[:size])
         bound = jnp.where(people, negative_below(largest, scales.floor, scales.tolerance), -np.inf)
         by_flow = jnp.minimum(verdict.before[:size], interpolate(y, powers[:, :size], 0.5)) < bound
-        below = jnp.where(jnp.any(by_flow), by_flow, verdict.after[:size] < bound)
-        slot = jnp.max(jnp.where(below, np.arange(size), -1))
-        event = jnp.max(
-            jnp.where(verdict.fired & ~jnp.any(by_flow), np.arange(verdict.fired.size), -1), initial=-1
-        )
-        now = SignRecord(largest, slot, event, ends, y, powers)
-        return jax.tree.map(lambda old, new: jnp.where(self.slot >= 0, old, new), self, now)
+        by_event = verdict.after[:size] < bound if verdict.fired.size else by_flow
+
+        def found() -> tuple[Array, ...]:
+            slot = jnp.max(jnp.where(jnp.where(jnp.any(by_flow), by_flow, by_event), np.arange(size), -1))
+            fired = jnp.where(verdict.fired & ~jnp.any(by_flow), np.arange(verdict.fired.size), -1)
+            return slot, jnp.max(fired, initial=-1), ends, y, powers
+
+        is_first = (self.slot < 0) & jnp.any(by_flow | by_event)
+        return SignRecord(largest, *jax.lax.cond(is_first, found, lambda: self[1:]))
 
     def result(self) -> Negative:
         start, powers = self.start[self.slot], self.powers[:, self.slot]

@@ -95,7 +95,7 @@ def rosenbrock_step(field: Field, t: Array, step: Array, y: Rows, coupled: int, 
         return solve((right + combine(weights[1], earlier) / step + times[1] * step * by_time) * scale)
 
     stages = run_stages(increment, np.stack([TIMES, D], axis=1), np.stack([A, C], axis=1), y, unroll)
-    return Step(y + combine(B, stages), stages[-1], jnp.stack([combine(row, stages) for row in _POWERS]))
+    return Step(y + combine(B, stages), stages[-1], combine(_POWERS, stages) if y.ndim == 1 else None)
 
 
 def _solver_by_products(product: Any, shape: tuple[int, ...]) -> Any:

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from covjax.simulation.small_matrices import matmul, matvec
+
 Rows = Float[Array, "rows *runs"]
 Field = Callable[[Array, Rows], Rows]
 _MANY_ROWS = 256
@@ -21,7 +23,7 @@ _MANY_ROWS = 256
 class Step(NamedTuple):
     state: Rows
     error: Rows
-    powers: Float[Array, "4 rows *runs"]  # of s to s^4, for the change a share s through the step
+    powers: Float[Array, "4 rows"] | None  # of s to s^4, for the change a share s through the step
 
 
 class Tableau(NamedTuple):
@@ -74,12 +76,9 @@ def explicit_step(
         return field(t + time * step, y + step * combine(weights, slopes))
 
     slopes = run_stages(slope, tableau.times, tableau.stages, y, unroll)
-    dense = [] if tableau.powers is None else [step * combine(row, slopes) for row in tableau.powers]
-    return Step(
-        y + step * combine(tableau.weights, slopes),
-        step * combine(tableau.error, slopes),
-        jnp.stack(dense) if dense else jnp.zeros((0, *y.shape)),
-    )
+    change, error = (step * combine(row, slopes) for row in (tableau.weights, tableau.error))
+    powers = None if tableau.powers is None else step * combine(tableau.powers, slopes)
+    return Step(y + change, error, powers)
 
 
 def run_stages(stage: Callable[..., Rows], times: Any, weights: Any, like: Rows, unroll: bool) -> Any:
@@ -103,8 +102,10 @@ def combine(weights: Any, stages: Any) -> Any:
     """Over many runs or rows the sum is written out: XLA does not vectorise a reduction across them."""
     if not isinstance(stages, list):
         if stages.shape[1] <= _MANY_ROWS:
-            return jnp.sum(stages.T * weights, axis=-1)
+            return matvec(stages.T, weights) if weights.ndim == 1 else matmul(weights, stages)
         stages = list(stages)
+    if weights.ndim > 1:
+        return jnp.stack([combine(row, stages) for row in weights])
     is_known = isinstance(weights, np.ndarray)
     return total(weights[i] * stage for i, stage in enumerate(stages) if not is_known or weights[i])
 

@@ -5,6 +5,7 @@ on the gap through another compartment, as on I through E, the state swings abou
 Once the swings are negligible, the mixture holds the gap's rate of change at zero too.
 """
 
+import functools
 from typing import NamedTuple
 
 import equinox.internal as eqxi
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from covjax.model.jaxprs import pruned
 from covjax.model.switches import Switches
 from covjax.simulation.small_matrices import invert, matvec
 
@@ -32,13 +34,14 @@ class Regime(NamedTuple):
 def mixed_rates(switches: Switches, t: Array, x: Array, regime: Regime) -> tuple[Array, Array]:
     """The rates, and for each switch that leads a slide the weight of the other side."""
 
-    def held() -> tuple[Array, Array]:
+    @pruned
+    def held(t: Array, x: Array, regime: Regime) -> tuple[Array, Array]:
         return _rates(switches, t, x, regime.modes), jnp.zeros(switches.size)
 
     if not switches.can_slide.any():
-        return held()
+        return held(t, x, regime)
     sliding = eqxi.unvmap_any(jnp.any(regime.leader >= 0))
-    return jax.lax.cond(sliding, lambda: _filippov(switches, t, x, regime), held)
+    return jax.lax.cond(sliding, pruned(functools.partial(_filippov, switches)), held, t, x, regime)
 
 
 def threshold_of(switches: Switches, regime: Regime) -> Array:
@@ -63,6 +66,7 @@ def _filippov(switches: Switches, t: Array, x: Array, regime: Regime) -> tuple[A
     sides = jax.vmap(lambda modes: _rates(switches, t, x, modes))(jnp.vstack([regime.modes, others]))
     level = threshold_of(switches, regime)
 
+    @pruned
     def surfaces(t: Array, x: Array) -> Array:
         def gaps(t: Array, x: Array) -> Array:
             return (switches(t, x, regime.modes).gaps - level)[slots]

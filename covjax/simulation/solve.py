@@ -41,7 +41,7 @@ class Solution(NamedTuple):
     steps: Array
     last_time: Array
     last_state: Float[Array, " compartments"]
-    negative: Negative
+    negative: Negative  # never found, unless signs were checked
     peaks: Peaks | None
 
     @property
@@ -95,14 +95,16 @@ def integrate(
     people: np.ndarray,
     jumps: Float[Array, " jumps"],
     peaks: Float[ArrayLike, "peaks compartments"] | None = None,
+    check_signs: bool = True,
     tolerance: ArrayLike = TOLERANCE,
     differentiation: Differentiation = "reverse",
     most_steps: int = MOST_STEPS,
 ) -> Solution:
     """Solve the equations, with totals that start at zero.
 
-    `people` has a flag for each compartment that may not go negative. Each row of `peaks` weighs the
-    compartments into a sum whose highest value is wanted.
+    `people` has a flag for each compartment that may not go negative; a search that solves many times can
+    save that check for its end. Each row of `peaks` weighs the compartments into a sum whose highest value
+    is wanted.
     """
     # Imported here, because a command whose kernels are on disk never needs diffrax.
     import diffrax
@@ -115,7 +117,7 @@ def integrate(
     scales = Scales(tolerance, error_floor(x0[:size]), span)
     lag = output_lag(times[-1], span) if switching.has_switches else jnp.zeros(())
     stops = jnp.concatenate([jumps, switching.switches.table_times()])
-    setup = Setup(switching, scales, stops, lag, people, peaks)
+    setup = Setup(switching, scales, stops, lag, people if check_signs else None, peaks)
     still: Any = jax.lax.stop_gradient((t0, x0))
     first_rates = switching.switches.detached()(*still).outputs[0]
     reverse = differentiation == "reverse"
@@ -150,7 +152,7 @@ def integrate(
         steps,
         last_time[0],
         last[0, :size],
-        state.signs.result(),
+        state.signs.result() if check_signs else Negative.none(),
         state.peaks,
     )
 

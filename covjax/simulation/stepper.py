@@ -34,7 +34,7 @@ class Setup:
     scales: Scales
     stops: Float[Array, " stops"]
     lag: Any  # of the output times
-    people: np.ndarray
+    people: np.ndarray | None  # None where signs are not checked
     peak_weights: Any
 
 
@@ -42,7 +42,7 @@ class SolverState(NamedTuple):
     short_steps: Array
     switches: Array
     regime: Regime
-    signs: SignRecord
+    signs: SignRecord | None
     peaks: Peaks | None
 
 
@@ -80,7 +80,8 @@ class Solver(diffrax.AbstractSolver):
         if weights is not None:
             peaks = Peaks(jnp.sum(weights * y0[: weights.shape[1]], axis=1), jnp.zeros(len(weights)) + t0)
         regime = switching.start(t0, y0[: switching.coupled])
-        return SolverState(zero, zero, regime, SignRecord.empty(y0, self.setup.people.size), peaks)
+        signs = None if self.setup.people is None else SignRecord.empty(y0, self.setup.people.size)
+        return SolverState(zero, zero, regime, signs, peaks)
 
     def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Array:
         return terms.vf(t0, y0, args)
@@ -124,7 +125,7 @@ class Solver(diffrax.AbstractSolver):
             state.short_steps + ((excess > 0.01) & (length < _SHORT_STEP * scales.span)),
             state.switches + verdict.switched,
             verdict.regime,
-            state.signs.after(ends, y0, powers, verdict, setup.people, scales),
+            state.signs and state.signs.after(ends, y0, powers, verdict, setup.people, scales),
             state.peaks and state.peaks.after(ends, y0, powers, verdict, setup.peak_weights),
         )
         dense = {"y0": y0, "powers": powers, "lag": setup.lag}

@@ -8,6 +8,7 @@ Step lengths carry no derivatives. At a switch, the time and state gain those of
 implicit function theorem, and the next step gives them back with the rates of the other side.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox.internal as eqxi
@@ -16,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from covjax.model.jaxprs import pruned
 from covjax.model.switches import Switches
 from covjax.simulation.equations import Equations
 from covjax.simulation.margins import Margins, Scales, first_crossing, measure
@@ -63,6 +65,8 @@ class Switching:
         self.switches = Switches(traced, t, x)
         self.has_switches = bool(self.switches.size or self.events)
         self.is_watched = self.has_switches or self.switches.has_pulses
+        # One trace serves every stage of every method.
+        self.rates = pruned(lambda t, x, regime: mixed_rates(self.switches, t, x, regime)[0])
 
     def start(self, t: Array, x: Array) -> Regime:
         """Events due at time 0 are still to come. At a later start, they have happened."""
@@ -74,9 +78,6 @@ class Switching:
         zeros, never = jnp.zeros(size), jnp.full((2, size), -np.inf, dtype=float)
         fired = jnp.where(t == 0, 0.0, counted)
         return Regime(reading.natural, zeros, never, jnp.full(size, -1, dtype=int), zeros, counted, fired)
-
-    def rates(self, t: Array, x: Array, regime: Regime) -> Array:
-        return mixed_rates(self.switches, t, x, regime)[0]
 
     def review(
         self,
@@ -90,35 +91,13 @@ class Switching:
         stiff: Any,
     ) -> Verdict:
         """Judge a step, from the two `times` and `states` at its ends and whether its error was small."""
-        detached, length = self.switches.detached(), jax.lax.stop_gradient(length)
-        both = jax.vmap(lambda t, y: measure(detached, t, y[: self.coupled], regime, scales, stiff))(
-            times, states
-        )
-        start, end = (jax.tree.map(lambda pair, k=k: pair[k], both) for k in (0, 1))
-        first, last = jax.lax.stop_gradient(times)
-        smooth = length <= jnp.minimum(start.longest, end.longest)
-        longest = jnp.where(accurate & smooth, 0.7 * end.longest, 0.7 * start.longest)
-        longest = jnp.where(
-            smooth, longest, jnp.minimum(longest, jnp.maximum(0.7 * end.longest, 0.2 * length))
-        )
+        judge = pruned(functools.partial(self._judge, self.switches.detached()))
+        still = jax.lax.stop_gradient((times, length, states, regime, scales))
+        accept, longest, end, due = judge(*still, accurate, stiff)
         y, none = states[1], jnp.zeros(regime.fired.shape, dtype=bool)
-        verdict = Verdict(accurate & smooth, longest, jnp.zeros(()), y, y, regime, jnp.asarray(False), none)
-        if not self.has_switches:
+        verdict = Verdict(accept, longest, jnp.zeros(()), y, y, regime, jnp.asarray(False), none)
+        if due is None:
             return verdict
-
-        overdue = (length > 0) & self._due(first, start, regime, scales).anything
-        share = jnp.where(verdict.accept & (length > 0), first_crossing(start, end, length), 1.0)
-        least = instant(last, scales.span) / 4
-        retry = (share < 1) & (length > 2 * least)
-        accept = verdict.accept & ~overdue & ~retry
-        # A switch in time alone is aimed at, which saves the step that would overshoot it.
-        nearing = ~self.switches.on_state & (end.slopes < 0) & (end.values > 0)
-        aim = jnp.min(jnp.where(nearing, (end.values + end.noise / 2) / -end.slopes, np.inf), initial=np.inf)
-        longest = jnp.where(accept, jnp.minimum(longest, jnp.maximum(aim, least)), longest)
-        longest = jnp.where(retry, jnp.clip(share * length, least, length - least), longest)
-        verdict = verdict._replace(accept=accept, longest=jnp.where(overdue, 0.0, longest))
-
-        due = self._due(last, end, regime, scales)
         acts = accept & due.anything
 
         def act() -> Verdict:
@@ -126,6 +105,42 @@ class Switching:
             return jax.tree.map(lambda new, old: jnp.where(acts, new, old), changed, verdict)
 
         return jax.lax.cond(eqxi.unvmap_any(acts), act, lambda: verdict)
+
+    def _judge(
+        self,
+        switches: Switches,
+        times: Array,
+        length: Array,
+        states: Array,
+        regime: Regime,
+        scales: Scales,
+        accurate: Array,
+        stiff: Array,
+    ) -> tuple[Array, Array, Margins, _Due | None]:
+        """Whether the step stands, the longest next step, and the margins and what is due at its end."""
+        both = jax.vmap(lambda t, y: measure(switches, t, y[: self.coupled], regime, scales, stiff))(
+            times, states
+        )
+        start, end = (jax.tree.map(lambda pair, k=k: pair[k], both) for k in (0, 1))
+        smooth = length <= jnp.minimum(start.longest, end.longest)
+        longest = jnp.where(accurate & smooth, 0.7 * end.longest, 0.7 * start.longest)
+        longest = jnp.where(
+            smooth, longest, jnp.minimum(longest, jnp.maximum(0.7 * end.longest, 0.2 * length))
+        )
+        if not self.has_switches:
+            return accurate & smooth, longest, end, None
+
+        overdue = (length > 0) & self._due(times[0], start, regime, scales).anything
+        share = jnp.where(accurate & smooth & (length > 0), first_crossing(start, end, length), 1.0)
+        least = instant(times[1], scales.span) / 4
+        retry = (share < 1) & (length > 2 * least)
+        accept = accurate & smooth & ~overdue & ~retry
+        # A switch in time alone is aimed at, which saves the step that would overshoot it.
+        nearing = ~switches.on_state & (end.slopes < 0) & (end.values > 0)
+        aim = jnp.min(jnp.where(nearing, (end.values + end.noise / 2) / -end.slopes, np.inf), initial=np.inf)
+        longest = jnp.where(accept, jnp.minimum(longest, jnp.maximum(aim, least)), longest)
+        longest = jnp.where(retry, jnp.clip(share * length, least, length - least), longest)
+        return accept, jnp.where(overdue, 0.0, longest), end, self._due(times[1], end, regime, scales)
 
     def _due(self, t: Array, now: Margins, regime: Regime, scales: Scales) -> _Due:
         # A slope that would not leave the noise in the whole run says nothing.
@@ -137,7 +152,7 @@ class Switching:
 
     def _act(self, t: Array, verdict: Verdict, due: _Due, now: Margins, scales: Scales) -> Verdict:
         """Do the first thing that is due."""
-        regime, y, clock = verdict.regime, verdict.before, jax.lax.stop_gradient(t)
+        (regime, clock), y = jax.lax.stop_gradient((verdict.regime, t)), verdict.before
         shift, fired, busy = jnp.zeros(()), verdict.fired, jnp.asarray(False)
         if self.switches.size:
             stale = jnp.any(due.stale)
@@ -146,7 +161,7 @@ class Switching:
             chosen = _first(jnp.where(crosses, due.crossing, due.returning & returns))
             on_threshold = chosen & (regime.leader < 0)
             shift, y = self._arrive(t, y, regime, on_threshold & crosses, now, scales)
-            regime = self._cross(clock, regime, on_threshold, crosses, now, scales)
+            regime = jax.jit(self._cross)(clock, regime, on_threshold, crosses, now, scales)
             regime = _end_slides(regime, chosen & ~on_threshold, due.stale, now)
             busy = stale | crosses
         if self.events:
@@ -214,6 +229,7 @@ class Switching:
         )
 
 
+@jax.jit
 def _end_slides(regime: Regime, chosen: Array, stale: Array, now: Margins) -> Regime:
     """Leave a threshold on the side whose weight has reached 1, and put stale modes right."""
     sliding, leader = regime.leader >= 0, jnp.maximum(regime.leader, 0)
