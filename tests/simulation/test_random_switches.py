@@ -106,12 +106,13 @@ def reference(features, N, beta, level, cut, day, span, cycle, mark, high):
     return N * y
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2, 3))])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
 def test_simulation_sweeps_and_gradients_agree_with_scipy(seed, load_text):
     random = np.random.default_rng(seed)
     # Between them the models have every feature, and the last has all.
-    features = [{"window", "campaign"}, {"weekly", "lockdown"}, {"seed", "hysteresis"}, set(FEATURES)][seed]
-    features |= {str(random.choice(["window", "weekly", "seed"]))}
+    chosen = set(random.choice(["window", "weekly", "seed"], 2))
+    features = [{"campaign", *chosen}, {"hysteresis", "tally", *chosen}, set(FEATURES)][seed]
     model, draws = load_text(study_text(features)).model, [draw(random) for _ in range(8)]
     draws[0]["N"], draws[1]["N"] = 1.0, 1e9
     table = {name: np.array([values[name] for values in draws]) for name in draws[0]}

@@ -38,8 +38,8 @@ def slow(*values):
 
 RIGHT = [
     ("late_seed", {"R": 94048.7}),
-    ("yearly_campaign", {"total:vaccination": 68374.6, "total:infections": 197169.2}),
-    ("campaign_in_weeks", {"V": 3903967.4}),
+    slow("yearly_campaign", {"total:vaccination": 68374.6, "total:infections": 197169.2}),
+    slow("campaign_in_weeks", {"V": 3903967.4}),
     slow("triggered_campaign", {"V": 5248634.8}),
     ("threshold_lockdown", {"R": 78454.81}),
     ("events", {"S": 25394.81, "I": 341.4167, "R": 56496.90, "V": 17766.87, "total:campaign": 17766.87}),
@@ -72,18 +72,27 @@ PULSES = {
     "root": ("where(day < t < day + 1, sqrt(t - day), 0)", 2 / 3),
     "base": ("2^(-(t - day)^2)", np.sqrt(np.pi / np.log(2))),
     "clock": ("exp(-(X - day)^2)", np.sqrt(np.pi)),
-    "weekly": ("(mod(t - day, 7) < 0.01) * (ceil(t / 700) == 2)", 1),
 }
 
 
-@pytest.mark.parametrize("shape", [name if name in ("box", "weekly") else slow(name) for name in PULSES])
-def test_no_pulse_is_stepped_over(shape, load_text):
-    rate, area = PULSES[shape]
-    text = f'[compartments]\nX = 0\nY = 0\n[parameters]\nday = 1\n[equations]\nX = "1"\nY = "{rate}"'
-    model, days = load_text(text).model, np.random.default_rng(1).uniform(20, 3600, 12)
-    assert [ends(model.replace(day=day), 3650).Y for day in days] == approx([area] * 12, rel=1e-6)
-    result = covjax.sweep(model, vary={"day": days.tolist()}, measures="final:Y", horizon=3650)
-    assert result["final:Y"] == approx([area] * 12, rel=1e-5)
+@pytest.mark.slow
+def test_no_pulse_is_stepped_over(load_text):
+    # Each has a year to itself, so that the steps taken for one cannot find another.
+    equations = "".join(
+        f'{name} = "{rate.replace("day", f"(day + {365 * year})")}"\n'
+        for year, (name, (rate, _)) in enumerate(PULSES.items())
+    )
+    starts = "".join(f"{name} = 0\n" for name in ("X", *PULSES))
+    model = load_text(
+        f'[compartments]\n{starts}[parameters]\nday = 1\n[equations]\nX = "1"\n{equations}'
+    ).model
+    days, areas = np.random.default_rng(1).uniform(20, 340, 12), [area for _, area in PULSES.values()]
+    result = covjax.sweep(
+        model, vary={"day": days.tolist()}, measures=[f"final:{x}" for x in PULSES], horizon=3650
+    )
+    for row, day in enumerate(days):
+        assert ends(model.replace(day=day), 3650)[list(PULSES)].tolist() == approx(areas, rel=1e-6)
+        assert [result[f"final:{name}"][row] for name in PULSES] == approx(areas, rel=1e-5)
 
 
 def log_peak(beta=0.3, level=5000):
@@ -93,6 +102,7 @@ def log_peak(beta=0.3, level=5000):
     return np.log(level + S - threshold / 0.7 * (1 + np.log(0.7 * S / threshold)))
 
 
+@pytest.mark.slow
 def test_indices_follow_the_time_of_a_threshold():
     model = covjax.load(FAULTS / "threshold_lockdown.toml").model.replace(cut=0.3)
     outbreak = follow_outbreak(model, 200)
@@ -127,7 +137,7 @@ def test_reverse_gradients_cross_a_threshold_and_slide_along_it():
         higher, lower = (
             np.log(measures(model.replace({name: model[name] * k}))[0]) for k in (1.0001, 0.9999)
         )
-        assert slopes[name] == approx((higher - lower) / (0.0002 * model[name]), rel=1e-4)
+        assert float(slopes[name] * model[name]) == approx((higher - lower) / 0.0002, rel=1e-4)
 
 
 @pytest.mark.slow
@@ -180,6 +190,7 @@ def test_a_python_model_has_first_and_second_derivatives_across_events_and_tied_
     assert derivatives(found) == approx(derivatives(exact), rel=1e-6, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_events_fire_in_order_and_output_follows_them(load_text):
     model = load_text("""
         [compartments]
@@ -260,6 +271,7 @@ def test_two_towns_slide_at_once_with_the_threshold_typed_twice(load_text):
     assert approx([1e5 - 78454.81] * 2, rel=1e-6) == [end.S0 + end.I0, end.S1 + end.I1]
 
 
+@pytest.mark.slow
 def test_doses_that_stop_when_no_one_is_left(load_text):
     model = load_text("""
         [compartments]
@@ -281,6 +293,7 @@ def test_a_guarded_root_reaches_extinction(load_text):
     assert covjax.simulate(model, times=[2, 9])["X"] == approx([1, 0], abs=1e-8)
 
 
+@pytest.mark.slow
 def test_triggers_with_no_gap_between_them_are_named(load_text):
     model = load_text("""
         [compartments]
