@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from covjax.model.jaxprs import Operation, Traits
 
@@ -41,6 +42,23 @@ def reach_of(operation: Operation, operands: list[Traits]) -> Reach | None:
             return lambda base: _power(base, operation.parameters["y"])
         case ("div", [_, divisor]) | ("rsqrt", [divisor]) if follows_time(divisor):
             return lambda *operands: _power(operands[-1], -1)
+    return None
+
+
+def without_overflow(operation: Operation, operands: list[Any]) -> Any:
+    """Far from `1 / (1 + exp(-k * t))` or `1 / cosh(t)^2` the value is 0, but the slope would be inf / inf.
+
+    This changes only what is over 1e299. None leaves the operation as it is.
+    """
+    if operation.name in ("exp", "cosh"):
+        lowest = -np.inf if operation.name == "exp" else -690.0
+        argument = jnp.asarray(operands[0])
+        return operation.bind(
+            [jnp.where(argument > 690, 690.0, jnp.where(argument < lowest, lowest, argument))]
+        )[0]
+    if operation.name == "div":
+        top, bottom = operands
+        return top / jnp.where(jnp.abs(bottom) < 1e150, bottom, jax.lax.stop_gradient(bottom))
     return None
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from covjax.model.jaxprs import Operation, Traits, flatten
-from covjax.model.pulses import Reach, reach_of
+from covjax.model.pulses import Reach, reach_of, without_overflow
 
 
 class Kind(enum.IntEnum):
@@ -140,6 +140,7 @@ class Switches:
                 pulses.append(
                     tuple(jnp.broadcast_to(x, operation.shape) for x in self._pulses[number](*operands))
                 )
+                return without_overflow(operation, operands)
             if number in self._tables:
                 tables.append(jnp.subtract(*operands))
             if number not in self._slices:

@@ -87,6 +87,8 @@ def rosenbrock_step(field: Field, t: Array, step: Array, y: Rows, coupled: int, 
         units: Any = np.eye(coupled + 1).reshape(coupled + 1, -1, *[1] * (y.ndim - 1))
         units = jnp.broadcast_to(units, (*units.shape[:2], *y.shape[1:]))
         slopes = jax.vmap(lambda unit: linear(unit[0], unit[1:]))(units)
+        # An undefined slope, as of a root at zero, costs only accuracy, which the error test guards.
+        slopes = jnp.where(jnp.isfinite(slopes), slopes, 0.0)
         by_time = slopes[0]
         solve = (_solver_for_one if y.ndim == 1 else _solver_for_many)(scale * slopes[1:], coupled)
 

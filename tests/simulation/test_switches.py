@@ -13,6 +13,8 @@ from scipy.optimize import brentq
 import covjax
 from covjax.analysis.outbreak import ALL_INFECTED, follow_outbreak
 from covjax.model import dynamics
+from covjax.model.expression import Expression
+from covjax.model.switches import Switches
 
 FAULTS = Path(__file__).parents[1] / "faults"
 
@@ -64,7 +66,7 @@ def test_a_seed_is_found_on_any_date():
 PULSES = {
     "sech": ("1 / cosh((t - day) / 0.3)^2", 0.6),
     "box": ("(tanh((t - day) / 0.05) - tanh((t - day - 1) / 0.05)) / 2", 1),
-    "logistic": ("1 / (1 + exp(min(-40 * (t - day), 300))) / (1 + exp(min(40 * (t - day - 1), 300)))", 1),
+    "logistic": ("1 / (1 + exp(-40 * (t - day))) / (1 + exp(40 * (t - day - 1)))", 1),
     "hill": ("1 / (1 + (t - day)^8)", np.pi / 4 / np.sin(np.pi / 8)),
     "triangle": ("max(0, 1 - abs(t - day))", 1),
     "parabola": ("(t - day)^2 < 0.01", 0.2),
@@ -93,6 +95,16 @@ def test_no_pulse_is_stepped_over(load_text):
     for row, day in enumerate(days):
         assert ends(model.replace(day=day), 3650)[list(PULSES)].tolist() == approx(areas, rel=1e-6)
         assert [result[f"final:{name}"][row] for name in PULSES] == approx(areas, rel=1e-5)
+
+
+def test_a_pulse_has_slopes_where_its_terms_overflow():
+    pulses = Expression("1 / cosh(t - day)^2 + 1 / (1 + exp(t - day)) + 1 / (1 + exp(day - t))")
+
+    def rate(day):
+        t, y = jnp.asarray(2000.0), jnp.ones(1)
+        return Switches(lambda t, y: pulses({"t": t, "day": day}), t, y)(t, y).outputs
+
+    assert [float(jax.jit(mode(rate))(3.0)) for mode in (jax.jacfwd, jax.jacrev)] == [0, 0]
 
 
 def log_peak(beta=0.3, level=5000):
