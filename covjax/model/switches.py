@@ -77,7 +77,6 @@ class Switches:
         found: list[tuple[Kind, Traits, int]] = []
         traits = {0: Traits(time=True, degree=1), 1: Traits(state=True)}
         self.is_partial = False  # whether a mode held too long could leave a function's domain
-        pulse_on_state: list[bool] = []
         for number, operation in enumerate(self._program.operations):
             parts = [traits.get(slot, Traits()) for slot in operation.inputs]
             result, size = _joined(operation, parts), int(np.prod(operation.shape))
@@ -93,14 +92,12 @@ class Switches:
                     result = (result if smooth else Traits())._replace(upstream=result.upstream | {number})
             elif reach := reach_of(operation, parts):
                 self._pulses[number] = reach
-                pulse_on_state += [result.state and operation.name != "div"] * size
             self.is_partial |= operation.name in _PARTIAL and (result.time or result.state)
             traits.update(dict.fromkeys(operation.outputs, result))
 
         self.size = len(found)
         self.is_floor = np.array([kind == Kind.FLOOR for kind, _, _ in found], dtype=bool)
         self.on_state = np.array([of.state for _, of, _ in found], dtype=bool)
-        self.pulse_on_state = np.array(pulse_on_state, dtype=bool)
         # Only a jump in the first output, the rates, can turn the state back to its threshold.
         acting = traits.get(self._program.outputs[0], Traits()).upstream
         sliders = {n for kind, of, n in found if of.state and kind != Kind.KINK and n in acting}

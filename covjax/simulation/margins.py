@@ -40,8 +40,8 @@ class Scales(NamedTuple):
     span: Any
 
 
-def measure(switches: Switches, t: Array, x: Array, regime: Regime, scales: Scales, stiff: Any) -> Margins:
-    """`stiff` says whether the implicit method took the step."""
+def measure(switches: Switches, t: Array, x: Array, regime: Regime, scales: Scales, secant: Array) -> Margins:
+    """`secant` is the mean rate of change of `x` over the step."""
 
     @pruned
     def watched(t: Array, x: Array) -> tuple[tuple[Array, ...], Any]:
@@ -51,13 +51,13 @@ def measure(switches: Switches, t: Array, x: Array, regime: Regime, scales: Scal
     (gaps, weights, _), linear, (reading, rates) = jax.linearize(watched, t, x, has_aux=True)
     uneven = 1 + np.arange(1, x.size + 1) * np.sqrt(2) % 1
     error = scales.tolerance * (1e-3 * jnp.abs(x) + scales.floor) * uneven
-    changes = jax.vmap(linear)(jnp.array([1.0, 0.0]), jnp.stack([rates[: x.size], error]))
+    changes = jax.vmap(linear)(jnp.array([1.0, 0.0, 1.0]), jnp.stack([rates[: x.size], error, secant]))
 
     modes, sliding, is_floor = regime.modes, regime.leader >= 0, switches.is_floor
     leads = regime.leader == np.arange(switches.size)
     values = jnp.stack([gaps - is_floor * modes, is_floor * (modes + 1) - gaps])
     values = jnp.where(leads, jnp.stack([weights, 1 - weights]), values)
-    slope, tilt = jnp.where(leads, changes[1], changes[0])
+    slope, tilt = jnp.where(leads, changes[1], changes[0])[:2]
     exists = jnp.where(sliding, leads, is_floor | jnp.stack([modes > 0, modes == 0])) & jnp.isfinite(values)
     slopes, tilts = (
         jnp.where(exists & jnp.isfinite(part), part * np.array([[1], [-1]]), 0.0) for part in (slope, tilt)
@@ -76,8 +76,8 @@ def measure(switches: Switches, t: Array, x: Array, regime: Regime, scales: Scal
     adrift = leads & (jnp.abs(gaps - threshold_of(switches, regime)) > leeway)
     stale = jnp.any(values < -4 * noise, axis=0) | resting | adrift
 
-    # The slopes of a stiff solution are too rough to say how fast an argument moves.
-    speeds = jnp.where(switches.pulse_on_state & stiff, 0.0, jnp.abs(changes[2][0]) / reading.reaches)
+    # Along the secant, since the slopes of a stiff solution are too rough to say how fast an argument moves.
+    speeds = jnp.abs(changes[2][2]) / reading.reaches
     speed = jnp.max(jnp.where(jnp.isnan(speeds), 0.0, speeds), initial=0.0)
     longest = jnp.maximum(1 / speed, 1e-9 * scales.span)
     counts = jnp.nan_to_num(reading.outputs[1])

@@ -119,7 +119,6 @@ class Solver(diffrax.AbstractSolver):
                 state.regime,
                 excess <= 1,
                 scales=scales,
-                stiff=stiff,
             )
         state = SolverState(
             state.short_steps + ((excess > 0.01) & (length < _SHORT_STEP * scales.span)),

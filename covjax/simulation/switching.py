@@ -9,7 +9,7 @@ implicit function theorem, and the next step gives them back with the rates of t
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox.internal as eqxi
 import jax
@@ -88,12 +88,11 @@ class Switching:
         accurate: Array,
         *,
         scales: Scales,
-        stiff: Any,
     ) -> Verdict:
         """Judge a step, from the two `times` and `states` at its ends and whether its error was small."""
         judge = pruned(functools.partial(self._judge, self.switches.detached()))
         still = jax.lax.stop_gradient((times, length, states, regime, scales))
-        accept, longest, end, due = judge(*still, accurate, stiff)
+        accept, longest, end, due = judge(*still, accurate)
         y, none = states[1], jnp.zeros(regime.fired.shape, dtype=bool)
         verdict = Verdict(accept, longest, jnp.zeros(()), y, y, regime, jnp.asarray(False), none)
         if due is None:
@@ -115,10 +114,10 @@ class Switching:
         regime: Regime,
         scales: Scales,
         accurate: Array,
-        stiff: Array,
     ) -> tuple[Array, Array, Margins, _Due | None]:
         """Whether the step stands, the longest next step, and the margins and what is due at its end."""
-        both = jax.vmap(lambda t, y: measure(switches, t, y[: self.coupled], regime, scales, stiff))(
+        secant = jnp.where(accurate & (length > 0), (states[1] - states[0]) / length, 0.0)[: self.coupled]
+        both = jax.vmap(lambda t, y: measure(switches, t, y[: self.coupled], regime, scales, secant))(
             times, states
         )
         start, end = (jax.tree.map(lambda pair, k=k: pair[k], both) for k in (0, 1))

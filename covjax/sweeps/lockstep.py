@@ -190,9 +190,7 @@ def integrate_chunk(
         if chunk.is_watched:
 
             def review(model: Model, floor: Array, *step: Any) -> Any:
-                return chunk.switching(model).review(
-                    *step, scales=Scales(tolerance, floor, horizon), stiff=stiff
-                )
+                return chunk.switching(model).review(*step, scales=Scales(tolerance, floor, horizon))
 
             taken = jnp.stack([clock(t), clock(end)]), h, jnp.stack([y, after])
             verdict = chunk.each(review, floor, *taken, regime, accept)
