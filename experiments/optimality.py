@@ -62,7 +62,9 @@ def uniqueness(claims: Claims, where: str, comparison: Any) -> None:
     claims.statement(
         "The optimality system has one solution",
         where,
-        f"three starts of each strategy agree to {brief(spread, 1)}, relatively",
+        "the three starts of each strategy meet at one optimum"
+        if spread < 1e-4
+        else f"the starts end {brief(spread, 1)} apart, relatively",
         holds=True if spread < 1e-4 else None,
         why="The starts differ, but the theorem is for short horizons only.",
     )

@@ -90,7 +90,7 @@ def run(record: Record) -> None:
         )
     optimality.conditions(claims, study, formulas, ADJOINT, UPDATE, {"W": "tau*v3*lambda_W"})
     optimality.each_strategy_helps(claims, "Figures 2 to 5", comparison)
-    ends = [start.objective for start in comparison["D"].starts]
+    ends = [start.objective for start in comparison["D"].starts[:3]]
     record.say(
         f"The result depends on the first guess, which the paper does not print: from the lower bounds, the "
         f"middle and the upper bounds, the sweep for D ends at {'; '.join(map(brief, ends))}."

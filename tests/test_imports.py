@@ -8,7 +8,6 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 ORDER = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs" / "contributing.md").read_text(), re.MULTILINE)
-TOLERATED = {("control/hand_derived.py", "analysis")}
 
 
 def reached(source, package):
@@ -54,4 +53,4 @@ def test_imports_point_one_way():
             names = reached(file.read_text(), ".".join(file.parent.relative_to(ROOT).parts))
             where = file.relative_to(ROOT / "covjax").as_posix()
             wrong |= {(where, name) for name in names if name not in ORDER[: place + 1]}
-    assert not wrong - TOLERATED
+    assert not wrong

@@ -11,13 +11,14 @@ import numpy as np
 
 from covjax.analysis import caveats
 from covjax.analysis.reproduction import has_new_infections
-from covjax.analysis.symbolic.description import Description, Untranslatable, adjoint_names
+from covjax.analysis.symbolic.description import Description, Untranslatable
 from covjax.analysis.symbolic.formula import Formula, TooLong, substituted
 from covjax.analysis.symbolic.indexed import indexed_formula, letters
 from covjax.analysis.symbolic.latex import name_latex
 from covjax.analysis.symbolic.process import Worker, check_time_limit
 from covjax.analysis.symbolic.translation import describe
 from covjax.analysis.system import System
+from covjax.control.problem import Problem, adjoint_names
 from covjax.core.result import Result
 from covjax.model import dynamics, syntax
 from covjax.model.base import Model
@@ -27,7 +28,6 @@ from covjax.model.structure import Structure
 if TYPE_CHECKING:
     import pandas as pd
 
-    from covjax.control.problem import Problem
 
 _OF_INFECTION = ("disease_free", "next_generation", "r0", "sensitivity", "endemic")
 _OF_CONTROL = ("hamiltonian", "adjoint", "controls")
@@ -94,7 +94,7 @@ class Formulas(Result):
 def derive_formulas(
     model: Model,
     *,
-    problem: "Problem | None" = None,
+    problem: Problem | None = None,
     time: float = 0.0,
     time_limit: float = 20.0,
     progress: Callable[[str], None] | None = None,
@@ -135,7 +135,7 @@ def derive_formulas(
         *caveats.import_notes(system),
         *(note for (kind, _), note in results.items() if kind == "note"),
     ]
-    if problem and (problem.limits or problem.budgets):
+    if problem and problem.constraints:
         notes.append(
             "The control formulas leave out limits and budgets. Each one that binds adds its multiplier "
             "times its left side to the Hamiltonian."

@@ -29,22 +29,29 @@ def command(
     output: Output = None,
     json: Json = False,
 ) -> None:
-    """Find each strategy's optimal controls, verify them, and rank the strategies."""
+    """Find each strategy's optimal controls, verify them, score any policies, and rank them all."""
     with progress("Optimising") as step:
         loaded = open_study(study, set_, horizon, fitted, output)
-        if loaded.problem is None:
+        problem = loaded.problem or loaded.scoring
+        if problem is None:
             raise InputError(
-                f"{study} has nothing to optimise. Add [controls] and [objective]; "
-                "`covjax new example.toml` writes a study that has both."
+                f"{study} has nothing to optimise. Add [controls] and [objective], or [policies] to compare; "
+                "`covjax new example.toml` writes a study that has the first two."
             )
 
         from covjax.control.comparison import all_subsets, compare_strategies
 
-        strategies = all_subsets(loaded.problem) if subsets else dict(loaded.strategies)
+        if horizon is not None and problem.end_time is not None:
+            raise InputError(
+                "--horizon: this study chooses its end. Change `end_time` in [objective] instead."
+            )
+        strategies = {} if loaded.problem is None else all_subsets(problem) if subsets else loaded.strategies
         for name in strategy or ():
             if name not in (*strategies, "none"):
                 with located("--strategy"):
                     raise unknown("strategy", name, [*strategies, "none"])
         chosen = {name: controls for name, controls in strategies.items() if not strategy or name in strategy}
-        result = compare_strategies(loaded.problem, chosen, effect=effect or loaded.effect, progress=step)
+        result = compare_strategies(
+            problem, chosen, policies=loaded.policies, effect=effect or loaded.effect, progress=step
+        )
     emit(result, "control", loaded, output, json)

@@ -7,9 +7,10 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 from covjax.control.cost_effectiveness import Ranking, rank_by_cost_effectiveness
-from covjax.control.optimum import prepare, solve_task
+from covjax.control.optimum import second_opinions, solve_task
+from covjax.control.policy import score_policies
 from covjax.control.problem import Problem
-from covjax.control.results import Optimum
+from covjax.control.results import Optimum, PolicyRun
 from covjax.control.task import make_task
 from covjax.core.errors import InputError, located, unknown
 from covjax.core.result import Result
@@ -22,13 +23,14 @@ _MOST_CONTROLS_IN_SUBSETS = 8
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Comparison(Result):
-    """The optimum of each strategy, `none` included. `comparison["A"]` picks one.
+    """The optimum of each strategy, `none` included, and the result of each given policy.
 
-    Only those that meet the constraints compete in `cost_effectiveness`. Each one's effect is the total
-    of `effect` that it averts, relative to `none`.
+    `comparison["A"]` picks a strategy. Only what is feasible competes in `cost_effectiveness`. The effect
+    of each is the total of `effect` that it averts, relative to `none`.
     """
 
     strategies: dict[str, Optimum]
+    policies: dict[str, PolicyRun]
     cost_effectiveness: Ranking
     effect: str
     problem: Problem
@@ -39,21 +41,24 @@ class Comparison(Result):
         return self.strategies[strategy]
 
     def __repr__(self) -> str:
-        return "\n".join(f"{name}: {optimum!r}" for name, optimum in self.strategies.items())
+        return "\n".join(f"{name}: {run!r}" for name, run in {**self.strategies, **self.policies}.items())
 
     @property
     def verified(self) -> bool:
-        """Whether every strategy is. Only `none` is allowed to break the constraints."""
-        return all(
-            optimum.verified
-            or (not optimum.active and not optimum.feasible and math.isfinite(optimum.objective))
+        """Whether every strategy is, and every policy was integrated with nobody negative.
+
+        `none` and the policies are allowed to break the constraints.
+        """
+        return all(policy._is_sound for policy in self.policies.values()) and all(
+            optimum.verified or (not optimum.active and not optimum.feasible and optimum._is_sound)
             for optimum in self.strategies.values()
         )
 
     @property
     def best(self) -> str | None:
         """The feasible strategy with the lowest objective; of a tie, that with the fewest controls."""
-        usable = {row.strategy: self.strategies[row.strategy] for row in self.cost_effectiveness}
+        ranked = (row.strategy for row in self.cost_effectiveness)
+        usable = {name: self.strategies[name] for name in ranked if name in self.strategies}
         if not usable:
             return None
         lowest = min(usable.values(), key=lambda optimum: optimum.objective)
@@ -67,10 +72,11 @@ class Comparison(Result):
             "effect": self.effect,
             **self.cost_effectiveness.to_dict(),
             "strategies": {name: optimum.to_dict() for name, optimum in self.strategies.items()},
+            "policies": {name: policy.to_dict() for name, policy in self.policies.items()},
         }
 
     def to_pandas(self) -> "pd.DataFrame":
-        """A row for each strategy."""
+        """A row for each strategy, then for each policy."""
         import pandas as pd
 
         columns = ("objective", "burden", "cost", "infections", "direct_objective", "verified", "feasible")
@@ -78,6 +84,11 @@ class Comparison(Result):
             name: {"controls": " ".join(optimum.active), **{key: getattr(optimum, key) for key in columns}}
             for name, optimum in self.strategies.items()
         }
+        for name, policy in self.policies.items():
+            rows[name] = {
+                "controls": " ".join(policy._names),
+                **{key: getattr(policy, key, None) for key in columns},
+            }
         table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("strategy")
         return table.join(self.cost_effectiveness.to_pandas().drop(columns="cost"))
 
@@ -86,32 +97,58 @@ def compare_strategies(
     problem: Problem,
     strategies: Mapping[str, Sequence[str]] | Literal["subsets"] | None = None,
     *,
+    policies: Mapping[str, Mapping[str, Any]] | None = None,
     effect: str = "infections",
     progress: Callable[[str], None] | None = None,
 ) -> Comparison:
-    """Optimise each strategy, a named set of controls, and rank them.
+    """Optimise each strategy, score each policy, and rank them all.
 
-    The default is one strategy with all controls; "subsets" is one for every subset of them. `effect`
-    is what a strategy averts: "infections", "burden", or any flow or expression.
+    Args:
+        problem: What to minimise, such as `study.problem`.
+        strategies: The controls that each may use. The default is one strategy with all controls, and
+            "subsets" is one for every subset of them. `none` is always added.
+        policies: Rules and scenarios by name, each a mapping as in `evaluate_policy`.
+        effect: What each averts: "infections", "burden", or any flow or expression.
+        progress: Called with a few words as each step starts.
+
+    Returns:
+        The optima, the policies' results and the ranking. Read `verified` before using them.
+
+    Raises:
+        InputError: For an unknown name, or a policy that is named like a strategy.
     """
-    everything = make_task(problem, None)
+    make_task(problem, None)
     chosen = {"none": (), **_named(problem, strategies)}
+    if shared := [name for name in policies or () if name in chosen]:
+        raise InputError(f"policy {shared[0]!r}: a strategy has this name too. Rename the policy.")
     tasks = {}
     for name, controls in chosen.items():
         with located(f"strategy {name!r}"):
             tasks[name] = make_task(problem, controls)
-    if progress:
-        progress("Compiling the control solvers")
-    prepare(everything, effect)
+    say = progress or (lambda _: None)
+    if policies:
+        say("Scoring the policies")
+    scored = score_policies(problem, policies or {}, effect)
     optima: dict[str, Optimum] = {}
-    for name in sorted(tasks, key=lambda name: tasks[name].active.sum()):
-        if progress:
-            progress(f"Optimising strategy {name} ({len(optima) + 1} of {len(tasks)})")
-        rivals = {other: found for other, found in optima.items() if set(found.active) < set(chosen[name])}
-        optima[name] = solve_task(tasks[name], effect, rivals)
+    # The direct method needs nothing from the other strategies, so it compiles and runs beside them all.
+    with second_opinions(tasks) as opinions:
+        for name in sorted(tasks, key=lambda name: tasks[name].active.sum()):
+            say(f"Optimising strategy {name} ({len(optima) + 1} of {len(tasks)})")
+            used = set(chosen[name])
+            rivals: dict[str, PolicyRun] = {
+                **{
+                    f"optimum of {other}": found
+                    for other, found in optima.items()
+                    if set(found.active) < used
+                },
+                **{f"policy {other}": run for other, run in scored.items() if set(run._names) <= used},
+            }
+            optima[name] = solve_task(tasks[name], effect, rivals, opinions.get(name))
+            _ = optima[name].continuous  # solved now, so that showing the result solves nothing
     return Comparison(
         strategies={name: optima[name] for name in chosen},
-        cost_effectiveness=_rank(optima),
+        policies=scored,
+        cost_effectiveness=_rank({**optima, **scored}),
         effect=effect,
         problem=problem,
     )
@@ -121,7 +158,7 @@ def _named(
     problem: Problem, strategies: Mapping[str, Sequence[str]] | str | None
 ) -> Mapping[str, Sequence[str]]:
     if strategies is None:
-        return {"all": problem.names}
+        return {"all": problem.names} if problem.names else {}
     if not isinstance(strategies, str):
         if strategies.get("none"):
             raise InputError("`none` is the strategy with every control at its baseline. Rename yours.")
@@ -145,9 +182,14 @@ def all_subsets(problem: Problem) -> dict[str, tuple[str, ...]]:
     }
 
 
-def _tie(first: Optimum, second: Optimum, baseline: Optimum) -> bool:
+def _tolerance(run: PolicyRun) -> float:
+    """A given policy has only the error of its integration."""
+    return run.tolerance if isinstance(run, Optimum) and run.active else 1e-7
+
+
+def _tie(first: PolicyRun, second: PolicyRun, baseline: PolicyRun) -> bool:
     """Equal as far as the solver can tell. Its error in a part is larger than in the whole it minimises."""
-    tolerance = max(first.tolerance, second.tolerance)
+    tolerance = max(_tolerance(first), _tolerance(second))
     return (
         math.isclose(first.objective, second.objective, rel_tol=tolerance)
         and math.isclose(first.cost, second.cost, rel_tol=30 * tolerance)
@@ -157,7 +199,7 @@ def _tie(first: Optimum, second: Optimum, baseline: Optimum) -> bool:
     )
 
 
-def _rank(optima: Mapping[str, Optimum]) -> Ranking:
+def _rank(optima: Mapping[str, PolicyRun]) -> Ranking:
     """`optima` has those with fewer controls first, so that they win ties."""
     baseline = optima["none"]
     usable = {name: each for name, each in optima.items() if each.feasible and math.isfinite(each.objective)}
@@ -168,7 +210,7 @@ def _rank(optima: Mapping[str, Optimum]) -> Ranking:
     rounded: dict[str, tuple[float, float]] = {}
     for name, optimum in usable.items():
         cost, effect = actual[name]
-        noise = optimum.tolerance * abs(optimum.outcome) + 1e-7 * abs(baseline.outcome)
+        noise = _tolerance(optimum) * abs(optimum.outcome) + 1e-7 * abs(baseline.outcome)
         twin = next((other for other in rounded if _tie(optimum, usable[other], baseline)), None)
         effect = next((same for _, same in rounded.values() if abs(same - effect) <= noise), effect)
         rounded[name] = rounded[twin] if twin else (cost, effect)

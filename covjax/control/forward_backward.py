@@ -13,18 +13,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from covjax.control.merit import (
-    Point,
-    Schedule,
+    Iterate,
     Stage,
-    assess,
-    blank_point,
+    blank_iterate,
     natural_curvature,
     optimality_residual,
+    value_and_gradient,
 )
-from covjax.control.passes import Stepping
-from covjax.control.task import Task
+from covjax.control.steps import Stepping
+from covjax.control.task import Schedule, Task
+from covjax.core.compilation import kernel
 
-MOST_SWEEPS = 400
+MAX_SWEEPS = 400
 # Secant pairs kept. A limit adds many stiff directions.
 _MEMORY, _MEMORY_WITH_LIMITS = 8, 24
 _SHORTEST = 1e-7
@@ -33,14 +33,16 @@ _SHORTEST = 1e-7
 class Descent(NamedTuple):
     """The outcome of improving a control on one mesh."""
 
-    point: Point
+    point: Iterate
+    residual: Array
+    curvature: Schedule  # positive throughout
     history: Float[Array, "sweeps 2"]  # the objective and the optimality residual
     sweeps: Array
     hit_step_limit: Array  # whether any forward pass gave up
 
 
 class _Search(NamedTuple):
-    point: Point
+    point: Iterate
     direction: Schedule
     length: Array
     moves: Float[Array, "memory intervals controls"]  # newest first
@@ -49,13 +51,14 @@ class _Search(NamedTuple):
     relaxation: Array
 
 
+@kernel
 def sweep(task: Task, stage: Stage, stepping: Stepping, levels: Schedule, tolerance: Any) -> Descent:
     """Sweep until the optimality residual is below `tolerance`, or no step lowers the merit."""
 
     def iterate(carry: tuple[_Search, Array, Array, Array, Array]) -> tuple[Any, ...]:
         search, history, count, gave_up, _ = carry
         here = search.point
-        trial = assess(
+        trial = value_and_gradient(
             task, stage, stepping, jnp.clip(here.levels + search.length * search.direction, 0.0, 1.0)
         )
         slope = jnp.sum(here.gradient * (trial.levels - here.levels))
@@ -81,20 +84,23 @@ def sweep(task: Task, stage: Stage, stepping: Stepping, levels: Schedule, tolera
         done = (residual <= tolerance) | stuck | ~jnp.isfinite(search.point.merit)
         return search, history, count + 1, gave_up | ~jnp.isfinite(trial.merit), done
 
-    blank = blank_point(task, stage, levels)
+    blank = blank_iterate(task, stage, levels)
     memory = jnp.zeros((_MEMORY_WITH_LIMITS if task.problem.limits else _MEMORY, *levels.shape))
     zero, one, no = jnp.zeros((), dtype=int), jnp.ones(()), jnp.asarray(False)
     start = (
         _Search(blank, 0 * levels, one, memory, memory, zero, one),
-        jnp.zeros((MOST_SWEEPS, 2)),
+        jnp.zeros((MAX_SWEEPS, 2)),
         zero,
         no,
         no,
     )
     search, history, count, gave_up, _ = jax.lax.while_loop(
-        lambda c: ~c[4] & (c[2] < MOST_SWEEPS), iterate, start
+        lambda c: ~c[4] & (c[2] < MAX_SWEEPS), iterate, start
     )
-    return Descent(search.point, history, count, gave_up)
+    point = search.point
+    return Descent(
+        point, history[count - 1, 1], natural_curvature(task, stage, point), history, count, gave_up
+    )
 
 
 def _shorten(search: _Search, rise: Array, slope: Array) -> _Search:
@@ -103,7 +109,7 @@ def _shorten(search: _Search, rise: Array, slope: Array) -> _Search:
     return search._replace(length=search.length * jnp.clip(jnp.where(share > 0, share, 0.0), 0.1, 0.5))
 
 
-def _advance(task: Task, stage: Stage, search: _Search, point: Point, is_first: Array) -> _Search:
+def _advance(task: Task, stage: Stage, search: _Search, point: Iterate, is_first: Array) -> _Search:
     """Accept `point`, and choose the next direction."""
     moves = jnp.concatenate([(point.levels - search.point.levels)[None], search.moves[:-1]])
     changes = jnp.concatenate([(point.gradient - search.point.gradient)[None], search.gradient_changes[:-1]])
@@ -140,9 +146,9 @@ def _advance(task: Task, stage: Stage, search: _Search, point: Point, is_first: 
     return _Search(point, direction, jnp.ones(()), moves, changes, remembered, relaxation)
 
 
-def _metric(task: Task, stage: Stage, point: Point) -> Schedule:
-    return natural_curvature(task, stage.mesh, point) + point.walls
+def _metric(task: Task, stage: Stage, point: Iterate) -> Schedule:
+    return natural_curvature(task, stage, point) + point.penalty_curvature
 
 
-def _within_bounds(point: Point, move: Schedule) -> Schedule:
+def _within_bounds(point: Iterate, move: Schedule) -> Schedule:
     return jnp.clip(move, -point.levels, 1 - point.levels)

@@ -4,17 +4,15 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
-from covjax.analysis.symbolic.description import adjoint_names
 from covjax.control.hand_derived_pass import Conditions, proposed_levels
 from covjax.control.mesh import Mesh
 from covjax.control.optimum import optimal_control
 from covjax.control.policy import plan_from, run_fields
-from covjax.control.problem import Problem
-from covjax.control.replay import effect_expression, replay_draws
-from covjax.control.results import Optimum, Plan, PolicyRun
+from covjax.control.problem import Problem, adjoint_names
+from covjax.control.replay import Plan, effect_expression, replay_mean
+from covjax.control.results import Optimum, PolicyRun
 from covjax.control.task import Task, make_task
 from covjax.core.errors import InputError, located, unknown
 from covjax.core.result import Result
@@ -80,8 +78,12 @@ def control_from_formulas(
     if not isinstance(optimum, Optimum | None):
         raise InputError("the second argument is a result of optimal_control. Give adjoint= by its name.")
     task = make_task(problem, None if optimum is None else optimum.active)
-    if problem.limits or problem.budgets:
-        raise InputError("the formulas have no multipliers for limits or budgets. Remove those constraints.")
+    if problem.constraints:
+        raise InputError(
+            "the formulas have no multipliers for limits or budgets, nor for `final`. Remove those."
+        )
+    if problem.end_time is not None or problem.reviews.size or task.has_events:
+        raise InputError("the formulas know no `end_time`, `every` or events. Remove those.")
     conditions = _parsed(problem, adjoint or {}, update or {})
     optimum = optimum or optimal_control(problem)
     plan, parts = _subdivided(plan_from(task, optimum))
@@ -148,7 +150,7 @@ def _sweep(
     past: list[tuple[np.ndarray, np.ndarray]] = []
     for _ in range(_MOST_SWEEPS):
         fine = np.pad(np.repeat(levels, parts, axis=0), ((0, len(plan.levels) - count), (0, 0)))
-        replayed = jax.tree.map(lambda leaf: leaf[0], jax.device_get(replay_draws(task, mesh, fine, effect)))
+        replayed = replay_mean(task, Plan(plan.active, mesh, fine), effect)
         proposed = np.asarray(proposed_levels(task, mesh, fine, replayed.states, conditions, np.bool(follow)))
         proposed = proposed[: count // 2].reshape(len(levels), parts // 2, -1).mean(axis=1)
         change = np.where(task.active, np.clip(proposed, 0, 1) - levels, 0.0)

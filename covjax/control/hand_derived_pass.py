@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from covjax.control.merit import Schedule
 from covjax.control.mesh import Mesh
-from covjax.control.task import Levels, Task
+from covjax.control.task import Levels, Schedule, Task
 from covjax.core.compilation import kernel
 from covjax.model import dynamics
 from covjax.model.dynamics import State
@@ -42,8 +41,7 @@ def proposed_levels(
     ranges = dynamics.stack(bounds.max - bounds.min for bounds in task.problem.bounds)
 
     def hamiltonian(t: Array, y: State, level: Levels, adjoint: State) -> Array:
-        *derivatives, running = task.rates(t, y, level)
-        return running + jnp.sum(adjoint * dynamics.stack(derivatives))
+        return jnp.sum(jnp.append(adjoint, 1.0) * task.rates(t, y, level))
 
     def step_back(adjoint: State, pair: tuple[Array, Array, State, Levels]) -> tuple[State, Levels]:
         t, half, y, level = pair
@@ -68,7 +66,9 @@ def proposed_levels(
         return middle - factor @ field(middle), (proposed - lowest) / jnp.where(ranges > 0, ranges, 1.0)
 
     pairs = (mesh.edges[1::2], mesh.widths[::2], states[1::2], levels[::2])
-    return jax.lax.scan(step_back, jax.grad(task.terminal)(states[-1]), pairs, reverse=True)[1]
+    return jax.lax.scan(
+        step_back, jax.grad(task.terminal, 1)(mesh.edges[-1], states[-1]), pairs, reverse=True
+    )[1]
 
 
 def _exponential_factor(matrix: Array, length: Array) -> Array:

@@ -1,15 +1,23 @@
-"""The intervals on which controls are constant, and their refinement."""
+"""The intervals on which controls are constant, and their refinement.
 
-from typing import NamedTuple
+All of it works on NumPy arrays, which need no compiling, and on JAX's under `optimal_objective`.
+"""
 
-import jax
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
 
-from covjax.core.compilation import Buffer
+from covjax.control.task import Schedule
+from covjax.core.compilation import Buffer, is_traced
 
 # The weights of where controls move, where states move, where a limit is near, and of time alone.
 _SHARES = (0.65, 0.1, 0.4, 0.25)
+SAME_TIME = 1e-9  # of the span
+
+
+def library_of(*trees: Any) -> Any:
+    return jnp if is_traced(trees) else np
 
 
 class Mesh(NamedTuple):
@@ -23,51 +31,128 @@ class Mesh(NamedTuple):
         return self.edges[1:] - self.edges[:-1]
 
     @property
+    def shares(self) -> Buffer:
+        return self.widths / (self.edges[-1] - self.edges[0])
+
+    @property
     def middles(self) -> Buffer:
         return (self.edges[1:] + self.edges[:-1]) / 2
 
     @property
-    def used(self) -> Array:
-        return jnp.arange(self.edges.size - 1) < self.count
+    def used(self) -> Buffer:
+        return np.arange(self.edges.size - 1) < self.count
 
 
-def refine_mesh(
-    mesh: Mesh,
-    count: Array,
-    levels: Float[Array, "intervals controls"],
-    curvature: Float[Array, "intervals controls"],
-    states: Float[Array, "edges compartments"],
-    near_limit: Array,
-) -> Mesh:
-    """A mesh of `count` intervals that each lose about as much of the objective.
+class Timetable(NamedTuple):
+    """When each control may change."""
 
-    Holding a control constant over a width h loses `curvature * slope^2 * h^3 / 24`, so the intervals
-    are spread by the cube root of that. `curvature` is already integrated over each interval.
-    """
-    used, widths = mesh.used, mesh.widths
-    gaps = jnp.where(used[1:], jnp.diff(mesh.middles), jnp.inf)
-    slopes = jnp.pad((jnp.diff(levels, axis=0) / gaps[:, None]) ** 2, ((1, 1), (0, 0)))
-    control = jnp.cbrt(jnp.sum(curvature * (slopes[1:] + slopes[:-1]), axis=1) * widths**2)
-    sizes = jnp.max(jnp.abs(states), axis=0) + 1e-300
-    state = jnp.max(jnp.abs(jnp.diff(states, axis=0)) / sizes, axis=1)
-    parts = jnp.where(
-        used, jnp.nan_to_num(jnp.stack([control, state, near_limit * widths, widths]), posinf=0.0), 0.0
-    )
-    mass = jnp.sum(
-        jnp.array(_SHARES)[:, None] * parts / (jnp.sum(parts, axis=1, keepdims=True) + 1e-300), axis=0
-    )
-    _, reached = jax.lax.scan(lambda total, part: (total + part, total), jnp.zeros(()), jnp.append(mass, 0.0))
-    share = jnp.arange(mesh.edges.size) / count
-    return Mesh(
-        jnp.where(share < 1, jnp.interp(share * reached[-1], reached, mesh.edges), mesh.edges[-1]), count
-    )
+    begin: Buffer
+    end: Buffer
+    pins: Buffer  # times that every mesh has an edge at: sorted, then padded with infinity
+    every: Buffer  # for each column: 0 where it changes freely, and infinite where it never does
+    active: Buffer
+
+    @property
+    def is_stepwise(self) -> Buffer:
+        """Whether a finer mesh gives no control more freedom."""
+        return ((self.every > 0) | ~self.active).all()
+
+    def constant(self) -> "Timetable":
+        return self._replace(every=self.every + np.inf)
+
+    def durations(self, mesh: Mesh) -> Schedule:
+        """How long each level that is chosen at an edge lasts; 0 where the one before is kept."""
+        xp = library_of(self, mesh)
+        repeats = (self.every > 0) & (self.every < np.inf)
+        every = xp.where(repeats, self.every, 1.0)
+        period = xp.where(repeats, xp.floor(mesh.middles[:, None] / every), 0.0)
+        is_new = xp.diff(period, axis=0, prepend=period[:1] - 1) > 0
+        until = xp.where(repeats, xp.minimum((period + 1) * every, self.end), self.end)
+        lasts = xp.where(self.every > 0, is_new * (until - mesh.edges[:-1, None]), mesh.widths[:, None])
+        return xp.where(mesh.used[:, None] & self.active, lasts, 0.0)
+
+    def even_mesh(self, count: Any, capacity: int) -> Mesh:
+        """Of at least `count` intervals, and at least one between any two pins."""
+        xp = library_of(self)
+        whole = Mesh(xp.stack([self.begin, self.end]), np.asarray(1))
+        return self.spread(whole, np.ones(1), xp.maximum(count, xp.sum(self.pins < np.inf) + 1), capacity)
+
+    def spread(self, mesh: Mesh, mass: Buffer, count: Any, capacity: int) -> Mesh:
+        """A mesh of `count` intervals with about equal `mass`, which is given for those of `mesh`."""
+        xp = library_of(self, mesh, mass, count)
+        reached = xp.append(0.0, xp.cumsum(xp.where(mesh.used, mass, 0.0)))
+        index = np.arange(capacity + 1)
+        if not self.pins.size:
+            edges = xp.interp(index / count * reached[-1], reached, mesh.edges)
+            return Mesh(xp.where(index < count, edges, self.end), xp.asarray(count))
+        # Each stretch between pins gets one interval, and its share of the rest.
+        pins = xp.concatenate([self.begin[None], xp.minimum(self.pins, self.end), self.end[None]])
+        is_inner, spare = pins < self.end, count - xp.sum(pins < self.end)
+        at_pins = xp.where(is_inner, xp.interp(pins, mesh.edges, reached), reached[-1])
+        places = xp.where(is_inner, xp.round(spare * at_pins / reached[-1]) + np.arange(pins.size), count)
+        edges = xp.interp(xp.interp(index, places, at_pins), reached, mesh.edges)
+        nearest = xp.minimum(xp.searchsorted(places, index), pins.size - 1)
+        edges = xp.where(places[nearest] == index, pins[nearest], edges)
+        return Mesh(xp.where(index < count, edges, self.end), xp.asarray(count))
+
+    def refine(
+        self,
+        mesh: Mesh,
+        levels: Schedule,
+        curvature: Schedule,
+        states: Buffer,
+        near_limit: Buffer,
+        loss: Buffer = 0.0,
+    ) -> Mesh:
+        """A mesh of twice as many intervals, which each lose about as much of the objective.
+
+        Holding a control constant over a width h loses `curvature * slope^2 * h^3 / 24`, so the intervals
+        are spread by the cube root of that. `curvature` is already integrated over each interval.
+        `loss` is any that falls only with h^2, in units of the tolerance.
+        """
+        xp = library_of(self, mesh, levels)
+        used, widths = mesh.used, mesh.widths
+        gaps = xp.where(used[1:], xp.diff(mesh.middles), np.inf)
+        slopes = (xp.diff(levels, axis=0) * (self.every == 0) / gaps[:, None]) ** 2
+        slopes = xp.pad(slopes, ((1, 1), (0, 0)))
+        control = xp.cbrt(xp.sum(curvature * (slopes[1:] + slopes[:-1]), axis=1) * widths**2)
+        sizes = xp.max(xp.abs(states), axis=0) + 1e-300
+        state = xp.max(xp.abs(xp.diff(states, axis=0)) / sizes, axis=1)
+        parts = xp.nan_to_num(xp.stack([control, state, near_limit * widths, widths]), posinf=0.0) * used
+        mass = xp.sum(np.array(_SHARES)[:, None] * parts / (xp.sum(parts, axis=1)[:, None] + 1e-300), axis=0)
+        roots = xp.sqrt(xp.abs(loss))
+        mass += xp.minimum(xp.sum(loss) / 3, 2.0) * roots / (xp.sum(roots) + 1e-300)
+        return self.spread(mesh, mass, 2 * mesh.count, len(levels))
+
+    def transfer_levels(self, levels: Schedule, old: Mesh, new: Mesh) -> Schedule:
+        """As `transfer`, but a control with `every` keeps its steps."""
+        xp = library_of(self, levels, old, new)
+        within = xp.clip(xp.searchsorted(old.edges, new.middles) - 1, 0, old.count - 1)
+        return xp.where(self.every > 0, levels[within], transfer(levels, old, new))
 
 
-def transfer(values: Float[Array, "intervals ..."], old: Mesh, new: Mesh) -> Float[Array, "intervals ..."]:
+def transfer(values: Buffer, old: Mesh, new: Mesh) -> Buffer:
     """Values of one mesh's intervals on those of another, by straight lines between their middles."""
-    middles = old.middles
-    right = jnp.clip(jnp.searchsorted(middles, new.middles), 1, old.count - 1)
-    share = jnp.clip((new.middles - middles[right - 1]) / (middles[right] - middles[right - 1]), 0.0, 1.0)
-    return values[right - 1] + share.reshape(-1, *[1] * (values.ndim - 1)) * (
-        values[right] - values[right - 1]
-    )
+    xp, middles = library_of(values, old, new), old.middles
+    right = xp.clip(xp.searchsorted(middles, new.middles), 1, xp.maximum(old.count - 1, 1))
+    share = xp.clip((new.middles - middles[right - 1]) / (middles[right] - middles[right - 1]), 0.0, 1.0)
+    share = (share * (old.count > 1)).reshape(-1, *[1] * (values.ndim - 1))
+    return values[right - 1] + share * (values[right] - values[right - 1])
+
+
+def averaged(edges: np.ndarray, levels: np.ndarray, mesh: Mesh, timetable: Timetable) -> Schedule:
+    """The mean of a stepwise policy over the time that each level on `mesh` lasts."""
+    durations = timetable.durations(mesh)
+    result = np.full(durations.shape, 0.5)
+    for column, lasts in enumerate(durations.T):
+        if (chosen := np.flatnonzero(lasts)).size:
+            area = np.append(0.0, np.cumsum(levels[: edges.size - 1, column] * np.diff(edges)))
+            cuts = np.append(mesh.edges[chosen], mesh.edges[-1])
+            means = np.diff(np.interp(cuts, edges, area)) / np.diff(cuts)
+            result[:, column] = means[np.cumsum(lasts > 0) - 1]
+    # Differences of sums blur a bound, and a stiff model can tell 1 from 1 - 1e-13.
+    return np.clip(np.round(result, 10), 0.0, 1.0)
+
+
+def padded(rows: np.ndarray, length: int, mode: Any = "edge") -> np.ndarray:
+    return np.pad(rows, [(0, length - len(rows))] + [(0, 0)] * (rows.ndim - 1), mode=mode)

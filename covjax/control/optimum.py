@@ -1,25 +1,37 @@
-"""`optimal_control`: the sweep from several starts, checked by the direct method."""
+"""`optimal_control`: the main method and the direct one side by side, then the tests of their answer."""
 
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from contextlib import contextmanager
+from typing import NamedTuple
 
 import numpy as np
 
-from covjax.control.direct import optimise
-from covjax.control.forward_backward import sweep
-from covjax.control.mesh import Mesh
-from covjax.control.policy import plan_from
-from covjax.control.problem import Problem
-from covjax.control.refinement import Accuracy, Outcome, Start
-from covjax.control.replay import effect_expression, replay_draws
-from covjax.control.results import Optimum
-from covjax.control.search import STARTS, constant_start, default_accuracy, solve_starts
+from covjax.control.candidate import Start, default_accuracy
+from covjax.control.direct import DirectResult, optimise_directly
+from covjax.control.end_time import narrowed
+from covjax.control.evidence import Evidence
+from covjax.control.feasibility import emptied, outside_bounds
+from covjax.control.policy import policy_levels
+from covjax.control.problem import Constraint, Problem
+from covjax.control.replay import Plan, effect_expression, replay_mean
+from covjax.control.results import ContinuousPolicy, Optimum, PolicyRun
+from covjax.control.search import best_constant, meshes, search, solve_from
+from covjax.control.survey import Survey, survey
 from covjax.control.task import Task, make_task
-from covjax.control.verification import agreement_needed, best_of, verify
+from covjax.control.verification import verify
 from covjax.core.compilation import is_traced
 from covjax.core.errors import InputError
 from covjax.model.base import Model
+from covjax.model.expression import Expression
+
+_MAX_RESTATEMENTS = 3
+
+
+class SecondOpinion(NamedTuple):
+    survey: Survey
+    results: Future[list[DirectResult]]
 
 
 def optimal_control(
@@ -29,91 +41,119 @@ def optimal_control(
     draws: Model | None = None,
     effect: str = "infections",
 ) -> Optimum:
-    """The best policy found for `controls` (by default all); the others stay at their baselines.
+    """Find the best policy, and check it by a second method and by finite changes.
 
-    With `draws`, a model whose varied values are arrays, it is the one policy with the lowest mean
-    objective that meets the constraints in every draw. `effect` names what `outcome` totals.
+    Args:
+        problem: What to minimise, such as `study.problem`.
+        controls: Those to use, by default all. The others stay at their baselines.
+        draws: A model whose varied values are arrays. The result is then the one policy with the lowest
+            mean objective that meets the constraints in every draw.
+        effect: What the result's `outcome` totals: "infections", "burden", or any flow or expression.
+
+    Returns:
+        The best policy found, which may be a local optimum. Read `verified` before using it.
+
+    Raises:
+        InputError: For an unknown name, or under `jit`, `grad` or `vmap`.
     """
     if is_traced(problem):
         raise InputError(
             "optimal_control cannot be traced. Under jit, grad or vmap, use covjax.optimal_objective."
         )
-    task = make_task(problem, controls, draws)
-    prepare(task, effect)
-    return solve_task(task, effect)
+    return solve_task(make_task(problem, controls, draws), effect)
 
 
 def prepare(task: Task, effect: str) -> None:
-    """Compile or load the sweep, the direct method and the integration side by side."""
-    accuracy, expression = default_accuracy(task.problem), effect_expression(task, effect)
-    start = constant_start(task, 0.5, accuracy)
-    idle = [start._replace(wanted=np.asarray(False))]
-    with ThreadPoolExecutor(3) as pool:
-        jobs: list[Future[Any]] = [
-            pool.submit(solve_starts, method, task, idle, accuracy) for method in (optimise, sweep)
-        ]
-        jobs.append(pool.submit(replay_draws, task, start.mesh, start.levels, expression))
-    for job in jobs:
-        job.result()
+    """Compile or load the main method and the fresh integration ahead of their use."""
+    surveyed, accuracy = survey(task), default_accuracy(task.problem)
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(optimise_directly, surveyed, first_only=True)
+        found = next(meshes(surveyed, Start.constant(surveyed.timetable, 0.5, accuracy), accuracy))
+        replay_mean(task, Plan.of(task, *found.policy, accuracy.capacity), effect_expression(task, effect))
 
 
-def solve_task(task: Task, effect: str, rivals: Mapping[str, Optimum] | None = None) -> Optimum:
-    """`rivals` are optima that this task could copy, so that it must not end above them."""
-    accuracy, expression = default_accuracy(task.problem), effect_expression(task, effect)
-    levels = STARTS if task.active.any() else {"baselines": 0.0}
-
-    def from_each_level(stay_constant: bool) -> dict[str, Outcome]:
-        starts = [
-            constant_start(task, level, accuracy, stay_constant=stay_constant) for level in levels.values()
-        ]
-        return dict(zip(levels, solve_starts(sweep, task, starts, accuracy), strict=True))
-
-    def restart_if_beaten(name: str, score: float, start: Start) -> None:
-        best = best_of(sweeps, accuracy)
-        if score + 3 * accuracy.tolerance * abs(score) < best.score(accuracy.tolerance):
-            sweeps[name] = solve_starts(sweep, task, [start], accuracy)[0]
-
-    sweeps = from_each_level(stay_constant=False)
-    constant = best_of(from_each_level(stay_constant=True), accuracy) if task.active.any() else None
-    direct = _solve_directly(task, accuracy, levels, sweeps)
-    for name, other in (("best constant policy", constant), ("direct method's answer", direct)):
-        if other is not None and other.violation <= 10 * accuracy.tolerance:
-            start = _start_from(other.stage.mesh, other.point.levels, accuracy)
-            restart_if_beaten(name, float(other.score(accuracy.tolerance)), start)
-    for name, rival in (rivals or {}).items():
-        if rival.feasible:
-            restart_if_beaten(f"optimum of {name}", rival.objective, _copy_of(task, rival, accuracy))
-    return verify(task, accuracy, expression, sweeps, direct, constant)
+@contextmanager
+def second_opinions(tasks: Mapping[str, Task]) -> Iterator[dict[str, SecondOpinion]]:
+    """Start the direct method on each task in a thread of its own."""
+    pool, started = ThreadPoolExecutor(1), {}
+    try:
+        for name, task in sorted(tasks.items(), key=lambda item: item[1].active.sum()):
+            surveyed = narrowed(task)
+            started[name] = SecondOpinion(surveyed, pool.submit(optimise_directly, surveyed))
+        yield started
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _solve_directly(
-    task: Task, accuracy: Accuracy, levels: Mapping[str, float], sweeps: Mapping[str, Outcome]
-) -> Outcome:
-    """From constant controls, the lowest objective first, until one start does as well as the sweep."""
-    best = best_of(sweeps, accuracy)
-    enough = best.score(accuracy.tolerance) + 0.5 * agreement_needed(task, best) * best.point.size
-    # The line search hides the steps it could not take, so the sweep says whether they will be needed.
-    stiff = all(each.implicit for each in sweeps.values() if each.score(accuracy.tolerance) <= enough)
-    outcomes = {}
-    for name in sorted(levels, key=lambda name: np.nan_to_num(sweeps[name].history[0, 0], nan=np.inf)):
-        start = constant_start(task, levels[name], accuracy)
-        outcomes[name] = solve_starts(optimise, task, [start], accuracy, stiff=stiff)[0]
-        if outcomes[name].score(accuracy.tolerance) <= enough:
+def solve_task(
+    task: Task,
+    effect: str,
+    rivals: Mapping[str, PolicyRun] | None = None,
+    opinion: SecondOpinion | None = None,
+) -> Optimum:
+    """`rivals` are policies that this task could copy, so that it must not end above them."""
+    expression = effect_expression(task, effect)
+    for _ in range(_MAX_RESTATEMENTS + 1):
+        with second_opinions({} if opinion else {"": task}) as started:
+            evidence, opinion = _gather(opinion or started[""], expression, rivals or {}), None
+        kept = {limit.quantity.text for limit in task.problem.limits if limit.kind == "floor"}
+        floors = [Constraint.floor(name) for name in evidence.emptied if name not in kept]
+        if not floors or not task.active.any():
             break
-    return min(outcomes.values(), key=lambda outcome: outcome.score(accuracy.tolerance))
+        task = task._replace(problem=task.problem.replace(limits=[*task.problem.limits, *floors]))
+    is_stepwise = any(
+        active and bounds.every is not None
+        for active, bounds in zip(task.active, task.problem.bounds, strict=True)
+    )
+    relax = functools.partial(_continuous, evidence.survey, evidence.best.policy, expression)
+    return verify(evidence, relax if is_stepwise else None)
 
 
-def _start_from(mesh: Mesh, levels: np.ndarray, accuracy: Accuracy) -> Start:
-    """Start at a given control, on a mesh that leaves room to be refined once."""
-    if 2 * mesh.count > accuracy.capacity:
-        edges = np.append(mesh.edges[::2], np.full(accuracy.capacity // 2, mesh.edges[-1]))
-        mesh, levels = (
-            Mesh(edges, mesh.count // 2),
-            np.pad(levels[::2], ((0, accuracy.capacity // 2), (0, 0))),
+def _gather(opinion: SecondOpinion, effect: Expression | None, rivals: Mapping[str, PolicyRun]) -> Evidence:
+    surveyed = opinion.survey
+    task, accuracy = surveyed.task, default_accuracy(surveyed.task.problem)
+    evidence = Evidence(surveyed, accuracy, effect, search(surveyed, accuracy))
+    if not surveyed.timetable.active.any():
+        return evidence
+    evidence.mend()
+    constant = evidence.constant = best_constant(surveyed, accuracy, evidence.best)
+    evidence.restart_if_beaten("best constant policy", constant.score(accuracy.tolerance), *constant.policy)
+    copies = {
+        name: policy
+        for name, rival in rivals.items()
+        if rival.feasible and (policy := policy_levels(task, rival))
+    }
+    for name, policy in copies.items():
+        evidence.restart_if_beaten(name, rivals[name].objective, *policy)
+    evidence.probe()
+    evidence.confront(opinion.results.result())
+    # A rule need not keep to `every`, nor a baseline to the bounds. Any other rival is a fair one.
+    for rival in (
+        rivals[name]
+        for name in copies
+        if task.active.size and not (rivals[name]._rule and task.problem.reviews.size)
+    ):
+        is_within = not outside_bounds(
+            task.problem, np.column_stack(list(rival.controls.values())), task.active
         )
-    return Start(Mesh(mesh.edges, np.asarray(mesh.count)), levels, np.asarray(False), np.asarray(True))
+        is_lower = rival.objective < evidence.fresh.objective - evidence.allowed
+        if is_within and is_lower and rival.violation <= max(evidence.fresh.violation, 1e-6):
+            evidence.beaten_by = rival.objective
+    return evidence
 
 
-def _copy_of(task: Task, rival: Optimum, accuracy: Accuracy) -> Start:
-    plan = plan_from(task, rival)
-    return _start_from(plan.mesh, np.clip(plan.levels, 0.0, 1.0), accuracy)
+def _continuous(
+    surveyed: Survey, policy: tuple[np.ndarray, np.ndarray], effect: Expression | None, objective: float
+) -> ContinuousPolicy:
+    """The main method once more, from the stepwise optimum, with every control free to change at any time."""
+    task, timetable = surveyed.task, surveyed.timetable
+    every = np.where(np.arange(task.columns) < task.active.size, 0.0, timetable.every)
+    surveyed = surveyed._replace(timetable=timetable._replace(every=every))
+    accuracy = default_accuracy(task.problem, stepwise=False)
+    found = solve_from(surveyed, Start.at(surveyed.timetable, *policy, accuracy), accuracy)
+    fresh = replay_mean(task, Plan.of(task, *found.policy, accuracy.capacity), effect)
+    holds = fresh.violation <= 10 * accuracy.tolerance and not emptied(task, fresh)
+    agrees = abs(fresh.objective - found.objective) <= 10 * accuracy.tolerance * found.size
+    # The stepwise policy is a continuous one too.
+    lowest = min(float(fresh.objective), objective) if holds else objective
+    return ContinuousPolicy(lowest, objective - lowest, bool(found.converged and holds and agrees))

@@ -12,43 +12,57 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from covjax.control.mesh import Mesh
-from covjax.control.steps import Step, explicit_step, implicit_step
-from covjax.control.task import Levels, Task
-from covjax.model import dynamics
+from covjax.control.mesh import SAME_TIME, Mesh
+from covjax.control.steps import Stepping, take_step
+from covjax.control.task import Levels, Schedule, Task
 from covjax.simulation.precision import error_floor
 
-
-class Stepping(NamedTuple):
-    """How the passes integrate."""
-
-    tolerance: Any
-    implicit: bool = False
-    spare_steps: int = 1024  # beyond two for each interval
+# The levels for an interval: from its number, the state and the totals at its start, and the levels before.
+Feedback = Callable[[Array, Array, Array, Levels], Levels]
 
 
 class Forward(NamedTuple):
     states: Float[Array, "edges compartments"]
-    totals: Float[Array, " totals"]  # the running objective, then each budget
+    totals: Float[Array, "edges totals"]  # the running objective, then each budget
+    levels: Schedule
     tape: Float[Array, "steps row"]  # the time, length, interval and starting state of each step
     steps: Array
     finished: Bool[Array, ""]
 
+    def step(self, number: Array) -> tuple[Array, Array, Array, Array]:
+        record = row(self.tape, jnp.maximum(number, 0))
+        return record[0], record[1], record[2].astype(int), record[3:]
+
 
 class Backward(NamedTuple):
-    """Integrals over each interval of the Hamiltonian's derivatives by the control levels."""
+    """Integrals of the Hamiltonian's derivatives by each level, over the time that the level lasts."""
 
     adjoints: Float[Array, "intervals compartments"]  # at the start of each interval
-    gradient: Float[Array, "intervals controls"]
-    curvature: Float[Array, "intervals controls"]
+    gradient: Schedule
+    curvature: Schedule
+
+
+class Prices(NamedTuple):
+    """What the objective pays directly, through the terminal cost and the constraints."""
+
+    states: Float[Array, "edges compartments"]
+    totals: Float[Array, " totals"]
+    levels: Schedule
 
 
 def forward_pass(
-    task: Task, mesh: Mesh, levels: Float[Array, "intervals controls"], stepping: Stepping
+    task: Task,
+    mesh: Mesh,
+    levels: Schedule,
+    changes: Array,
+    stepping: Stepping,
+    feedback: Feedback | None = None,
 ) -> Forward:
-    y0 = dynamics.initial_state(task.problem.model)
+    """Each level is read from `levels`, or given by `feedback`, where `changes` is true. Else it is kept."""
+    assert task.stops is not None
+    y0, (jumps, event_times, event_numbers) = task.initial_state(), task.stops
     size, capacity = y0.size, 2 * len(levels) + stepping.spare_steps
-    jumps = task.jump_times()
+    margin = SAME_TIME * task.problem.span
     totals = jnp.zeros(1 + len(task.problem.budgets))
     floors = jnp.concatenate(
         [jnp.full(size, error_floor(y0)), jnp.full(totals.size, 1e-6 * task.rough_size())]
@@ -59,104 +73,126 @@ def forward_pass(
         return (interval < mesh.count) & (count < capacity - 1) & (attempts < 2 * capacity)
 
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        attempts, count, interval, t, wanted, current, tape, states = carry
+        (
+            attempts,
+            count,
+            interval,
+            fired,
+            entering,
+            t,
+            wanted,
+            current,
+            level,
+            tape,
+            reached_rows,
+            level_rows,
+        ) = carry
         index = jnp.minimum(interval, mesh.count - 1)
-        edge = _row(mesh.edges, index + 1)
+        chosen = feedback(index, current[:size], current[size:], level) if feedback else row(levels, index)
+        level = jnp.where(entering & row(changes, index), chosen, level)
+        edge = row(mesh.edges, index + 1)
         stop = jnp.min(jnp.where(jumps > t, jumps, edge), initial=edge) if jumps.size else edge
         # Equal pieces stay the same under a small change of control, which keeps the objective smooth.
         pieces = jnp.maximum(jnp.ceil((stop - t) / wanted), 1.0)
-        length = (stop - t) / pieces
-        change, error = _step(task, stepping, t, length, current[:size], _row(levels, index))
+        length, fire, waiting = (stop - t) / pieces, jnp.asarray(False), jnp.asarray(False)
+        if task.has_events:
+            # An event on an edge belongs to the interval that starts there, if there is one.
+            is_last = index + 1 == mesh.count
+            fire = (row(event_times, fired) <= t + margin) & ((edge - t > margin) | is_last)
+            waiting = is_last & (row(event_times, fired + fire) <= edge + margin)
+            length = jnp.where(fire, -1.0 - row(event_numbers, fired), length)
+        change, error = take_step(task, stepping, t, length, current[:size], level)
         reached = current + change
         scaled = jnp.abs(error) / (jnp.maximum(jnp.abs(current), jnp.abs(reached)) + floors)
         excess = jnp.max(jnp.where(scaled < jnp.inf, scaled, jnp.inf)) / stepping.tolerance
         accept = (excess <= 1) & unfinished(carry)
         factor = jnp.clip(0.85 / jnp.sqrt(jnp.sqrt(excess)), 0.1, 6.0)
-        tape = _set_row(tape, count, jnp.concatenate([jnp.stack([t, length, index * 1.0]), current[:size]]))
+        tape = set_row(tape, count, jnp.concatenate([jnp.stack([t, length, index * 1.0]), current[:size]]))
         current = jnp.where(accept, reached, current)
-        arrived = accept & (pieces == 1)
+        arrived = accept & jnp.where(fire, t == stop, pieces == 1)
+        leaving = arrived & (stop == edge) & ~waiting
         return (
             attempts + 1,
             count + accept,
-            interval + (arrived & (stop == edge)),
-            jnp.where(arrived, stop, jnp.where(accept, t + length, t)),
+            interval + leaving,
+            fired + (accept & fire),
+            leaving & (interval + 1 < mesh.count),
+            jnp.where(arrived, stop, jnp.where(accept & ~fire, t + length, t)),
             jnp.where(factor == 6.0, jnp.maximum(wanted, factor * length), factor * length),
             current,
+            level,
             tape,
-            _set_row(states, index + 1, current[:size]),
+            set_row(reached_rows, index + 1, current),
+            set_row(level_rows, index, level),
         )
 
-    zero = jnp.zeros((), dtype=int)
+    zero, first = jnp.zeros((), dtype=int), jnp.concatenate([y0, totals])
     start = (
-        *(zero, zero, zero, mesh.edges[0], task.problem.horizon / 64),
-        jnp.concatenate([y0, totals]),
+        *(zero, zero, zero, zero, jnp.asarray(True), mesh.edges[0], task.problem.span / 64, first, levels[0]),
         jnp.zeros((capacity, 3 + size)),
-        jnp.broadcast_to(y0, (len(levels) + 1, size)),
+        jnp.broadcast_to(first, (len(levels) + 1, first.size)),
+        levels,
     )
-    _, count, interval, _, _, current, tape, states = _loop(unfinished, advance, start)
-    return Forward(states, current[size:], tape, count, interval == mesh.count)
+    _, count, interval, *_, tape, rows, applied = _loop(unfinished, advance, start)
+    return Forward(rows[:, :size], rows[:, size:], applied, tape, count, interval == mesh.count)
 
 
-def backward_pass(
-    task: Task,
-    levels: Float[Array, "intervals controls"],
-    stepping: Stepping,
-    forward: Forward,
-    state_prices: Float[Array, "edges compartments"],
-    total_prices: Float[Array, " totals"],
-) -> Backward:
-    """Solve the adjoint equations by pulling the adjoints back through each step.
-
-    The prices are what the objective pays directly for the state at each edge (the terminal cost and
-    the limits) and for each total.
-    """
-    size, controls = state_prices.shape[1], levels.shape[1]
+def backward_pass(task: Task, changes: Array, stepping: Stepping, forward: Forward, paid: Prices) -> Backward:
+    """Solve the adjoint equations by pulling the adjoints back through each step."""
+    (intervals, columns), size = forward.levels.shape, paid.states.shape[1]
 
     def retreat(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, previous, row, rows = carry
-        record = _row(forward.tape, jnp.maximum(count - 1, 0))
-        t, length, index, y = record[0], record[1], record[2].astype(int), record[3:]
-        level, entering = _row(levels, index), index != previous
-        adjoint = row.adjoints + jnp.where(entering, _row(state_prices, index + 1), 0.0)
-        prices = jnp.concatenate([adjoint, total_prices])
+        count, previous, before, rows = carry
+        t, length, index, y = forward.step(count - 1)
+        level, entering = row(forward.levels, index), index != previous
+        adjoint = before.adjoints + jnp.where(entering, row(paid.states, index + 1), 0.0)
+        prices = jnp.concatenate([adjoint, paid.totals])
 
         def hamiltonian(level: Levels) -> Array:
-            return jnp.sum(prices * dynamics.stack(task.rates(t + 0.5 * length, y, level)))
+            return jnp.sum(prices * task.rates(t + 0.5 * length, y, level))
 
-        _, pull_back = jax.vjp(lambda y, level: _step(task, stepping, t, length, y, level)[0], y, level)
+        _, pull_back = jax.vjp(lambda y, level: take_step(task, stepping, t, length, y, level)[0], y, level)
         by_state, by_level = pull_back(prices)
-        curvature = length * _second_derivatives(hamiltonian, level)
-        gradient = jnp.where(entering, 0.0, row.gradient) + by_level
-        reached = Backward(adjoint + by_state, gradient, jnp.where(entering, 0.0, row.curvature) + curvature)
-        row = jax.tree.map(lambda new, old: jnp.where(count > 0, new, old), reached, row)
-        return count - 1, index, row, jax.tree.map(lambda table, new: _set_row(table, index, new), rows, row)
+        by_level += jnp.where(entering, row(paid.levels, index), 0.0)
+        afresh = entering & row(changes, previous)
+        reached = Backward(
+            adjoint + by_state,
+            jnp.where(afresh, 0.0, before.gradient) + by_level,
+            jnp.where(afresh, 0.0, before.curvature)
+            + jnp.maximum(length, 0.0) * second_derivatives(hamiltonian, level),
+        )
+        reached = jax.tree.map(lambda new, old: jnp.where(count > 0, new, old), reached, before)
+        return (
+            count - 1,
+            index,
+            reached,
+            jax.tree.map(lambda old, new: set_row(old, index, new), rows, reached),
+        )
 
-    row = Backward(jnp.zeros(size), jnp.zeros(controls), jnp.zeros(controls))
-    rows = jax.tree.map(lambda zeros: jnp.zeros((len(levels), zeros.size)), row)
-    start = (jnp.where(forward.finished, forward.steps, 0), jnp.asarray(-1), row, rows)
-    return _loop(lambda carry: carry[0] > 0, retreat, start)[3]
+    zeros = Backward(jnp.zeros(size), jnp.zeros(columns), jnp.zeros(columns))
+    rows = jax.tree.map(lambda part: jnp.zeros((intervals, part.size)), zeros)
+    start = (jnp.where(forward.finished, forward.steps, 0), jnp.asarray(intervals), zeros, rows)
+    adjoints, gradient, curvature = _loop(lambda carry: carry[0] > 0, retreat, start)[3]
+    return Backward(adjoints, jnp.where(changes, gradient, 0.0), jnp.where(changes, curvature, 0.0))
 
 
-def _step(task: Task, stepping: Stepping, t: Array, length: Array, y: Array, level: Levels) -> Step:
-    method = implicit_step if stepping.implicit else explicit_step
-    return method(jax.jit(lambda t, y: task.rates(t, y, level)), t, length, y)
+def second_derivatives(function: Callable[[Array], Array], x: Array) -> Array:
+    """The diagonal of the Hessian."""
 
-
-def _second_derivatives(function: Callable[[Array], Array], x: Array) -> Array:
     def along(direction: Array) -> Array:
         return jax.jvp(lambda x: jax.jvp(function, (x,), (direction,))[1], (x,), (direction,))[1]
 
     return jax.vmap(along)(jnp.eye(x.size))
 
 
-def _loop(unfinished: Callable[[Any], Array], body: Callable[[Any], Any], start: Any) -> Any:
-    # Under vmap a batched condition would copy the whole tape at each step, so each body idles instead.
-    return jax.lax.while_loop(lambda carry: eqxi.unvmap_any(unfinished(carry)), body, start)
-
-
-def _row(table: Array, index: Array) -> Array:
+def row(table: Array, index: Array) -> Array:
     return jax.lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
 
 
-def _set_row(table: Array, index: Array, row: Array) -> Array:
-    return jax.lax.dynamic_update_index_in_dim(table, row, index, 0, allow_negative_indices=False)
+def set_row(table: Array, index: Array, values: Array) -> Array:
+    return jax.lax.dynamic_update_index_in_dim(table, values, index, 0, allow_negative_indices=False)
+
+
+def _loop(unfinished: Callable[[Any], Array], body: Callable[[Any], Any], start: Any) -> Any:
+    # Under vmap a batched condition would copy the whole tape at each step, so each body idles instead.
+    return jax.lax.while_loop(lambda carry: eqxi.unvmap_any(unfinished(carry)), body, start)

@@ -1,22 +1,25 @@
 """`evaluate_policy`: what a given policy leads to, in one model or in many."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from covjax.control.mesh import Mesh
+from covjax.control.candidate import default_accuracy
+from covjax.control.feasibility import breaches, counts_people, outside_bounds
+from covjax.control.mesh import Mesh, padded
 from covjax.control.problem import Problem
-from covjax.control.replay import Replay, effect_expression, replay_draws
-from covjax.control.results import Plan, PolicyRun
-from covjax.control.search import default_accuracy
-from covjax.control.task import Task, make_task
-from covjax.core.errors import InputError
+from covjax.control.replay import Plan, Replay, effect_expression, replay_each
+from covjax.control.results import PolicyRun
+from covjax.control.task import Rule, Task, make_task
+from covjax.core.errors import InputError, located, unknown
 from covjax.model import dynamics
 from covjax.model.base import Model
+from covjax.model.expression import Expression
 
 _INSTANT = 1e-6  # of an interval
+_TOLERANCE = 1e-3  # on the constraints
 
 
 def evaluate_policy(
@@ -26,41 +29,163 @@ def evaluate_policy(
     draws: Model | None = None,
     effect: str = "infections",
 ) -> PolicyRun:
-    """Integrate a policy: an earlier optimum, or for each active control a number or a function of time.
+    """Integrate a given policy.
 
-    `draws` is a model whose varied values are arrays; the totals then have one entry for each draw.
+    Args:
+        problem: The model, the objective and the constraints. A free end is chosen for the policy.
+        policy: An earlier result; or by name, what each control is: a number, a function of time, or an
+            expression of the time, the parameters and the state. Other parameters may be set too.
+        draws: A model whose varied values are arrays. The totals then have an entry for each draw.
+        effect: What the result's `outcome` totals: "infections", "burden", or any flow or expression.
+
+    Returns:
+        The totals, the trajectory, and whether the policy is `feasible`.
+
+    Raises:
+        InputError: For an unknown name, or an earlier result that covers another span of time.
     """
     if isinstance(policy, PolicyRun):
         task = make_task(problem, _active_names(policy), draws)
-        plan = plan_from(task, policy)
-    else:
-        task = make_task(problem, list(policy), draws)
-        plan = _sampled(task, policy)
-    replayed = jax.device_get(replay_draws(task, plan.mesh, plan.levels, effect_expression(task, effect)))
-    if draws is None:
+        return _run(
+            _following(task, [policy._rule], 0) if policy._rule else task, plan_from(task, policy), effect
+        )
+    task = make_task(problem, None, draws)
+    plain = {
+        name: value
+        for name, value in policy.items()
+        if name in problem.names and not isinstance(value, str | Expression)
+    }
+    rule = parse_rule(problem.model, {name: value for name, value in policy.items() if name not in plain})
+    task = task._replace(active=np.isin(problem.names, list(plain)))
+    return _run_mapping(_following(task, [rule], 0) if rule or problem.end_time else task, plain, effect)
+
+
+def score_policies(
+    problem: Problem, policies: Mapping[str, Mapping[str, Any]], effect: str
+) -> dict[str, PolicyRun]:
+    """As `evaluate_policy` for each, but rules share one compilation."""
+    rules = {}
+    for name, policy in policies.items():
+        if isinstance(policy, Mapping) and not any(
+            callable(x) and not isinstance(x, Expression) for x in policy.values()
+        ):
+            with located(f"policy {name!r}"):
+                rules[name] = parse_rule(problem.model, policy)
+    task, order = make_task(problem, ()), list(rules)
+    return {
+        name: _run_mapping(_following(task, list(rules.values()), order.index(name)), {}, effect)
+        if name in rules
+        else evaluate_policy(problem, policy, effect=effect)
+        for name, policy in policies.items()
+    }
+
+
+def parse_rule(model: Model, policy: Mapping[str, Any]) -> Rule:
+    known, inputs, rule = dynamics.known_names(model), dynamics.inputs(model), []
+    for name, value in policy.items():
+        if name in dynamics.formulation(model).compartments:
+            raise InputError(
+                f"{name} is a compartment. Set a control or a parameter; to move people, use [events]."
+            )
+        if name not in inputs:
+            raise unknown("control or parameter", name, inputs)
+        with located(name):
+            if callable(value) and not isinstance(value, Expression):
+                raise InputError("only a control can be a function. Give a number or an expression.")
+            rule.append(
+                (name, (value if isinstance(value, Expression) else Expression(value)).check_names(known))
+            )
+    return tuple(rule)
+
+
+def _following(task: Task, rules: Sequence[Rule], number: int) -> Task:
+    return task._replace(rules=tuple(rules), followed=np.arange(len(rules)) == number)
+
+
+def _run_mapping(task: Task, policy: Mapping[str, Any], effect: str) -> PolicyRun:
+    problem, capacity = task.problem, default_accuracy(task.problem).capacity
+    count = capacity if task.rules or any(map(callable, policy.values())) else min(256, capacity)
+
+    def plan_on(edges: np.ndarray) -> Plan:
+        middles = (edges[1:] + edges[:-1]) / 2
+        values = {
+            name: [float(rule(t)) for t in middles] if callable(rule) else rule
+            for name, rule in policy.items()
+        }
+        return _plan(task, Mesh(padded(edges, capacity + 1), np.asarray(middles.size)), values)
+
+    begin = float(problem.start_time)
+    end = begin + float(problem.span)
+    if problem.end_time is not None:
+        # The best end on a grid, then twice more on a finer one around it.
+        earliest = low = begin + max(float(problem.end_time[0]), 1e-9 * (end - begin))
+        high = end
+        for _ in range(3):
+            edges = np.append(
+                np.linspace(begin, low, count // 2, endpoint=False), np.linspace(low, high, count // 2)
+            )
+            each = replay_each(task, plan_on(edges), effect_expression(task, effect)).if_ended[
+                :, : edges.size
+            ]
+            objective, violation = (
+                each[..., 0].mean(axis=0),
+                np.nan_to_num(each[..., 1].max(axis=0), nan=np.inf),
+            )
+            violation = np.where(edges < max(low, earliest), np.inf, violation)
+            best = np.lexsort((objective, np.maximum(violation, 1e-9)))[0]
+            end, low, high = edges[best], max(edges[best - 1], low), edges[min(best + 1, edges.size - 1)]
+    return _run(task, plan_on(np.linspace(begin, end, count + 1)), effect)
+
+
+def _run(task: Task, plan: Plan, effect: str) -> PolicyRun:
+    replayed = replay_each(task, plan, effect_expression(task, effect))
+    if task.draws is None:
         replayed = jax.tree.map(lambda leaf: leaf[0], replayed)
     return PolicyRun(**run_fields(task, plan, replayed))
 
 
-def run_fields(task: Task, plan: Plan, replayed: Replay) -> dict[str, Any]:
+def run_fields(task: Task, plan: Plan, replayed: Replay, tolerance: float = _TOLERANCE) -> dict[str, Any]:
     """The fields of a `PolicyRun`."""
-    count = int(plan.mesh.count)
+    problem, count = task.problem, int(plan.mesh.count)
     edges = np.asarray(plan.mesh.edges)[: count + 1]
     time = at_both_ends(edges, count)
     time[1:-1:2] -= _INSTANT * np.diff(edges)[:-1]
-    controls = np.asarray(replayed.controls).reshape(-1, *replayed.controls.shape[-2:])[0]
-    compartments = dynamics.structure(task.problem.model).compartments
-    totals = {
-        name: getattr(replayed, name)
-        for name in ("objective", "burden", "cost", "terminal", "infections", "outcome")
-    }
-    totals["violation"] = np.max(replayed.worst_excess, axis=-1, initial=0.0)
+    controls = (replayed.controls if replayed.controls.ndim == 2 else replayed.controls[0])[:count]
+    names = ("objective", "burden", "cost", "terminal", "infections", "outcome", "violation")
+    totals = {name: getattr(replayed, name) for name in names}
+    rule = task.rules[int(np.argmax(task.followed))] if task.rules else ()
+    is_set = plan.active | np.isin(problem.names, [name for name, _ in rule])
+    outside = outside_bounds(problem, controls, is_set)
+    negative = (replayed.emptied >= 0) & counts_people(problem)
+    feasible = (replayed.violation <= tolerance) & np.isfinite(replayed.objective) & ~negative & (not outside)
+    if not np.all(np.isfinite(replayed.objective)):
+        warnings = [
+            "The model could not be integrated under this policy. Run `covjax simulate` to see where."
+        ]
+    elif np.ndim(feasible):
+        warnings = [f"It is not feasible in {np.sum(~feasible)} of the {feasible.size} draws."] * (
+            not feasible.all()
+        )
+    else:
+        warnings = breaches(task, replayed, tolerance, "It does not meet")
     return {
         **{name: total if np.ndim(total) else float(total) for name, total in totals.items()},
+        "feasible": feasible if np.ndim(feasible) else bool(feasible),
+        "end_time": float(edges[-1]),
+        "warnings": (*warnings, *outside),
         "time": time,
-        "controls": {name: np.repeat(controls[:count, j], 2) for j, name in enumerate(task.problem.names)},
-        "states": {name: at_both_ends(replayed.states[..., i], count) for i, name in enumerate(compartments)},
+        "controls": {name: np.repeat(controls[:, j], 2) for j, name in enumerate(problem.names)},
+        "states": {
+            name: at_both_ends(replayed.states[..., i], count) for i, name in enumerate(task.compartments)
+        },
         "_plan": plan,
+        "_rule": rule,
+        "_stepwise": tuple(
+            name
+            for (name, bounds), active in zip(problem.controls.items(), plan.active, strict=True)
+            if active and bounds.every is not None
+        ),
+        "_is_sound": bool(np.all(np.isfinite(replayed.objective)) and not np.any(negative)),
     }
 
 
@@ -75,26 +200,42 @@ def _active_names(policy: PolicyRun) -> list[str]:
 
 def plan_from(task: Task, policy: PolicyRun) -> Plan:
     """The policy in the levels of this problem, whose bounds may differ from those it was found under."""
-    mesh = policy._plan.mesh
-    begin, horizon = float(task.problem.start_time), float(task.problem.horizon)
-    if not np.allclose([mesh.edges[0], mesh.edges[-1]], [begin, begin + horizon]):
+    if not _fits(task.problem, policy):
+        begin = float(task.problem.start_time)
         raise InputError(
-            f"the policy runs from t = {mesh.edges[0]:g} to {mesh.edges[-1]:g}, and the problem from "
-            f"{begin:g} to {begin + horizon:g}. Give them the same horizon."
+            f"the policy runs from t = {policy.time[0]:g} to {policy.end_time:g}, and the problem from "
+            f"{begin:g} to {begin + float(task.problem.span):g}. Give them the same horizon."
         )
-    return _plan(task, mesh, {name: values[::2] for name, values in policy.controls.items()})
+    return _plan(task, policy._plan.mesh, {name: values[::2] for name, values in policy.controls.items()})
 
 
-def _sampled(task: Task, policy: Mapping[str, Any]) -> Plan:
-    capacity = default_accuracy(task.problem).capacity
-    count = capacity if any(map(callable, policy.values())) else 256
-    share = np.minimum(np.arange(capacity + 1) / count, 1.0)
-    mesh = Mesh(float(task.problem.start_time) + share * float(task.problem.horizon), np.asarray(count))
-    middles = np.asarray(mesh.middles)[:count]
-    values = {
-        name: [float(rule(t)) for t in middles] if callable(rule) else rule for name, rule in policy.items()
-    }
-    return _plan(task, mesh, values)
+def policy_levels(task: Task, policy: PolicyRun) -> tuple[np.ndarray, np.ndarray] | None:
+    """The edges and levels of a policy in the solver's time, or None if it ends where the task cannot."""
+    if not _fits(task.problem, policy):
+        return None
+    _, mesh, levels, _ = plan_from(task, policy)
+    edges, levels = mesh.edges[: mesh.count + 1], np.clip(levels[: mesh.count], 0.0, 1.0)
+    if task.problem.end_time is None:
+        return edges, levels
+    (shortest, longest), length, anchor = (
+        map(float, task.problem.end_time),
+        np.ptp(edges),
+        edges[0] + task.anchor,
+    )
+    if length <= task.anchor:
+        return None
+    edges = np.where(
+        edges > anchor, anchor + (edges - anchor) * (longest - task.anchor) / (length - task.anchor), edges
+    )
+    return edges, np.column_stack([levels, np.full(len(levels), (length - shortest) / (longest - shortest))])
+
+
+def _fits(problem: Problem, policy: PolicyRun) -> bool:
+    shortest, longest = map(float, problem.end_time or (problem.horizon, problem.horizon))
+    length = policy.end_time - policy.time[0]
+    return bool(
+        np.allclose([policy.time[0], length], [float(problem.start_time), np.clip(length, shortest, longest)])
+    )
 
 
 def _plan(task: Task, mesh: Mesh, values: Mapping[str, Any]) -> Plan:

@@ -1,54 +1,115 @@
-"""A control integrated afresh with diffrax, which shares no step with either solver."""
+"""The fresh integration: a policy followed by `solve`, which shares no step with either method."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from covjax.control.constraints import PerConstraint, budget_excess, constraint_sizes, excesses, limit_excess
-from covjax.control.merit import Schedule
-from covjax.control.mesh import Mesh
-from covjax.control.task import Task
-from covjax.core.compilation import kernel
+from covjax.control.constraints import (
+    PerConstraint,
+    constraint_sizes,
+    end_excess,
+    equalities,
+    excesses,
+    limit_excess,
+)
+from covjax.control.mesh import Mesh, padded
+from covjax.control.task import Schedule, Task
+from covjax.core.compilation import Buffer, kernel
 from covjax.core.errors import located
 from covjax.model import dynamics
 from covjax.model.base import Values
 from covjax.model.expression import Expression
+from covjax.simulation.precision import TOLERANCE
 from covjax.simulation.solve import solve
 
-# Limits are checked at this many points of each interval, and at its end.
-_SAMPLES = 4
+# Limits are checked at these shares of each interval, and at the very end. The last comes before any event.
+_SHARES = np.array([0.0, 0.25, 0.5, 0.75, 1 - 1e-6])
+
+
+class Plan(NamedTuple):
+    """A control in the model's time, with no level for the end time."""
+
+    active: np.ndarray
+    mesh: Mesh
+    levels: Schedule
+    rises: Schedule = None  # over each interval, of a level that is a straight line through its mean
+
+    @classmethod
+    def of(cls, task: Task, edges: np.ndarray, levels: np.ndarray, capacity: int) -> "Plan":
+        """From a policy in the solver's time: a level for each interval, or one for each of its ends."""
+        rises = None
+        if levels.ndim == 3:
+            levels, rises = (
+                levels.mean(axis=1),
+                padded(np.diff(levels, axis=1)[:, 0, : task.active.size], capacity),
+            )
+        problem, count = task.problem, len(levels)
+        if problem.end_time is not None:
+            (shortest, longest), anchor = map(float, problem.end_time), edges[0] + task.anchor
+            pace = (shortest + levels[0, -1] * (longest - shortest) - task.anchor) / (longest - task.anchor)
+            edges = np.where(edges > anchor, anchor + max(pace, 1e-9) * (edges - anchor), edges)
+        mesh = Mesh(padded(edges, capacity + 1), np.asarray(count))
+        return cls(np.asarray(task.active), mesh, padded(levels[:, : task.active.size], capacity), rises)
 
 
 class Replay(NamedTuple):
     """The totals are NaN if the solver gave up."""
 
-    objective: Array
-    burden: Array
-    cost: Array
-    terminal: Array
-    infections: Array
-    outcome: Array  # the total of what the effect is measured in
+    objective: Buffer
+    burden: Buffer
+    cost: Buffer
+    terminal: Buffer
+    infections: Buffer
+    outcome: Buffer  # the total of what the effect is measured in
     spent: Float[Array, " budgets"]
-    states: Float[Array, "edges compartments"]
-    controls: Float[Array, "edges controls"]  # from each edge on
-    excess: PerConstraint  # at the ends of the intervals
-    worst_excess: Float[Array, " constraints"]  # of the limits, then the budgets
+    states: Buffer  # at each edge
+    controls: Buffer  # from each edge on
+    excess: PerConstraint
+    worst_excess: Buffer  # of each constraint
     worst_time: Float[Array, " limits"]
     sizes: Float[Array, " constraints"]
+    emptied: Buffer  # the first compartment to go negative, or -1
+    emptied_at: Buffer
+    if_ended: Buffer  # with a free end: the objective and the worst violation, were each edge the last
+
+    @property
+    def violation(self) -> Any:
+        return np.max(self.worst_excess, axis=-1, initial=0.0)
 
 
 @kernel
-def replay_draws(task: Task, mesh: Mesh, levels: Schedule, effect: Expression | None) -> Replay:
-    """`replay` for each draw, or for the one model, along a leading axis."""
-    return task.for_each_draw(lambda task: replay(task, mesh, levels, effect))
+def _replay_draws(task: Task, plan: Plan, effect: Expression | None, tolerance: Any) -> Replay:
+    return task.for_each_draw(lambda task: replay(task, plan, effect, tolerance))
 
 
-def replay(task: Task, mesh: Mesh, levels: Schedule, effect: Expression | None = None) -> Replay:
-    """Differentiable. With no `effect`, the outcome is the burden."""
-    problem, last = task.problem, mesh.count - 1
-    inner = jnp.where(mesh.used[1:], mesh.edges[1:-1], 2 * problem.horizon + problem.start_time)
+def replay_each(task: Task, plan: Plan, effect: Expression | None, tolerance: float = TOLERANCE) -> Replay:
+    """As NumPy values, with a leading axis for the draws."""
+    task = task._replace(stops=None, anchor=0.0)
+    plan = plan._replace(rises=np.zeros_like(plan.levels)) if plan.rises is None else plan
+    return jax.device_get(_replay_draws(task, plan, effect, tolerance))
+
+
+def replay_mean(task: Task, plan: Plan, effect: Expression | None, tolerance: float = TOLERANCE) -> Replay:
+    """Over the draws, the mean of the totals and the worst of the constraints."""
+    runs = replay_each(task, plan, effect, tolerance)
+    mean = jax.tree.map(lambda leaf: leaf[0] if len(leaf) == 1 else np.mean(leaf, axis=0), runs)
+    worst = np.argmax(np.nan_to_num(runs.worst_excess[:, : len(task.problem.limits)]), axis=0)
+    return mean._replace(
+        worst_excess=np.max(runs.worst_excess, axis=0),
+        worst_time=runs.worst_time[worst, np.arange(worst.size)],
+        emptied=np.max(runs.emptied),
+        emptied_at=runs.emptied_at[np.argmax(runs.emptied)],
+    )
+
+
+def replay(task: Task, plan: Plan, effect: Expression | None = None, tolerance: Any = TOLERANCE) -> Replay:
+    """Differentiable, and in the model's time. With no `effect`, the outcome is the burden."""
+    _, mesh, levels, rises = plan
+    problem, last, count = task.problem, mesh.count - 1, len(task.problem.limits)
+    inner = jnp.where(mesh.used[1:], mesh.edges[1:-1], 2 * problem.span + problem.start_time)
 
     def integrands(values: Values) -> list[Any]:
         burden, spending = problem.burden(values), (budget.quantity(values) for budget in problem.budgets)
@@ -60,44 +121,73 @@ def replay(task: Task, mesh: Mesh, levels: Schedule, effect: Expression | None =
             *spending,
         ]
 
-    samples = _SAMPLES if problem.limits else 1
-    grid = mesh.edges[:-1, None] + mesh.widths[:, None] * jnp.arange(samples) / samples
+    # One table, so that a stage of the solver looks up one row.
+    lines = jnp.column_stack([mesh.middles, levels, rises / jnp.where(mesh.used, mesh.widths, 1.0)[:, None]])
+
+    def levels_at(t: Array) -> Array:
+        line = jax.lax.dynamic_index_in_dim(lines, jnp.sum(inner <= t), keepdims=False)
+        middle, means, slopes = jnp.split(line, [1, 1 + levels.shape[1]])
+        return means + (t - middle) * slopes
+
+    shares = _SHARES if problem.limits else _SHARES[:1]
+    grid = mesh.edges[:-1, None] + mesh.widths[:, None] * shares
     solution = solve(
         problem.model,
         jnp.append(grid.ravel(), mesh.edges[-1]),
         integrands,
         start_time=problem.start_time,
-        model_at=lambda t: task.model_under(t, levels[jnp.sum(inner <= t)]),
+        model_at=lambda t: task.model_under(t, levels_at(t)),
+        feedback=task.following,
+        tolerance=tolerance,
     )
-    totals = solution.totals[-1] * jnp.where(solution.converged, 1.0, jnp.nan)
-    states, spent = solution.states[::samples], totals[4:]
-    terminal = task.terminal(states[-1])
-    excess = excesses(task, mesh, levels, states, spent)
+    totals = solution.totals[:: shares.size] * jnp.where(solution.converged, 1.0, jnp.nan)
+    states, total = solution.coupled[:: shares.size], totals[-1]
+    terminal = task.terminal(mesh.edges[-1], states[-1])
+    fixed = task._replace(problem=problem.with_fixed_end())
+    excess = excesses(fixed, mesh, levels + rises / 2, states, total[4:])
 
-    inside = jax.vmap(jax.vmap(lambda t, y, level: limit_excess(task, t, y, level), in_axes=(0, 0, None)))
-    sampled = inside(grid[:, 1:], solution.states[:-1].reshape(*grid.shape, -1)[:, 1:], levels)
-    sampled = jnp.where(mesh.used[:, None, None], jnp.concatenate([excess.limits, sampled], axis=1), -jnp.inf)
-    times = jnp.concatenate([grid[:, :1], mesh.edges[1:, None], grid[:, 1:]], axis=1)
-    sampled = sampled.reshape(times.size, len(problem.limits))
+    # The start of an interval is read just inside it, since a bound may jump there.
+    times = grid + 1e-9 * mesh.widths[:, None]
+    inside = jax.vmap(jax.vmap(lambda t, y, level: limit_excess(task, t, y, level)))
+    sampled = inside(
+        times,
+        solution.coupled[:-1].reshape(*grid.shape, -1),
+        levels[:, None] + (shares[:, None] - 0.5) * rises[:, None],
+    )
+    sampled = jnp.where(mesh.used[:, None, None], sampled, -jnp.inf)
+    flat = jnp.concatenate([sampled.reshape(grid.size, count), excess.ends[None, :count]])
+    ends = jnp.where(equalities(problem), jnp.abs(excess.ends), excess.ends)
 
-    def controls_at(t: Array, level: Array) -> Array:
-        values = dynamics.inputs(task.model_under(t, level))
+    def controls_at(t: Array, y: Array, level: Array) -> Array:
+        values = task.values(t, y, level)
         return dynamics.stack(values[name] for name in problem.names)
 
+    def if_ended(t: Array, y: Array, level: Array, total: Array, so_far: Array) -> Array:
+        ends = end_excess(task, t, y, level, total[4:])
+        worst = jnp.max(jnp.where(equalities(problem), jnp.abs(ends), ends), initial=so_far)
+        return jnp.stack([total[0] + total[1] + task.terminal(t, y), worst])
+
+    edge_levels, ended = levels[jnp.minimum(jnp.arange(mesh.edges.size), last)], jnp.zeros((0, 2))
+    if problem.end_time is not None and task.followed is not None:
+        so_far = jax.lax.cummax(jnp.append(0.0, jnp.max(sampled, axis=(1, 2), initial=0.0)))
+        ended = jax.vmap(if_ended)(mesh.edges, states, edge_levels, totals, so_far)
     return Replay(
-        totals[0] + totals[1] + terminal,
-        totals[0],
-        totals[1],
+        total[0] + total[1] + terminal,
+        total[0],
+        total[1],
         terminal,
-        totals[2],
-        totals[3],
-        spent,
+        total[2],
+        total[3],
+        total[4:],
         states,
-        jax.vmap(controls_at)(mesh.edges, levels[jnp.minimum(jnp.arange(mesh.edges.size), last)]),
+        jax.vmap(controls_at)(mesh.edges + 1e-9 * jnp.append(mesh.widths, 0.0), states, edge_levels),
         excess,
-        jnp.concatenate([jnp.max(sampled, axis=0), budget_excess(task, spent)]),
-        times.ravel()[jnp.argmax(sampled, axis=0)],
-        jnp.concatenate(constraint_sizes(task)),
+        jnp.concatenate([jnp.max(flat, axis=0), ends[count:]]),
+        jnp.append(grid.ravel(), mesh.edges[-1])[jnp.argmax(flat, axis=0)],
+        constraint_sizes(task),
+        jnp.where(solution.negative.found, solution.negative.slot, -1),
+        solution.negative.time,
+        ended,
     )
 
 

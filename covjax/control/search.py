@@ -1,101 +1,163 @@
-"""Solving from several starts, with the implicit step only for those that need it."""
+"""The main method from several starts: all on a first mesh, then those that may win on finer ones."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from covjax.control.forward_backward import sweep
-from covjax.control.mesh import Mesh
-from covjax.control.passes import Stepping
-from covjax.control.problem import Problem
-from covjax.control.refinement import FIRST_INTERVALS, Accuracy, Method, Outcome, Start, solve_from
-from covjax.control.task import Task, map_batch
-from covjax.core.compilation import is_traced, kernel
+from covjax.control.candidate import FIRST_INTERVALS, Accuracy, Candidate, Start
+from covjax.control.mesh import Timetable, averaged
+from covjax.control.newton import newton_meshes, suits_newton
+from covjax.control.refinement import sweep_meshes
+from covjax.control.starts import DISAGREEMENT, LEVELS, random_policies
+from covjax.control.survey import Survey
 
-STARTS = {"lower bounds": 0.0, "middle": 0.5, "upper bounds": 1.0}
-_LONG_TAPE = 30_000
-
-
-def default_accuracy(problem: Problem, tolerance: float | None = None) -> Accuracy:
-    """Ten times finer than the agreement that verification asks for."""
-    constrained = bool(problem.limits or problem.budgets)
-    tolerance = tolerance or (1e-4 if constrained else 1e-5)
-    if tolerance >= 1e-4 and not constrained:
-        return Accuracy(tolerance, np.asarray(64), 256)
-    return Accuracy(tolerance, np.asarray(256 if constrained else 128), 1024)
+_RANDOM_STARTS, _SEED = 8, 0
+_SEASONAL_STARTS = 32, 160  # the fewest and the most
+_MOST_RIVALS = 4
 
 
-def stepping_for(accuracy: Accuracy, implicit: bool = False, spare_steps: int = 1024) -> Stepping:
-    # The explicit estimate is an order below its step, so it overstates the error.
-    return Stepping(accuracy.tolerance * (0.01 if implicit else 0.1), implicit, spare_steps)
+class Search(NamedTuple):
+    best: Candidate
+    ends: dict[str, Candidate]  # where each start was left
+    optima: int  # how many distinct ones were seen
+    arrivals: int  # how many starts reached the best
 
 
-def constant_start(task: Task, levels: Any, accuracy: Accuracy, *, stay_constant: bool = False) -> Start:
-    """A start with each control at one level throughout. Traceable, yet free of JAX for plain values."""
-    share = np.minimum(np.arange(accuracy.capacity + 1) / FIRST_INTERVALS, 1.0)
-    times = task.problem.start_time, task.problem.horizon
-    begin, horizon = times if is_traced(times) else jax.device_get(times)
-    mesh = Mesh(begin + share * horizon, np.asarray(FIRST_INTERVALS))
-    schedule = np.broadcast_to(np.asarray(levels, dtype=float), (accuracy.capacity, task.active.size))
-    return Start(mesh, schedule, np.asarray(stay_constant), np.asarray(True))
+def meshes(
+    survey: Survey, start: Start, accuracy: Accuracy, *, first_order: bool = False
+) -> Iterator[Candidate]:
+    method = newton_meshes if suits_newton(survey.task) and not first_order else sweep_meshes
+    return method(survey.task, survey.timetable, start, accuracy, float(survey.size))
 
 
-def solve_starts(
-    method: Method, task: Task, starts: Sequence[Start], accuracy: Accuracy, *, stiff: bool = False
-) -> list[Outcome]:
-    """One outcome for each start, as NumPy arrays. What the explicit step cannot do is solved again."""
-    # A short batch is padded, so that every call of a method shares one compilation.
-    width = len(STARTS) if method is sweep else 1
-    batch = jax.tree.map(lambda *leaves: np.stack(leaves), *starts, *[starts[0]] * (width - len(starts)))
-    wanted = batch.wanted & (np.arange(width) < len(starts))
-    outcomes: list[Any] = [None] * len(starts)
-    for implicit, spare_steps in ((False, 1024), (True, 1024), (True, _LONG_TAPE))[stiff:]:
-        stepping = stepping_for(accuracy, implicit, spare_steps)
-        solved = jax.device_get(_solve_batch(method, task, batch._replace(wanted=wanted), accuracy, stepping))
-        for index in np.flatnonzero(wanted):
-            outcome, earlier = jax.tree.map(lambda leaf, index=index: leaf[index], solved), outcomes[index]
-            if earlier is None or outcome.score(accuracy.tolerance) <= earlier.score(accuracy.tolerance):
-                outcomes[index] = outcome
-        wanted = wanted & _was_held_back(solved, accuracy)
-        # A start that blows up should not cost the long tape while another has succeeded.
-        if not wanted.any() or (implicit and wanted.sum() < len(starts)):
-            break
-    return outcomes
+def solve_from(survey: Survey, start: Start, accuracy: Accuracy, *, first_order: bool = False) -> Candidate:
+    *_, last = meshes(survey, start, accuracy, first_order=first_order)
+    return last
 
 
-def best_outcome(task: Task, accuracy: Accuracy) -> Outcome:
-    """The sweep's best outcome over the usual starts. Pure JAX, for use under `vmap` or `lax.map`."""
-    starts = [constant_start(task, level, accuracy) for level in STARTS.values()]
-    batch = jax.tree.map(lambda *leaves: jnp.stack(leaves), *starts)
-    outcomes = _solve_batch(sweep, task, batch, accuracy, stepping_for(accuracy))
-    batch = batch._replace(wanted=_was_held_back(outcomes, accuracy))
-    again = _solve_batch(sweep, task, batch, accuracy, stepping_for(accuracy, implicit=True))
-    outcomes = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), outcomes, again)
-    # Within the tolerance, one that converged beats one that did not.
-    handicap = jnp.where(has_converged(outcomes, accuracy), 0.0, 2 * accuracy.tolerance * outcomes.point.size)
-    best = jnp.argmin(outcomes.score(accuracy.tolerance) + jnp.nan_to_num(handicap))
-    return jax.tree.map(lambda leaf: leaf[best], outcomes)
+def search(survey: Survey, accuracy: Accuracy) -> Search:
+    """From constant controls; and where these disagree or rates are seasonal, from seeded random ones too."""
+    timetable, tolerance = survey.timetable, float(accuracy.tolerance)
+    if not timetable.active.any():
+        start = Start.constant(timetable, 0.0, accuracy, min(8 * FIRST_INTERVALS, accuracy.capacity))
+        only = next(meshes(survey, start, accuracy, first_order=True))
+        only = only._replace(stationary=np.isfinite(only.objective), settled=True)
+        return Search(only, {"baselines": only}, 1, 1)
+    # A coarse mesh cannot tell seasonal optima apart. A stepwise one may never be refined, yet is drawn.
+    is_fine = survey.is_seasonal or timetable.is_stepwise
+    intervals = min(4 * FIRST_INTERVALS, accuracy.capacity // 2) if is_fine else FIRST_INTERVALS
+    starts = {name: Start.constant(timetable, level, accuracy, intervals) for name, level in LEVELS.items()}
+    runs = {name: meshes(survey, start, accuracy) for name, start in starts.items()}
+    firsts = {name: next(run) for name, run in runs.items()}
+    if survey.is_seasonal or len({_label(each, firsts, tolerance) for each in firsts.values()}) > 1:
+        fewest, most = _SEASONAL_STARTS if survey.is_seasonal else (_RANDOM_STARTS, _RANDOM_STARTS)
+        for number, start in enumerate(_random_starts(timetable, starts["middle"], most), 1):
+            name = f"random policy {number}"
+            runs[name] = meshes(survey, start, accuracy)
+            firsts[name] = next(runs[name])
+            # An optimum that only one start has reached suggests that there are more to find.
+            if (
+                number >= fewest
+                and _arrivals(min(firsts.values(), key=lambda each: each.score(tolerance)), firsts, tolerance)
+                > 1
+            ):
+                break
+    ends, leaders, finished = _race(runs, firsts, tolerance)
+    best = best_of([ends[name] for name in finished], tolerance)
+    winner = next(name for name in finished if ends[name] is best)
+    arrivals = max(_arrivals(firsts[winner], firsts, tolerance), list(leaders.values()).count(winner))
+    found = {name: firsts[name] for name in set(leaders.values()) if ends[name].stationary}
+    optima = len({_label(each, found, tolerance) for each in found.values()})
+    return Search(best, {name: ends[leaders[name]] for name in ends}, max(optima, 1), arrivals)
 
 
-def has_converged(outcome: Outcome, accuracy: Accuracy) -> Array:
-    """Whether Pontryagin's condition and the constraints hold, and the mesh is fine enough."""
-    # The penalty's steep walls inflate the residual along a limit, however near the objective is.
-    allowed = (100 if outcome.point.excess.limits.size else 10) * accuracy.tolerance
-    feasible = outcome.violation <= 10 * accuracy.tolerance
-    return (outcome.point.merit < np.inf) & outcome.settled & (outcome.residual <= allowed) & feasible
+def _arrivals(candidate: Candidate, among: Mapping[str, Candidate], tolerance: float) -> int:
+    gaps = (abs(each.score(tolerance) - candidate.score(tolerance)) for each in among.values())
+    return sum(gap <= 0.3 * DISAGREEMENT * candidate.size for gap in gaps)
 
 
-def _was_held_back(outcomes: Outcome, accuracy: Accuracy) -> Array:
-    finished = (outcomes.point.merit < np.inf) & (outcomes.residual <= 10 * accuracy.tolerance)
-    return outcomes.hit_step_limit & ~finished
+def best_of(candidates: list[Candidate], tolerance: float) -> Candidate:
+    """The lowest, except that within the tolerance one that converged beats one that did not."""
+    lowest = min(candidates, key=lambda each: each.score(tolerance))
+    rivals = [
+        each
+        for each in candidates
+        if each.score(tolerance) <= lowest.score(tolerance) + 2 * tolerance * lowest.size
+    ]
+    return min(rivals, key=lambda each: (not each.converged, each.score(tolerance)))
 
 
-@kernel
-def _solve_batch(
-    method: Method, task: Task, starts: Start, accuracy: Accuracy, stepping: Stepping
-) -> Outcome:
-    return map_batch(lambda start: solve_from(method, task, start, accuracy, stepping), starts)
+def best_constant(survey: Survey, accuracy: Accuracy, near: Candidate) -> Candidate:
+    """From the mean of a good policy; and where an iteration is cheap, from the usual starts too."""
+    timetable = survey.timetable.constant()
+    survey, start = (
+        survey._replace(timetable=timetable),
+        Start.constant(timetable, 0.5, accuracy, 4 * FIRST_INTERVALS if survey.task.problem.limits else 2),
+    )
+    starts = [start._replace(levels=averaged(*near.policy, start.mesh, timetable))]
+    if not survey.task.problem.constraints:
+        starts += [start._replace(levels=np.full_like(start.levels, level)) for level in (0.0, 1.0)]
+    return best_of([next(meshes(survey, start, accuracy)) for start in starts], float(accuracy.tolerance))
+
+
+def _race(
+    runs: Mapping[str, Iterator[Candidate]], firsts: Mapping[str, Candidate], tolerance: float
+) -> tuple[dict[str, Candidate], dict[str, str], list[str]]:
+    """Where each start was left, the start that went on for it, and those that reached their last mesh.
+
+    Starts that meet go on as one. One that is further behind than a finer mesh could make up is left.
+    """
+    ends, leaders, finished = dict(firsts), {name: name for name in runs}, []
+    alive, reach = list(runs), 0.1
+    while alive:
+        size = min(ends.values(), key=lambda each: each.score(tolerance)).size
+        # Of two that meet, the one that needs no implicit steps is faster.
+        alive.sort(key=lambda name: ends[name].score(tolerance) + tolerance * size * ends[name].stiff)
+        kept: list[str] = []
+        for name in alive:
+            if twin := next((other for other in kept if _meet(ends[name], ends[other], tolerance)), None):
+                leaders = {start: twin if leader == name else leader for start, leader in leaders.items()}
+            else:
+                kept.append(name)
+        ceiling = ends[kept[0]].score(tolerance) + max(reach, 10 * tolerance) * size
+        alive, changes = [], [0.0]
+        for name in [
+            kept[0],
+            *(name for name in kept[1:_MOST_RIVALS] if ends[name].score(tolerance) < ceiling),
+        ]:
+            if (finer := next(runs[name], None)) is None:
+                finished.append(name)
+                continue
+            changes.append(np.nan_to_num(abs(finer.objective - ends[name].objective) / finer.size))
+            ends[name] = finer
+            alive.append(name)
+        reach = 0.5 * max(changes)
+    return ends, leaders, finished
+
+
+def _meet(first: Candidate, second: Candidate, tolerance: float) -> bool:
+    if first.violation > 10 * tolerance:
+        return bool(np.isclose(first.violation, second.violation, rtol=1e-3))
+    return abs(first.score(tolerance) - second.score(tolerance)) <= tolerance * second.size
+
+
+def _label(candidate: Candidate, among: Mapping[str, Candidate], tolerance: float) -> int:
+    """The number of gaps between optima below this one. All that are infeasible count as one."""
+    if not candidate.score(tolerance) < 1e150:
+        return -1
+    lower = sorted(
+        (each for each in among.values() if each.score(tolerance) <= candidate.objective),
+        key=lambda each: each.objective,
+    )
+    label, base = 0, lower[0]
+    for each in lower:
+        if each.objective > base.objective + DISAGREEMENT * max(base.size, each.size):
+            label, base = label + 1, each
+    return label
+
+
+def _random_starts(timetable: Timetable, like: Start, count: int) -> list[Start]:
+    edges = like.mesh.edges[: like.mesh.count + 1]
+    policies = random_policies(edges, timetable.active.size, count, _SEED)
+    return [Start(like.mesh, averaged(edges, levels, like.mesh, timetable)) for levels in policies]

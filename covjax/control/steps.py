@@ -1,24 +1,47 @@
 """One step of the state and the running totals under a constant control, with its error estimate."""
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from covjax.model import dynamics
+from covjax.control.task import Levels, Task
 from covjax.simulation.rosenbrock import rosenbrock_step
 
-Rates = Callable[[Array, Float[Array, " compartments"]], list[Array]]
+Rates = Callable[[Array, Float[Array, " compartments"]], Array]
 # The change in the state followed by that in each total, and the error of each.
 Step = tuple[Float[Array, " all"], Float[Array, " all"]]
 
 
-def explicit_step(rates: Rates, t: Array, length: Array, y: Array) -> Step:
+class Stepping(NamedTuple):
+    """How the passes integrate."""
+
+    tolerance: Any
+    implicit: bool = False
+    spare_steps: int = 1024  # beyond two for each interval
+
+
+def take_step(task: Task, stepping: Stepping, t: Array, length: Array, y: Array, level: Levels) -> Step:
+    """An event is a step too. It takes no time, and has `-1 - number` in place of a length."""
+    method = _implicit_step if stepping.implicit else _explicit_step
+
+    def flow() -> Step:
+        return method(jax.jit(lambda t, y: task.rates(t, y, level)), t, length, y)
+
+    def jump() -> Step:
+        change = task.jump(t, y, level, -1 - length)
+        return change, jnp.zeros_like(change)
+
+    return jax.lax.cond(length < 0, jump, flow) if task.has_events else flow()
+
+
+def _explicit_step(rates: Rates, t: Array, length: Array, y: Array) -> Step:
     """Classical Runge-Kutta. The slope at the new state gives a third-order estimate to compare with."""
 
     def slope(share: float, state: Array) -> Array:
-        return dynamics.stack(rates(t + _inside(share) * length, state))
+        return rates(t + _inside(share) * length, state)
 
     size = y.size
     first = slope(0.0, y)
@@ -29,16 +52,16 @@ def explicit_step(rates: Rates, t: Array, length: Array, y: Array) -> Step:
     return change, length / 6 * (fourth - slope(1.0, y + change[:size]))
 
 
-def implicit_step(rates: Rates, t: Array, length: Array, y: Array) -> Step:
+def _implicit_step(rates: Rates, t: Array, length: Array, y: Array) -> Step:
     """Rodas5P, for stiff trajectories."""
     size = y.size
-    totals = jnp.zeros(len(jax.eval_shape(rates, t, y)) - size)
+    totals = jnp.zeros(jax.eval_shape(rates, t, y).size - size)
 
     def field(time: Array, state: Array) -> Array:
         inside = time + jax.lax.stop_gradient(
             jnp.clip(time, t + _inside(0) * length, t + _inside(1) * length) - time
         )
-        return dynamics.stack(rates(inside, state[:size]))
+        return rates(inside, state[:size])
 
     start = jnp.concatenate([y, totals])
     end, error, _ = rosenbrock_step(field, t, jnp.maximum(length, 1e-100), start, size)

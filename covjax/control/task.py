@@ -15,27 +15,73 @@ from covjax.core.errors import InputError, unknown
 from covjax.model import dynamics
 from covjax.model.base import Model, Values
 from covjax.model.dynamics import State
+from covjax.model.expression import Expression
+from covjax.simulation.equations import Equations, coupled_start, equations_of, with_settings
 
-Levels = Float[Array, " controls"]  # 0 at a control's lower bound and 1 at its upper
+# 0 at a control's lower bound and 1 at its upper. A free end time has a last column of its own.
+Levels = Float[Array, " columns"]
+Schedule = Buffer  # levels, with a row for each interval
+
+
+# What one of the user's policies sets, and to what.
+Rule = tuple[tuple[str, Expression], ...]
+
+
+class Stops(NamedTuple):
+    """What happens at known times. Both lists of times are sorted, and padded with infinity."""
+
+    jumps: Buffer  # of a rate, a cost or a bound
+    event_times: Buffer
+    event_numbers: Buffer
 
 
 class Task(NamedTuple):
-    """One strategy of a problem. `active` is an array, so that all strategies share one compilation."""
+    """One strategy of a problem. `active` is an array, so that all strategies share one compilation.
+
+    Solvers work on a fixed span. With a free end, `clock` turns their time into the model's: the part
+    after `anchor` shrinks to end when the last level says.
+    """
 
     problem: Problem
     active: Buffer
     draws: Model | None = None  # models with a leading axis, whose mean objective is minimised
+    anchor: Buffer = 0.0  # counted from the start
+    stops: Stops | None = None  # found by `survey`; for each draw, if there are any
+    rules: tuple[Rule, ...] = ()  # all that are to be scored, so that they share one compilation
+    followed: Buffer = None  # a flag for each rule
 
     @property
-    def end_time(self) -> Array:
-        return self.problem.start_time + self.problem.horizon
+    def columns(self) -> int:
+        return len(self.problem.names) + (self.problem.end_time is not None)
+
+    @property
+    def compartments(self) -> tuple[str, ...]:
+        return dynamics.structure(self.problem.model).compartments
+
+    @property
+    def size(self) -> int:
+        """Of the state: the compartments, then any parameters that events set."""
+        names = dynamics.formulation(self.problem.model)
+        return len(self.compartments) + len(names.entries(names.settings))
+
+    def initial_state(self) -> State:
+        return coupled_start(self.problem.model)
+
+    def clock(self, t: Array, levels: Levels) -> tuple[Array, Array | float]:
+        """The model's time at the solver's time `t`, and how fast it runs."""
+        if self.problem.end_time is None:
+            return t, 1.0
+        shortest, longest = self.problem.end_time
+        pace = (shortest + levels[-1] * (longest - shortest) - self.anchor) / (longest - self.anchor)
+        anchor = self.problem.start_time + self.anchor
+        return jnp.where(t > anchor, anchor + pace * (t - anchor), t), jnp.where(t > anchor, pace, 1.0)
 
     def model_under(self, t: Array, levels: Levels) -> Model:
         """The model at `t`, with each active control at its level and the others at their baselines."""
         model = self.problem.model.at(t)
         baselines = dynamics.inputs(model)
         controls = zip(
-            self.problem.controls.items(), jnp.unstack(self.active), jnp.unstack(levels), strict=True
+            self.problem.controls.items(), jnp.unstack(self.active), jnp.unstack(levels), strict=False
         )
         return model.replace(
             {
@@ -44,33 +90,72 @@ class Task(NamedTuple):
             }
         )
 
+    def following(self, model: Model, t: Array, compartments: State) -> Model:
+        """With the values that the rule being followed gives."""
+        if not self.rules:
+            return model
+        values, changes = dynamics.quantities(model, t, compartments), dict[str, Any]()
+        for rule, followed in zip(self.rules, jnp.unstack(self.followed), strict=True):
+            for name, formula in rule:
+                changes[name] = jnp.where(
+                    followed, formula.shaped_like(name, values), changes.get(name, values[name])
+                )
+        return model.replace(changes)
+
     def values(self, t: Array, y: State, levels: Levels) -> Values:
-        return dynamics.quantities(self.model_under(t, levels), t, y)
+        """At the model's time `t`."""
+        model, compartments = with_settings(self.model_under(t, levels), y)
+        return dynamics.quantities(self.following(model, t, compartments), t, compartments)
 
-    def rates(self, t: Array, y: State, levels: Levels) -> list[Array]:
-        """The derivatives, then the running objective, then the spending of each budget."""
+    def baseline_values(self, t: Array, y: State) -> Values:
+        """What the terminal cost and the end conditions see."""
+        model, compartments = with_settings(self.problem.model, y)
+        return dynamics.quantities(model, t, compartments)
+
+    def equations(self, levels: Levels) -> Equations:
+        """In the model's time. The totals are the running objective, then each budget's spending."""
         problem = self.problem
-        now = dynamics.evaluate(self.model_under(t, levels), t, y)
-        running = problem.burden(now.values) + problem.cost(now.values)
-        return [*now.derivatives, running, *(budget.quantity(now.values) for budget in problem.budgets)]
 
-    def terminal(self, y: State) -> Array:
-        values = dynamics.quantities(self.problem.model, self.end_time, y)
-        return jnp.asarray(self.problem.terminal(values), dtype=float)
+        def integrands(values: Values) -> list[Any]:
+            spending = (budget.quantity(values) for budget in problem.budgets)
+            return [problem.burden(values) + problem.cost(values), *spending]
+
+        return equations_of(problem.model, integrands, model_at=lambda t: self.model_under(t, levels))
+
+    def rates(self, t: Array, y: State, levels: Levels) -> Float[Array, " rates"]:
+        """Of the state and the totals, in the solver's time."""
+        t, pace = self.clock(t, levels)
+        return pace * self.equations(levels).rates(t, y)
+
+    @property
+    def has_events(self) -> bool:
+        return bool(dynamics.formulation(self.problem.model).events)
+
+    def jump(self, t: Array, y: State, levels: Levels, event: Array) -> Float[Array, " rates"]:
+        """What the event of this number adds to the state and the totals."""
+        events = self.equations(levels).events
+        assert events is not None
+        return events.jump(t, y, np.arange(events.once.size) == event)
+
+    def terminal(self, t: Array, y: State) -> Array:
+        return jnp.asarray(self.problem.terminal(self.baseline_values(t, y)), dtype=float)
 
     def values_at_start(self) -> Values:
         """With the controls half way, for rough sizes that cost no integration."""
-        y0 = dynamics.initial_state(self.problem.model)
-        return self.values(self.problem.start_time, y0, jnp.full(self.active.shape, 0.5))
+        everything = self._replace(rules=())
+        return everything.values(
+            self.problem.start_time, self.initial_state(), jnp.full(self.active.shape, 0.5)
+        )
 
     def rough_size(self) -> Array:
         problem, values = self.problem, self.values_at_start()
         running = jnp.abs(problem.burden(values)) + jnp.abs(problem.cost(values))
-        size = problem.horizon * running + jnp.abs(problem.terminal(values))
+        size = problem.span * running + jnp.abs(problem.terminal(values))
         return jax.lax.stop_gradient(jnp.where((size > 0) & jnp.isfinite(size), size, 1.0))
 
-    def jump_times(self) -> Float[Array, " jumps"]:
-        return self.problem.jump_times()
+    def size_of(self, objective: Array, terminal: Array) -> Array:
+        """What tolerances are relative to. An objective near zero is judged by the parts that cancel."""
+        return jnp.maximum(jnp.abs(objective), 1e-2 * jnp.abs(terminal) + 1e-6 * self.rough_size())
 
     def for_each_draw(self, function: Callable[..., Any], *per_draw: Any) -> Any:
         """Stack `function(task, *arguments)` over the draws, or over the one model if there are none."""
@@ -78,10 +163,13 @@ class Task(NamedTuple):
             result = function(self, *jax.tree.map(lambda leaf: leaf[0], per_draw))
             return jax.tree.map(lambda leaf: leaf[None], result)
 
-        def one(item: tuple[Model, Any]) -> Any:
-            return function(Task(self.problem.with_model(item[0]), self.active), *item[1])
+        def one(item: tuple[Model, Stops | None, Any]) -> Any:
+            model, stops, arguments = item
+            return function(
+                self._replace(problem=self.problem.with_model(model), draws=None, stops=stops), *arguments
+            )
 
-        return map_batch(one, (self.draws, per_draw))
+        return map_batch(one, (self.draws, self.stops, per_draw))
 
     @property
     def draw_count(self) -> int:
@@ -98,7 +186,7 @@ def make_task(problem: Problem, controls: Sequence[str] | None, draws: Model | N
     for name in chosen:
         if name not in problem.names:
             raise unknown("control", name, problem.names)
-    active = np.array([name in chosen for name in problem.names])
+    active = np.array([name in chosen for name in problem.names], dtype=bool)
     return Task(problem, active, None if draws is None else _fully_batched(draws, problem.model))
 
 

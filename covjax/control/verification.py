@@ -1,198 +1,189 @@
-"""From the solvers' outcomes to an `Optimum`: each claim checked, and each doubt put into words."""
+"""From the evidence to an `Optimum`: one status, and the reason for it in words."""
 
-from collections.abc import Mapping
+from collections.abc import Callable
 
-import jax
 import numpy as np
 
-from covjax.control.arcs import find_switches, tidy
+from covjax.control.arcs import find_switches
+from covjax.control.evidence import DIRECT, Evidence
+from covjax.control.feasibility import breaches, constraint_reports
+from covjax.control.newton import suits_newton
 from covjax.control.policy import at_both_ends, run_fields
-from covjax.control.refinement import Accuracy, Outcome
-from covjax.control.replay import Replay, replay_draws
-from covjax.control.results import ConstantPolicy, ConstraintReport, Optimum, Plan, StartReport
-from covjax.control.search import has_converged
-from covjax.control.task import Task
+from covjax.control.results import ConstantPolicy, ContinuousPolicy, Optimum, StartReport
+from covjax.core import limits
+from covjax.core.wording import listed
 from covjax.model import dynamics
-from covjax.model.expression import Expression
+
+_MANY_OPTIMA = 3
 
 
-def linear_controls(task: Task, outcome: Outcome) -> np.ndarray:
-    """Which active controls the Hamiltonian is nowhere convex in: their optima jump."""
-    return np.asarray(task.active) & (np.max(outcome.point.curvature, axis=0) <= 0)
-
-
-def agreement_needed(task: Task, outcome: Outcome) -> float:
-    """The relative difference within which two objectives agree."""
-    return (
-        1e-3 if task.problem.limits or task.problem.budgets or linear_controls(task, outcome).any() else 1e-4
-    )
-
-
-def best_of(outcomes: Mapping[str, Outcome], accuracy: Accuracy) -> Outcome:
-    """The lowest, except that within the tolerance one that converged beats one that did not."""
-    lowest = min(outcomes.values(), key=lambda outcome: outcome.score(accuracy.tolerance))
-    ceiling = lowest.score(accuracy.tolerance) + 2 * accuracy.tolerance * lowest.point.size
-    rivals = [each for each in outcomes.values() if each.score(accuracy.tolerance) <= ceiling]
-    return min(rivals, key=lambda each: (not has_converged(each, accuracy), each.score(accuracy.tolerance)))
-
-
-def verify(
-    task: Task,
-    accuracy: Accuracy,
-    effect: Expression | None,
-    sweeps: Mapping[str, Outcome],
-    direct: Outcome,
-    constant: Outcome | None,
-) -> Optimum:
-    def integrate(outcome: Outcome, levels: np.ndarray | None = None) -> Replay:
-        levels = outcome.point.levels if levels is None else levels
-        runs = jax.device_get(replay_draws(task, outcome.stage.mesh, levels, effect))
-        mean = jax.tree.map(lambda leaf: np.mean(leaf, axis=0), runs)
-        worst = np.argmax(np.nan_to_num(runs.worst_excess[:, : len(task.problem.limits)]), axis=0)
-        times = runs.worst_time[worst, np.arange(worst.size)]
-        return mean._replace(worst_excess=np.max(runs.worst_excess, axis=0), worst_time=times)
-
-    best = best_of(sweeps, accuracy)
-    problem, mesh, count = task.problem, best.stage.mesh, int(best.stage.mesh.count)
-    tolerance, linear = agreement_needed(task, best), np.flatnonzero(linear_controls(task, best))
-    allowed = tolerance * float(best.point.size)
-    edges, levels, fresh = mesh.edges[: count + 1], np.array(best.point.levels), integrate(best)
-    if linear.size:
-        smoother = levels.copy()
-        for column in linear:
-            smoother[:count, column] = tidy(edges, levels[:count, column])
-        again = integrate(best, smoother)
-        if again.objective <= fresh.objective + 0.1 * allowed and _violation(again) <= 0.5 * tolerance:
-            levels, fresh = smoother, again
-
-    second = integrate(direct)
-    objectives = np.array([_objective(best), fresh.objective, _objective(direct), second.objective])
-    feasible = bool(_violation(fresh) <= tolerance)
-    verified = bool(np.ptp(objectives) <= allowed and feasible and _violation(second) <= tolerance)
-    converged = bool(has_converged(best, accuracy))
-    reports = _constraint_reports(task, best, fresh, priced=feasible and bool(task.active.any()))
-    starts = tuple(
-        StartReport(name, _objective(each), bool(has_converged(each, accuracy)))
-        for name, each in sweeps.items()
-    )
-    history = best.history[: int(best.sweeps)]
-    compartments = dynamics.structure(problem.model).compartments
+def verify(evidence: Evidence, relax: Callable[[float], ContinuousPolicy] | None) -> Optimum:
+    task, best, fresh, plan = evidence.task, evidence.best, evidence.fresh, evidence.plan
+    problem, count, chooses = task.problem, int(best.mesh.count), evidence.survey.timetable.active.any()
+    feasible = evidence.holds(fresh, evidence.tolerance)
+    # With nothing to choose, the fresh integration is the whole result, and it follows every switch.
+    converged = best.converged or bool(not chooses and np.isfinite(fresh.objective))
+    failures = _failures(evidence, feasible, converged)
+    jumping = evidence.landscape.is_linear if evidence.landscape else np.zeros(0)
+    ends = {**evidence.search.ends, **evidence.restarts}
+    prices = best.prices if feasible and task.active.any() else None
     return Optimum(
-        **run_fields(task, Plan(np.asarray(task.active), mesh, levels), fresh),
+        **{**run_fields(task, plan, fresh, evidence.tolerance), "warnings": (*failures, *_notes(evidence))},
         active=tuple(name for name, active in zip(problem.names, task.active, strict=True) if active),
-        verified=verified,
+        verified=not failures,
         converged=converged,
-        feasible=feasible,
-        tolerance=tolerance,
-        sweep_objective=_objective(best),
-        direct_objective=float(second.objective),
-        residual=abs(float(best.residual)),
-        adjoints={
-            name: at_both_ends(best.point.adjoints[:, i], count) for i, name in enumerate(compartments)
+        tolerance=evidence.tolerance,
+        method="newton" if suits_newton(task) and chooses else "sweep",
+        sweep_objective=best.objective,
+        direct_objective=float((evidence.direct or fresh).objective),
+        residual=best.residual,
+        restarted=_restarted(evidence),
+        optima=_optima(evidence),
+        probes=evidence.probes,
+        adjoints={name: at_both_ends(best.adjoints[:, i], count) for i, name in enumerate(task.compartments)},
+        history=dict(zip(("objective", "residual", "intervals"), best.history.T, strict=True)),
+        starts=tuple(StartReport(name, each.objective, bool(each.stationary)) for name, each in ends.items()),
+        constraints=constraint_reports(task, fresh, prices),
+        switches={
+            problem.names[column]: find_switches(plan.mesh.edges[: count + 1], plan.levels[:count, column])
+            for column in np.flatnonzero(jumping)
         },
-        history={"objective": history[:, 0], "residual": np.abs(history[:, 1]), "intervals": history[:, 2]},
-        starts=starts,
-        constraints=reports,
-        switches={problem.names[column]: find_switches(edges, levels[:count, column]) for column in linear},
-        best_constant=_constant_policy(task, constant, tolerance),
-        warnings=_warnings(task, best, objectives, reports, starts, verified, converged)
-        + _out_of_reach(task),
+        best_constant=_constant_policy(evidence),
+        _relax=relax,
     )
 
 
-def _objective(outcome: Outcome) -> float:
-    return float(outcome.point.objective) if np.isfinite(outcome.point.merit) else np.nan
-
-
-def _violation(replayed: Replay) -> float:
-    return float(np.max(replayed.worst_excess, initial=0.0))
-
-
-def _constraint_reports(
-    task: Task, best: Outcome, fresh: Replay, *, priced: bool
-) -> tuple[ConstraintReport, ...]:
-    problem, multipliers = task.problem, best.stage.multipliers
-    weights = best.stage.mesh.widths[:, None, None] / (2 * float(problem.horizon))
-    of_limits = np.sum(weights * np.mean(multipliers.limits, axis=0), axis=(0, 1))
-    prices = np.concatenate([of_limits, np.mean(multipliers.budgets, axis=0)]) / fresh.sizes
-    reports = []
-    for index, constraint in enumerate((*problem.limits, *problem.budgets)):
-        is_limit = index < len(problem.limits)
-        reports.append(
-            ConstraintReport(
-                constraint.text,
-                "limit" if is_limit else "budget",
-                float(np.maximum(fresh.worst_excess[index], 0.0)),
-                float(fresh.worst_time[index]) if is_limit else None,
-                None if is_limit else float(fresh.spent[index - len(problem.limits)]),
-                float(constraint.sign * prices[index]) if priced else None,
-            )
-        )
-    return tuple(reports)
-
-
-def _out_of_reach(task: Task) -> tuple[str, ...]:
-    """A strategy that cannot keep a control at its baseline may lose to `none`."""
-    baselines = dynamics.inputs(task.problem.model.at(task.problem.start_time))
-    return tuple(
-        f"The baseline of {name}, {float(baselines[name]):g}, is outside its bounds, so it must change."
-        for (name, bounds), active in zip(task.problem.controls.items(), task.active, strict=True)
-        if active and not float(bounds.min) <= float(baselines[name]) <= float(bounds.max)
-    )
-
-
-def _constant_policy(task: Task, outcome: Outcome | None, tolerance: float) -> ConstantPolicy | None:
-    if outcome is None or not np.isfinite(outcome.point.merit) or outcome.violation > tolerance:
-        return None
-    controls = zip(task.problem.controls.items(), task.active, outcome.point.levels[0], strict=True)
-    values = {
-        name: float(bounds.min) + (float(bounds.max) - float(bounds.min)) * float(level)
-        for (name, bounds), active, level in controls
-        if active
-    }
-    return ConstantPolicy(values, _objective(outcome))
-
-
-def _warnings(
-    task: Task,
-    best: Outcome,
-    objectives: np.ndarray,
-    reports: tuple[ConstraintReport, ...],
-    starts: tuple[StartReport, ...],
-    verified: bool,
-    converged: bool,
-) -> tuple[str, ...]:
-    tolerance = agreement_needed(task, best)
-    if np.isnan(objectives[0]):
-        return (
+def _failures(evidence: Evidence, feasible: bool, converged: bool) -> list[str]:
+    """Every reason to withhold `verified`."""
+    task, best, fresh, direct = evidence.task, evidence.best, evidence.fresh, evidence.direct
+    chooses = evidence.survey.timetable.active.any()
+    blind = _blind_spot(evidence) if chooses else []
+    if not np.isfinite(fresh.objective) or (np.isnan(best.objective) and not evidence.is_blind):
+        return [
             "The model could not be integrated from any start: it blows up, or a rate or a cost is "
             "undefined (a division by zero, the log of zero). Run `covjax simulate` to see where.",
+            *blind,
+        ]
+    if not feasible:
+        if not task.active.any():
+            return breaches(task, fresh, evidence.tolerance, "The baselines do not meet")
+        advice = " Relax it, widen the controls' bounds, or add a control."
+        return [*breaches(task, fresh, evidence.tolerance, "No policy was found that meets", advice), *blind]
+    if evidence.is_blind:
+        return blind
+
+    failures, method = [], "Newton's method" if suits_newton(task) and chooses else "the sweep"
+    objectives = [best.objective, fresh.objective, (direct or fresh).objective]
+    if not (np.ptp(objectives) <= evidence.allowed and (direct or fresh).violation <= evidence.tolerance):
+        second = "" if direct is None else f" and the direct method {direct.objective:.7g}"
+        second += (
+            f", missing a constraint by {direct.violation:.1%}"
+            if direct and direct.violation > evidence.tolerance
+            else ""
         )
-    broken = [report for report in reports if report.violation > tolerance]
-    if broken:
-        lead = "No policy was found that meets" if task.active.any() else "The baselines do not meet"
-        advice = " Relax it, widen the controls' bounds, or add a control." if task.active.any() else ""
-        return tuple(
-            f"{lead} the {report.kind} {report.text}: it is missed by {report.violation:.1%}"
-            f"{'' if report.time is None else f' at t = {report.time:.4g}'}.{advice}"
-            for report in broken
-        )
-    warnings = []
-    if not verified:
-        warnings.append(
-            f"Not verified: the sweep gives {objectives[0]:.7g} ({objectives[1]:.7g} integrated afresh) "
-            f"and the direct method {objectives[2]:.7g} ({objectives[3]:.7g}). They must agree to "
-            f"{tolerance:g}, each within the constraints."
+        failures.append(
+            f"Not verified: {method} gives {best.objective:.7g} ({fresh.objective:.7g} integrated afresh)"
+            f"{second}. They must agree to {evidence.tolerance:g}, each within the constraints."
         )
     if not converged:
         cause = (
-            f"its optimality residual is {abs(best.residual):.2g}"
-            if best.settled
-            else "the mesh did not settle"
+            "the mesh did not settle"
+            if best.stationary
+            else f"its optimality residual is {best.residual:.2g}"
         )
-        warnings.append(f"The sweep did not converge: {cause}.")
-    ceiling = objectives[0] + 10 * tolerance * best.point.size
-    if others := [start for start in starts if start.converged and start.objective > ceiling]:
-        listed = "; ".join(f"{start.objective:.6g} from the {start.name}" for start in others)
-        warnings.append(f"Starts ended at different local optima ({listed}). The lowest found is kept.")
-    return tuple(warnings)
+        failures.append(f"Not verified: {method} did not converge, as {cause}.")
+    if evidence.beaten_by is not None:
+        failures.append(
+            f"Not verified: a finite change to this policy lowers its objective to {evidence.beaten_by:.7g}."
+        )
+    if evidence.origin == DIRECT and evidence.direct_arrivals == evidence.direct_starts:
+        failures.append(
+            f"Not verified: the direct method reached this from every start, and {method} from none. "
+            "No local optimum explains that."
+        )
+    arrivals = evidence.direct_arrivals + (evidence.search.arrivals if evidence.origin is None else 0)
+    if _restarted(evidence) and _optima(evidence) >= _MANY_OPTIMA and arrivals < 2 and not failures:
+        failures.append(
+            "Not verified: among so many local optima, no second start reached this one unaided, so a wider "
+            "search may well find a lower."
+        )
+    return failures
+
+
+def _blind_spot(evidence: Evidence) -> list[str]:
+    smooth = "Make the step smooth, as with tanh, or compare rules in [policies]."
+    if evidence.survey.has_triggers:
+        cause = "the optimisers leave out events that the state triggers"
+        fix = "Give the event a time, or compare rules in [policies]."
+    elif evidence.survey.too_many_stops:
+        cause, fix = f"the optimisers follow only {limits.STOPS:,} switches or events", "Shorten the horizon."
+    elif evidence.step is None:
+        return []
+    elif control := evidence.step.control:
+        cause = f"a rate, a cost or a constraint jumps at some level of {control}, which gradients cannot see"
+        fix = smooth
+    else:
+        cause = (
+            "a rate, a cost or a constraint jumps where the state meets a threshold, near t = "
+            f"{evidence.step.time:.4g}, and the optimisers' gradients miss that this time moves"
+        )
+        fix = f"{smooth} For the least time to reach a state, use `end_time` and `final`."
+    return [f"Not verified: {cause}. So this is only the best policy found, with its true totals. {fix}"]
+
+
+def _restarted(evidence: Evidence) -> str | None:
+    return "direct" if evidence.unaided_direct is not None else "sweep" if evidence.origin == DIRECT else None
+
+
+def _optima(evidence: Evidence) -> int:
+    return evidence.search.optima + evidence.search.best.is_above(evidence.best)
+
+
+def _notes(evidence: Evidence) -> list[str]:
+    """What a reader should know, whatever the status."""
+    task, notes = evidence.task, []
+    if (optima := _optima(evidence)) > 1 and not evidence.is_blind:
+        notes.append(
+            f"The {len(evidence.search.ends)} starts ended at different local optima: {optima} were seen. "
+            "The lowest is kept, and a lower one may exist."
+        )
+    for method, other, unaided in (
+        ("main", "direct", evidence.search.best.objective if evidence.origin == DIRECT else None),
+        ("direct", "main", evidence.unaided_direct),
+    ):
+        if unaided is not None:
+            notes.append(
+                f"The {method} method reached {unaided:.7g} unaided, and was restarted from the {other} "
+                "method's answer. The two did not find this policy independently."
+            )
+    if floors := [limit.quantity.text for limit in task.problem.limits if limit.kind == "floor"]:
+        notes.append(
+            f"The lowest objective would make {listed(floors)} negative, so only policies that do not were "
+            "allowed. List what is not a number of people in `not_people`."
+        )
+    # A strategy that cannot keep a control at its baseline may lose to `none`.
+    baselines = dynamics.inputs(task.problem.model.at(task.problem.start_time))
+    return notes + [
+        f"The baseline of {name}, {float(baselines[name]):g}, is outside its bounds, so it must change."
+        for (name, bounds), active in zip(task.problem.controls.items(), task.active, strict=True)
+        if active and not float(bounds.min) <= float(baselines[name]) <= float(bounds.max)
+    ]
+
+
+def _constant_policy(evidence: Evidence) -> ConstantPolicy | None:
+    found, task = evidence.constant, evidence.task
+    if (
+        found is None
+        or evidence.is_blind
+        or not task.active.any()
+        or not np.isfinite(found.objective)
+        or found.violation > evidence.tolerance
+    ):
+        return None
+    fresh = evidence.replay(*found.policy)
+    if not evidence.holds(fresh, evidence.tolerance):
+        return None
+    used = zip(task.problem.names, task.active, fresh.controls[0], strict=True)
+    return ConstantPolicy(
+        {name: float(value) for name, active, value in used if active}, float(fresh.objective)
+    )

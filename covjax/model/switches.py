@@ -97,6 +97,7 @@ class Switches:
 
         self.size = len(found)
         self.is_floor = np.array([kind == Kind.FLOOR for kind, _, _ in found], dtype=bool)
+        self.is_kink = np.array([kind == Kind.KINK for kind, _, _ in found], dtype=bool)
         self.on_state = np.array([of.state for _, of, _ in found], dtype=bool)
         # Only a jump in the first output, the rates, can turn the state back to its threshold.
         acting = traits.get(self._program.outputs[0], Traits()).upstream

@@ -46,11 +46,17 @@ def jobs(
     """Start each part that the study allows, the slowest first."""
     model, problem = study.model, study.problem
     started: dict[str, Future[Any]] = {}
-    if problem is not None:
+    if scored := problem or study.scoring:
+        strategies = study.strategies if problem else {}
         started["control"] = pool.submit(
-            compare_strategies, problem, study.strategies, effect=study.effect, progress=step
+            compare_strategies,
+            scored,
+            strategies,
+            policies=study.policies,
+            effect=study.effect,
+            progress=step,
         )
-        if fit is not None or study.uncertainty:
+        if problem and (fit is not None or study.uncertainty):
             control = started["control"]
             started["decision"] = pool.submit(
                 lambda: compare_under_uncertainty(

@@ -25,7 +25,8 @@ def context_of(study: "Study | None") -> Context:
     if study is None:
         return Context()
     infected = tuple(name for name in study.model.infected if name not in study.model.not_people)
-    start = float(study.problem.start_time) if study.problem else 0.0
+    problem = study.problem or study.scoring
+    start = float(problem.start_time) if problem else 0.0
     return Context(
         study.time_unit,
         frozenset(study.assumed),

@@ -34,7 +34,7 @@ def apply_fit(
     read = {name: study.model[name] for name in study.tables.notes}
     values = {n: x for n, x in fit._set().items() if not (n in read and np.array_equal(x, read[n]))}
     fitted = study.replace({**values, **fit._estimated(fit.model)})
-    problem = fitted.problem
+    problem = fitted.problem or fitted.scoring
     if problem is not None and control_from == "end":
         model = problem.model.replace(fit._estimated(fit.at_end()))
         model = model.replace({**fit._end_settings, **fit._end_starts})
@@ -44,7 +44,8 @@ def apply_fit(
     basis = "Estimated by the fit" + ("." if fit.converged else ", which did not converge.")
     return dataclasses.replace(
         fitted,
-        problem=problem,
+        problem=fitted.problem and problem,
+        scoring=fitted.scoring and problem,
         fit=study.fit,
         data_end=float(fit.end_time),
         assumed=tuple(name for name in study.assumed if name not in estimated),

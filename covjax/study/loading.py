@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from covjax.control.problem import Control, Problem
+from covjax.control.problem import Problem
 from covjax.core.compilation import is_traced
 from covjax.core.errors import InputError, located, suggest, unknown
 from covjax.model import dynamics
@@ -21,6 +21,7 @@ from covjax.study import schema
 from covjax.study.builtin import builtin_paths
 from covjax.study.checks import check_start
 from covjax.study.contacts import Contacts, contacts_of, make_reciprocal
+from covjax.study.control_sections import read_control
 from covjax.study.group_tables import GroupTables, read_group_tables
 from covjax.study.model_sections import build_model
 from covjax.study.schema import constant
@@ -46,6 +47,8 @@ class Study:
     time_unit: str = "day"
     problem: Problem | None = None
     strategies: Mapping[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
+    policies: Mapping[str, Mapping[str, str]] = dataclasses.field(default_factory=dict)
+    scoring: Problem | None = None  # what the policies are scored by, where there is no optimum to find
     effect: str = "infections"
     fit: "FitSpec | None" = None
     uncertainty: "Ranges | None" = None
@@ -99,8 +102,9 @@ class Study:
             model, tables = make_reciprocal(model, tables, filter(tables.notes.__contains__, values))
             values.update({name: model[name] for name in values if name in tables.notes})
         horizon = self.horizon if horizon is None else check_horizon(horizon)
-        problem = self.problem and self.problem.replace(
-            model=self.problem.model.replace(values), horizon=horizon
+        problem, scoring = (
+            each and each.replace(model=each.model.replace(values), horizon=horizon)
+            for each in (self.problem, self.scoring)
         )
         strata = dynamics.formulation(model).strata
         fit = self.fit.fixing(values, strata) if self.fit and values else self.fit
@@ -114,6 +118,7 @@ class Study:
             model=model,
             horizon=horizon,
             problem=problem,
+            scoring=scoring,
             fit=fit,
             uncertainty=ranges or None,
             tables=tables,
@@ -177,9 +182,7 @@ def _build(document: dict[str, Any], path: Path, text: str) -> Study:
         time_unit=file.time_unit,
         horizon=horizon,
         model=model,
-        problem=_problem(file, model, horizon),
-        strategies=_strategies(file),
-        effect=file.objective.effect if file.objective else "infections",
+        **read_control(file, model, horizon),
         fit=fit,
         uncertainty=uncertainty,
         assumed=tuple(file.assumed),
@@ -193,42 +196,6 @@ def _build(document: dict[str, Any], path: Path, text: str) -> Study:
         period_formula=period,
         tables=tables,
     )
-
-
-def _problem(file: schema.StudyFile, model: Model, horizon: float) -> Problem | None:
-    controls = {}
-    for name, table in file.controls.items():
-        with located(f"controls.{name}"):
-            controls[name] = Control(constant(table.min), constant(table.max))
-    if file.objective is None:
-        return None
-    if not controls:
-        raise InputError("objective: there is nothing to choose. Add [controls], such as u = { max = 1 }.")
-    parts = file.objective.model_dump()
-    effect = parts.pop("effect")
-    if effect != "burden":
-        with located("objective.effect"):
-            Expression(effect).check_names(dynamics.known_names(model))
-    try:
-        return Problem(model, controls=controls, horizon=horizon, **parts)
-    except InputError as error:
-        raise InputError(f"objective.{error}") from None
-
-
-def _strategies(file: schema.StudyFile) -> dict[str, tuple[str, ...]]:
-    for name, controls in file.strategies.items():
-        with located(f"strategies.{name[:80]}"):
-            if name == "none" and controls:
-                raise InputError(
-                    "`none` is the strategy with every control at its baseline. Rename this one."
-                )
-            for control in controls:
-                if control not in file.controls:
-                    raise unknown("control", control, file.controls)
-    strategies = {
-        name: tuple(dict.fromkeys(used)) for name, used in file.strategies.items() if name != "none"
-    }
-    return strategies or ({"all": tuple(file.controls)} if file.controls else {})
 
 
 def _value(name: str, value: Any) -> Any:

@@ -191,6 +191,12 @@ class ControlTable(Table):
     min: Formula = "0"
     max: Formula = "1"
     baseline: Formula | None = None
+    every: Formula | None = None
+
+
+class EndTimeTable(Table):
+    min: Formula = "0"
+    max: Formula | None = None
 
 
 class ObjectiveTable(Table):
@@ -199,6 +205,8 @@ class ObjectiveTable(Table):
     terminal: Formula = "0"
     limits: Names = Field(default_factory=list)
     budgets: Names = Field(default_factory=list)
+    final: Names = Field(default_factory=list)
+    end_time: EndTimeTable | None = None
     effect: str = "infections"
 
 
@@ -225,6 +233,7 @@ class StudyFile(Table):
     controls: dict[str, ControlTable] = Field(default_factory=dict)
     objective: ObjectiveTable | None = None
     strategies: dict[str, Names] = Field(default_factory=dict)
+    policies: dict[str, dict[str, Formula]] = Field(default_factory=dict)
     basis: dict[str, str] = Field(default_factory=dict)
     labels: dict[str, str] = Field(default_factory=dict)
     fit: dict[str, Any] | None = None

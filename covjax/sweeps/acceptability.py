@@ -141,7 +141,8 @@ class Decision(Result):
     @property
     def _competing(self) -> list[str]:
         """Those that meet the constraints at the best estimate, with the fewest controls first."""
-        names = [row.strategy for row in self.comparison.cost_effectiveness] or [self.strategy]
+        ranked = (row.strategy for row in self.comparison.cost_effectiveness)
+        names = [name for name in ranked if name in self.strategies] or [self.strategy]
         order = list(self.strategies)
         return sorted(names, key=lambda name: (len(self.comparison[name].active), order.index(name)))
 

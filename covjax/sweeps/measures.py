@@ -162,7 +162,7 @@ def _plain(
     name = next(iter(strategies)) if strategy is None else strategy
     if name not in strategies:
         raise unknown("strategy", name, strategies)
-    from covjax.control.search import default_accuracy
+    from covjax.control.candidate import default_accuracy
 
     search = _Search(strategies[name], max(tolerance, default_accuracy(study.problem).tolerance))
     return Computed(

@@ -3,10 +3,7 @@ import numpy as np
 import pytest
 
 import covjax
-from covjax.control import search
-from covjax.control.direct import optimise
-from covjax.control.forward_backward import sweep
-from covjax.control.task import make_task
+from covjax.control import direct, newton, refinement
 
 
 class Treatment(covjax.Model):
@@ -77,12 +74,18 @@ def test_problems_in_lockstep_as_on_a_gpu_match_the_reference(monkeypatch, refer
     assert found[1] > found[0]
 
 
-@pytest.mark.parametrize(("method", "implicit"), [(sweep, False), (sweep, True), (optimise, False)])
-def test_kernels_lower_for_cuda_with_no_host_callback(method, implicit, case):
-    task = make_task(case("cap").problem, None)
-    accuracy = search.default_accuracy(task.problem)
-    starts = jax.tree.map(lambda leaf: np.stack([leaf] * 2), search.constant_start(task, 0.5, accuracy))
-    stepping = search.stepping_for(accuracy, implicit)
-    text = search._solve_batch.lower(method, task, starts, accuracy, stepping, platform="cuda").as_text()
+@pytest.mark.parametrize(
+    ("name", "module", "kernel"),
+    [
+        ("closed_form", refinement, "sweep"),
+        ("closed_form", direct, "descend"),
+        *(("cap", newton, kernel) for kernel in ("try_step", "expand", "newton_step")),
+    ],
+)
+def test_kernels_lower_for_cuda_with_no_host_callback(name, module, kernel, case, monkeypatch):
+    compiled, calls = getattr(module, kernel), []
+    monkeypatch.setattr(module, kernel, lambda *arguments: calls.append(arguments) or compiled(*arguments))
+    covjax.optimal_control(case(name).problem)
+    text = compiled.lower(*calls[0], platform="cuda").as_text()
     assert "stablehlo.while" in text
     assert "callback" not in text

@@ -36,14 +36,3 @@ class Description:
     @property
     def infected(self) -> tuple[str, ...]:
         return self.structure.infected
-
-
-def adjoint_names(compartments: tuple[str, ...], taken: set[str]) -> dict[str, str]:
-    """`lambda_S` for `S`, with `_adjoint` added while the model uses that name itself."""
-    names: dict[str, str] = {}
-    for compartment in compartments:
-        name = f"lambda_{compartment}"
-        while name in taken or name in names.values():
-            name += "_adjoint"
-        names[compartment] = name
-    return names

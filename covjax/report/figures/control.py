@@ -15,21 +15,23 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_PANELS = 9
+_MOST_PANELS, _MOST_CONTROLS = 9, 18
 
 
 def controls(
     runs: Mapping[str, PolicyRun], context: Context, *, names: Sequence[str] | None = None
 ) -> "Figure":
-    """A panel for each control, with a line for each strategy that uses it."""
+    """A panel for each control, with a line for each strategy or policy that uses it."""
     used = [
         name for name in next(iter(runs.values())).controls if any(_uses(run, name) for run in runs.values())
     ]
-    names = list(names or used or next(iter(runs.values())).controls)[:_MOST_PANELS]
+    names = list(names or used or next(iter(runs.values())).controls)[:_MOST_CONTROLS]
     fig, panels = style.figure(len(names), sharex=True)
     for axes, name in zip(panels, names, strict=True):
         for _, run, look in _looks(runs):
-            if _uses(run, name) or not used:
+            if name in run._stepwise:
+                axes.plot(run.time, run.controls[name], **look)
+            elif _uses(run, name) or not used:
                 # Through the middles of the intervals: the staircase is the mesh, not the policy.
                 time = np.concatenate([run.time[:1], run.time.reshape(-1, 2).mean(axis=1), run.time[-1:]])
                 axes.plot(time, np.pad(run.controls[name][::2], 1, mode="edge"), **look)
@@ -84,7 +86,7 @@ def convergence(runs: Mapping[str, Optimum]) -> "Figure":
         if run.active or len(runs) == 1:
             residual = np.maximum(run.history["residual"], 1e-12)
             axes.plot(np.arange(1, residual.size + 1), residual, **{**look, "linewidth": 1.1})
-    axes.set(xlabel="Sweep", ylabel="Optimality residual (relative)", yscale="log")
+    axes.set(xlabel="Iteration", ylabel="Optimality residual (relative)", yscale="log")
     _strategy_legend(axes, runs, hide_baseline=True)
     return fig
 
@@ -141,12 +143,12 @@ def _titled(name: str, context: Context) -> str:
 
 
 def _uses(run: PolicyRun, control: str) -> bool:
-    return bool(run._plan.active[list(run.controls).index(control)])
+    return control in run._names
 
 
 def _looks(runs: Mapping[str, PolicyRun]) -> list[tuple[str, Any, dict[str, Any]]]:
     """The same look for a strategy in every figure; the baseline is grey."""
-    acting = [name for name, run in runs.items() if run._plan.active.any()]
+    acting = [name for name, run in runs.items() if run._names]
     baseline = {"color": style.GREY, "linewidth": 1.7}
     return [
         (name, run, style.line(acting.index(name), dashed=True) if name in acting else baseline)
@@ -157,7 +159,8 @@ def _looks(runs: Mapping[str, PolicyRun]) -> list[tuple[str, Any, dict[str, Any]
 def _strategy_legend(axes: "Axes", runs: Mapping[str, PolicyRun], *, hide_baseline: bool = False) -> None:
     for name, run, look in _looks(runs):
         unverified = isinstance(run, Optimum) and not run.verified
-        if (len(runs) > 1 or unverified) and (run._plan.active.any() or not hide_baseline):
-            note = "" if not unverified else " (not verified)" if run.feasible else " (breaks a constraint)"
+        note = " (not feasible)" if not np.all(run.feasible) else " (not verified)" * unverified
+        is_drawn = not hide_baseline or any(_uses(run, control) for control in run.controls)
+        if (len(runs) > 1 or note) and is_drawn:
             axes.plot([], [], label=name + note, **look)
     style.legend(axes)

@@ -3,63 +3,71 @@
 import itertools
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from covjax.control.comparison import Comparison
 from covjax.control.cost_effectiveness import Ranking
-from covjax.control.results import ConstraintReport, Optimum, PolicyRun
-from covjax.report.blocks import Block, Chart, Context, Details, Fact, Section, Table, Text, describe
+from covjax.control.results import Optimum, PolicyRun
+from covjax.report.blocks import Block, Chart, Context, Fact, Section, describe
 from covjax.report.figures import control as figures
 from covjax.report.numbers import listed, number, people, percent
+from covjax.report.sections import control_tables as tables
 
-_METHOD = (
-    "Each control comes from a forward-backward sweep whose adjoints are derived automatically, from three "
-    "starts, on a mesh that is refined until the objective settles. A direct optimisation with optax starts "
-    "afresh from constant controls. Both answers are then integrated again with diffrax, and a strategy is "
-    "verified only if the objectives agree and the constraints hold. This is numerical evidence of a local "
-    "optimum, not a proof that no better policy exists."
-)
+_MOST_SENTENCES = 4  # about controls, and about constraints: the tables have them all
 
 
 @describe.register
 def _(result: Comparison, context: Context) -> Section:
     optima, ranking, best = result.strategies, result.cost_effectiveness, result.best
     unverified = [name for name, optimum in optima.items() if not optimum.verified]
-    effect = result.effect
-    blocks: list[Block] = [
-        Chart(
-            "controls", partial(figures.controls, optima, context), "The optimal controls of each strategy."
-        ),
-        Chart("states", partial(figures.states, optima, context), "The epidemic under each strategy."),
-        _summary(optima),
-        *_constraints_and_switches(optima),
-    ]
-    if len(ranking.rows) > 1:
+    effect, runs, optimises = (
+        result.effect,
+        {**optima, **result.policies},
+        len(optima) > 1 or not result.policies,
+    )
+    blocks = _run_charts(
+        runs,
+        context,
+        f"each {'strategy' if not result.policies else 'strategy and policy' if optimises else 'policy'}",
+    )
+    if optimises:
+        blocks += [tables.summary(optima), *tables.constraints_and_switches(optima)]
+    if result.policies:
+        has_objective = any(run.objective for run in runs.values())
+        blocks.append(
+            tables.policies({"none": result["none"], **result.policies}, with_objective=has_objective)
+        )
+    if len(ranking.rows) > 1 and (optimises or any(row.cost for row in ranking)):
         plane = partial(figures.plane, ranking, effect=effect, unverified=unverified)
         blocks += [
             Chart("cost-effectiveness", plane, "The cost-effectiveness plane."),
-            _icers(ranking, effect, unverified),
+            tables.icers(ranking, effect, unverified),
         ]
     facts = []
-    if best is not None:
+    if best is not None and optimises:
         note = listed(map(context.label, optima[best].active)) or "every control at its baseline"
         facts.append(
             Fact("Best strategy found", best, note if optima[best].verified else f"{note}; not verified")
         )
         if optima[best].active:
             averted = ranking[best].effect
-            note = f"by {best}, over {context.duration(float(result.problem.horizon))}"
+            note = f"by {best}, over {_span(optima[best], context)}"
             note += " from the start of the data" * (context.data_end > context.start_time)
             facts.append(Fact(f"{effect[:1].upper()}{effect[1:]} averted", people(averted), note))
     return Section(
-        "Optimal control",
-        findings=_findings(result, context),
+        "Optimal control" if optimises else "Policies",
+        findings=[*(_findings(result, context) if optimises else []), *_given_findings(result, optimises)],
         warnings=[
-            f"Strategy {name}: {warning}" for name, each in optima.items() for warning in each.warnings
+            f"{'Strategy' if name in optima else 'Policy'} {name}: {warning}"
+            for name, run in runs.items()
+            for warning in run.warnings
         ],
-        blocks=[*blocks, _evidence(optima, context), *_time_series(optima)],
+        blocks=[
+            *blocks,
+            *([tables.evidence(optima, context)] if optimises else []),
+            *tables.time_series(runs),
+        ],
         facts=facts,
         reached=result.verified,
     )
@@ -68,8 +76,11 @@ def _(result: Comparison, context: Context) -> Section:
 @describe.register
 def _(result: Optimum, context: Context) -> Section:
     optima = {"+".join(result.active) or "none": result}
+    helped = ", after one was restarted from the other's answer" if result.restarted else ""
     verdict = (
-        f"Two methods agree on it to {result.tolerance:g}." if result.verified else "It is not verified."
+        f"Two methods agree on it to {result.tolerance:g}{helped}."
+        if result.verified
+        else "It is not verified."
     )
     return Section(
         "Optimal control",
@@ -79,10 +90,10 @@ def _(result: Optimum, context: Context) -> Section:
         ],
         warnings=result.warnings,
         blocks=[
-            *_run_charts(optima, context),
-            _summary(optima),
-            *_constraints_and_switches(optima),
-            _evidence(optima, context),
+            *_run_charts(optima, context, "the optimum"),
+            tables.summary(optima),
+            *tables.constraints_and_switches(optima),
+            tables.evidence(optima, context),
         ],
         reached=result.verified,
     )
@@ -91,15 +102,11 @@ def _(result: Optimum, context: Context) -> Section:
 @describe.register
 def _(result: PolicyRun, context: Context) -> Section:
     objective = float(np.mean(result.objective))
-    warnings = [] if np.isfinite(objective) else ["The model could not be integrated under this policy."]
-    if np.max(result.violation) > 1e-3:
-        warnings.append(f"The policy misses a constraint by up to {percent(np.max(result.violation))}.")
     return Section(
         "Policy",
         findings=[f"Its {'mean ' if np.ndim(result.objective) else ''}objective is {number(objective, 7)}."],
-        warnings=warnings,
-        blocks=_run_charts({"policy": result}, context),
-        reached=bool(np.isfinite(objective)),
+        blocks=_run_charts({"policy": result}, context, "the policy"),
+        reached=result._is_sound,
     )
 
 
@@ -108,7 +115,7 @@ def _(result: Ranking, context: Context) -> Section:
     return Section(
         "Cost-effectiveness",
         findings=[f"Efficient, from the cheapest up: {listed(result.efficient)}."],
-        blocks=[Chart("cost-effectiveness", partial(figures.plane, result)), _icers(result, "", [])],
+        blocks=[Chart("cost-effectiveness", partial(figures.plane, result)), tables.icers(result, "", [])],
     )
 
 
@@ -116,7 +123,7 @@ def _findings(result: Comparison, context: Context) -> list[str]:
     if result.best is None:
         return ["No strategy was found that can be carried out within the constraints."]
     best, none, ranking = result[result.best], result["none"], result.cost_effectiveness
-    span = context.duration(float(result.problem.horizon))
+    span = _span(best, context)
     doubt = "" if best.verified else " This result is not verified."
     if not best.active:
         return [f"No strategy does better than leaving every control at its baseline over {span}.{doubt}"]
@@ -135,6 +142,10 @@ def _findings(result: Comparison, context: Context) -> list[str]:
         f"Of the policies {rivals}, strategy {result.best} ({listed(map(context.label, best.active))}) has "
         f"the lowest burden and cost together. {period} it {outcome}{price}.{doubt}"
     ]
+    if result.problem.end_time is not None:
+        findings.append(
+            f"Its end is chosen too, at t = {number(best.end_time, 6)}. Totals run to each one's end."
+        )
     if looks_back:
         findings.append('To plan from the end of the data instead, set control_from = "end" in [fit].')
     steps = [
@@ -162,7 +173,19 @@ def _policy_findings(optimum: Optimum, context: Context) -> list[str]:
             f"improves on it by {percent(gain, 2)}" if gain > optimum.tolerance else "adds nothing measurable"
         )
         findings.append(f"The best constant policy is {levels}; varying the controls over time {verdict}.")
-    for name, switches in optimum.switches.items():
+    if continuous := optimum.continuous:
+        share = continuous.loss / (abs(continuous.objective) or 1.0)
+        price = (
+            f"adds {number(continuous.loss, 3)} ({percent(share, 2)}) to"
+            if share > optimum.tolerance
+            else "adds nothing measurable to"
+        )
+        doubt = "" if continuous.converged else ", whose search did not converge"
+        findings.append(
+            f"Changing the controls only at fixed times {price} the objective of the best policy found "
+            f"that may change at any time, {number(continuous.objective, 6)}{doubt}."
+        )
+    for name, switches in list(optimum.switches.items())[:_MOST_SENTENCES]:
         words = {"min": "its minimum", "max": "its maximum", "between": "a level between its bounds"}
         if 0 < len(switches) <= 4:
             steps = (f"to {words[switch.after]} at t = {number(switch.time)}" for switch in switches)
@@ -170,117 +193,50 @@ def _policy_findings(optimum: Optimum, context: Context) -> list[str]:
                 f"The control {context.label(name)} starts at {words[switches[0].before]}, "
                 f"and goes {listed(steps)}."
             )
-    for report in optimum.constraints:
-        if report.shadow_price:
-            change = "lower" if report.shadow_price > 0 else "raise"
-            findings.append(
-                f"The {report.kind} {_stated(report)} binds: raising it would {change} the objective by "
-                f"{number(abs(report.shadow_price), 3)} for each unit, at the margin."
-            )
+    prices = [(report, report.shadow_price) for report in optimum.constraints if report.shadow_price]
+    for report, shadow_price in prices[:_MOST_SENTENCES]:
+        change = "lower" if shadow_price > 0 else "raise"
+        findings.append(
+            f"The {report.kind} {tables.stated(report)} binds: raising it would {change} the objective by "
+            f"{number(abs(shadow_price), 3)} for each unit, at the margin."
+        )
     return findings
 
 
-def _stated(report: ConstraintReport) -> str:
-    return report.text + " (in total over time)" * (report.kind == "budget")
+def _given_findings(result: Comparison, optimises: bool) -> list[str]:
+    """How the best of the user's own policies compares."""
+    usable = {name: run for name, run in result.policies.items() if run.feasible}
+    if not usable:
+        return ["None of the given policies is feasible."] if result.policies else []
+    if not any(run.objective for run in (result["none"], *usable.values())):
+        name = min(usable, key=lambda name: usable[name].outcome)
+        return [
+            f"Of the feasible policies given, {name} leads to the least {result.effect}: "
+            f"{people(usable[name].outcome)}, against the baseline's {people(result['none'].outcome)}."
+        ]
+    name = min(usable, key=lambda name: usable[name].objective)
+    lowest = number(usable[name].objective, 6)
+    lead = f"Of the feasible policies given, {name} has the lowest objective: {lowest}"
+    if not optimises or result.best is None:
+        return [f"{lead}, against the baseline's {number(result['none'].objective, 6)}."]
+    best = result[result.best]
+    gap = (usable[name].objective - best.objective) / (abs(best.objective) or 1.0)
+    rival = f"strategy {result.best}{'' if best.verified else ' (not verified)'}"
+    if abs(gap) <= best.tolerance:
+        return [f"{lead}, which matches {rival}."]
+    if gap > 0:
+        return [f"{lead}, which is {percent(gap, 2)} above {rival}."]
+    why = " A policy may do what no strategy can: set other names, or ignore `every`." * best.verified
+    return [f"{lead}, which is {percent(-gap, 2)} below {rival}.{why}"]
 
 
-def _run_charts(runs: Mapping[str, PolicyRun], context: Context) -> list[Block]:
-    return [
-        Chart("controls", partial(figures.controls, runs, context), "The controls over time."),
-        Chart("states", partial(figures.states, runs, context), "The epidemic under them."),
+def _span(run: PolicyRun, context: Context) -> str:
+    return context.duration(run.end_time - float(run.time[0]))
+
+
+def _run_charts(runs: Mapping[str, PolicyRun], context: Context, whose: str) -> list[Block]:
+    charts: list[Block] = [
+        Chart("controls", partial(figures.controls, runs, context), f"The controls of {whose}."),
+        Chart("states", partial(figures.states, runs, context), f"The epidemic under {whose}."),
     ]
-
-
-def _summary(optima: Mapping[str, Optimum]) -> Table:
-    each = list(optima.values())
-    columns: dict[str, list[Any]] = {
-        "strategy": list(optima),
-        "controls": [" ".join(optimum.active) for optimum in each],
-        "objective": [optimum.objective for optimum in each],
-        "cost": [optimum.cost for optimum in each],
-        "infections": [optimum.infections for optimum in each],
-        "best constant": [optimum.best_constant and optimum.best_constant.objective for optimum in each],
-        "verified": [optimum.verified if optimum.feasible else "infeasible" for optimum in each],
-    }
-    caption = "Each strategy's optimum, beside the objective of its best constant policy."
-    return Table("strategies", columns, caption, terminal=True, digits=6)
-
-
-def _icers(ranking: Ranking, effect: str, unverified: list[str]) -> Table:
-    columns: dict[str, list[Any]] = {
-        "strategy": [row.strategy for row in ranking],
-        "cost": [row.cost for row in ranking],
-        f"{effect} averted" if effect else "effect": [row.effect for row in ranking],
-        "ICER": [row.icer for row in ranking],
-        "status": [row.status + (", not verified" if row.strategy in unverified else "") for row in ranking],
-    }
-    caption = (
-        "Cost-effectiveness. The ICER is the extra cost per extra unit averted, over the efficient row above."
-    )
-    return Table("cost-effectiveness", columns, caption, terminal=True)
-
-
-def _constraints_and_switches(optima: Mapping[str, Optimum]) -> list[Block]:
-    constraints = [
-        (name, _stated(report), report.violation, report.spent, report.shadow_price)
-        for name, optimum in optima.items()
-        for report in optimum.constraints
-    ]
-    switches = [
-        (name, control, *switch)
-        for name, optimum in optima.items()
-        for control, found in optimum.switches.items()
-        for switch in found
-    ]
-    tables = (
-        ("constraints", constraints, ("strategy", "constraint", "worst violation", "spent", "shadow price"),
-         "Constraints. Violations are relative; a shadow price is the objective saved by one more unit."),
-        ("switches", switches, ("strategy", "control", "time", "from", "to"), "Switching times."),
-    )  # fmt: skip
-    return [
-        Table(name, dict(zip(headings, zip(*rows, strict=True), strict=True)), caption, terminal=True)
-        for name, rows, headings, caption in tables
-        if rows
-    ]
-
-
-def _evidence(optima: Mapping[str, Optimum], context: Context) -> Details:
-    each = list(optima.values())
-    checks: dict[str, list[Any]] = {
-        "strategy": list(optima),
-        "sweep": [optimum.sweep_objective for optimum in each],
-        "direct (optax)": [optimum.direct_objective for optimum in each],
-        "integrated afresh": [optimum.objective for optimum in each],
-        "residual": [float(f"{optimum.residual:.2g}") for optimum in each],
-        "intervals": [optimum.time.size // 2 for optimum in each],
-        "converged": [optimum.converged for optimum in each],
-    }
-    rows = [(name, *start) for name, optimum in optima.items() for start in optimum.starts]
-    starts = dict(zip(("strategy", "start", "objective", "converged"), zip(*rows, strict=True), strict=True))
-    return Details(
-        "Method and checks",
-        [
-            Text(_METHOD),
-            Table(
-                "verification", checks, "The objective by each method, and the optimality residual.", digits=8
-            ),
-            Table("starts", starts, "Where each start of the sweep ended.", digits=8),
-            Chart(
-                "adjoints",
-                partial(figures.adjoints, optima, context),
-                "Adjoints: what one more unit in a compartment adds to the objective.",
-            ),
-            Chart(
-                "convergence",
-                partial(figures.convergence, optima),
-                "Convergence. The residual rises at each finer mesh.",
-            ),
-        ],
-    )
-
-
-def _time_series(optima: Mapping[str, Optimum]) -> list[Block]:
-    return [
-        Table(f"policy-{name}", {"t": each.time, **each._columns()}, page=False)
-        for name, each in optima.items()
-    ]
+    return charts if next(iter(runs.values())).controls else charts[1:]

@@ -103,4 +103,4 @@ def _spreads(result: Decision) -> dict[str, list[Any]]:
 
 
 def _is_constrained(result: Decision) -> bool:
-    return bool(result.comparison.problem.limits or result.comparison.problem.budgets)
+    return bool(result.comparison.problem.constraints)

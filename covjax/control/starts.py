@@ -1,0 +1,18 @@
+"""Where searches start."""
+
+import numpy as np
+
+LEVELS = {"lower bounds": 0.0, "middle": 0.5, "upper bounds": 1.0}
+DISAGREEMENT = 3e-3  # the relative gap past which two starts have found different optima
+
+
+def random_policies(edges: np.ndarray, columns: int, count: int, seed: int) -> list[np.ndarray]:
+    """Levels for each interval, in 2 to 24 steps of random height, from mostly low to mostly high."""
+    random = np.random.default_rng(seed)
+    shares = ((edges[:-1] + edges[1:]) / 2 - edges[0]) / (edges[-1] - edges[0])
+    policies = []
+    for _ in range(count):
+        steps, skew = random.integers(2, 25), np.exp(random.uniform(-1, 1.5))
+        heights = random.uniform(size=(steps, columns)) ** skew
+        policies.append(heights[np.searchsorted(np.sort(random.uniform(size=steps - 1)), shares)])
+    return policies

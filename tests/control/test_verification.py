@@ -1,0 +1,163 @@
+"""Results that version 0.1.0 called verified, and checks that can disagree with the main method."""
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import covjax
+from covjax.control import evidence, merit, newton, optimum, probes
+
+slow = pytest.mark.slow
+CLOSED_FORM = -192.930377
+
+
+def growth_problem(**constraints):
+    """`closed_form`, in a class of its own, which no compiled code has seen."""
+
+    class Growth(covjax.Model):
+        u: float = 0.0
+
+        def start(self):
+            return {"x": 0.0}
+
+        def flows(self, t, x):
+            return {"growth": covjax.Flow(None, "x", x.x + self.u)}
+
+    controls = {"u": covjax.Control(max=5)}
+    return covjax.Problem(Growth(), controls=controls, horizon=4, cost="u^2", terminal="-x", **constraints)
+
+
+@pytest.mark.parametrize("factor", [0.5, pytest.param(0.0, marks=slow)])
+def test_a_corrupt_adjoint_is_caught_by_the_direct_method(factor, monkeypatch):
+    backward_pass = merit.backward_pass
+
+    def corrupt(task, changes, stepping, forward, paid):
+        # With a factor of 0 the gradient vanishes, so the sweep believes that any policy is optimal.
+        paid = paid._replace(states=factor * paid.states, totals=bool(factor) * paid.totals)
+        return backward_pass(task, changes, stepping, forward, paid)
+
+    monkeypatch.setattr(merit, "backward_pass", corrupt)
+    monkeypatch.setattr(evidence, "changed_policies", lambda *_: [])
+    result = covjax.optimal_control(growth_problem())
+    assert not result.verified
+    assert result.direct_objective == pytest.approx(CLOSED_FORM, rel=1e-5)
+    assert result.restarted == "sweep"
+    assert any("restarted from the direct method's answer" in warning for warning in result.warnings)
+
+
+def test_corrupt_derivatives_in_newtons_method_are_caught(case, monkeypatch):
+    expand = newton.expand
+
+    def corrupt(*arguments):
+        expansion = expand(*arguments)
+        transitions = np.array(expansion.transitions)
+        transitions[:, 1, 0] = 0  # as if S had no effect on I
+        return expansion._replace(transitions=transitions)
+
+    monkeypatch.setattr(newton, "expand", corrupt)
+    monkeypatch.setattr(evidence.Evidence, "mend", lambda _: None)
+    result = covjax.optimal_control(case("lockdown").problem)
+    assert not result.verified
+    assert result.direct_objective == pytest.approx(0.5949025, rel=1e-4)
+
+
+def test_the_direct_method_is_started_before_the_sweep_has_a_result(case, monkeypatch):
+    order, start, search = [], optimum.second_opinions, optimum.search
+    monkeypatch.setattr(optimum, "second_opinions", lambda tasks: order.append("direct") or start(tasks))
+    monkeypatch.setattr(optimum, "search", lambda *given: order.append("sweep") or search(*given))
+    result = covjax.optimal_control(case("closed_form").problem)
+    assert order == ["direct", "sweep"]
+    assert result.verified and result.restarted is None and result.optima == 1 and result.probes >= 8
+
+
+def test_a_finite_change_that_does_better_withholds_verified(case, monkeypatch):
+    """Both methods are held to a constant, which they agree on."""
+    problem, survey = case("closed_form").problem, optimum.narrowed
+    free = survey(covjax.control.task.make_task(problem, None)).timetable
+    monkeypatch.setattr(optimum, "narrowed", lambda task: survey(task)._replace(timetable=free.constant()))
+    monkeypatch.setattr(evidence, "changed_policies", lambda _, *rest: probes.changed_policies(free, *rest))
+    result = covjax.optimal_control(problem)
+    assert result.converged and result.direct_objective == pytest.approx(result.objective, rel=1e-6)
+    assert not result.verified and "a finite change" in result.warnings[0]
+
+
+def test_a_result_that_did_not_converge_is_not_verified(case, monkeypatch):
+    search = optimum.search
+
+    def unsettled(*arguments):
+        found = search(*arguments)
+        return found._replace(best=found.best._replace(settled=False))
+
+    monkeypatch.setattr(optimum, "search", unsettled)
+    result = covjax.optimal_control(case("closed_form").problem)
+    assert result.objective == pytest.approx(CLOSED_FORM, rel=1e-4)
+    assert not result.converged and not result.verified
+    assert "did not converge" in result.warnings[0]
+
+
+def test_a_step_in_a_control_is_found_and_named(case):
+    result = covjax.optimal_control(case("step_in_control").problem)
+    assert not result.verified
+    assert "jumps at some level of u" in result.warnings[0]
+    assert result.objective <= 8979.1  # u = 0.51 from day 15 to 75, by SciPy
+
+
+@slow
+def test_a_step_in_the_state_withholds_verified(case):
+    result = covjax.optimal_control(case("least_time").problem)
+    assert not result.verified
+    assert "`end_time`" in result.warnings[0]
+
+
+@slow
+def test_a_comparison_that_makes_no_jump_is_harmless(case):
+    """The cost is as in the closed form, and the threshold is never met."""
+    problem = case("closed_form").problem.replace(cost="where(u > 1, u^2, u * u) + (x > 1000)")
+    result = covjax.optimal_control(problem)
+    assert result.verified and result.objective == pytest.approx(CLOSED_FORM, rel=1e-4)
+
+
+@slow
+def test_no_policy_that_makes_people_negative_is_feasible(case):
+    problem = case("too_many_doses_control").problem
+    result = covjax.optimal_control(problem)
+    assert result.verified and result["S"].min() >= 0
+    assert "would make S negative" in result.warnings[0]
+
+    def field(t, y):
+        v, new = np.interp(t, result.time, result["v"]), 0.3 * y[0] * y[1] / 1e5
+        return [-new - v, new - 0.1 * y[1], y[1] + 1e-5 * v**2]
+
+    S, _, objective = solve_ivp(field, (0, 100), [99_000, 1000, 0], rtol=1e-10, atol=1e-8, max_step=0.05).y
+    assert S.min() > -1e-2 and objective[-1] == pytest.approx(result.objective, rel=1e-6)
+    flood = covjax.evaluate_policy(problem, {"v": 5000})
+    assert flood.objective < result.objective and not flood.feasible
+
+
+@slow
+def test_a_limit_holds_at_the_horizon_itself(case):
+    result = covjax.optimal_control(case("end_state").problem)
+    assert result.verified and result["I"][-1] <= 5 * (1 + 1e-6)
+    assert result.objective == pytest.approx(0.184080, rel=1e-4)  # CasADi
+
+
+@slow
+def test_seasons_are_searched_widely(case):
+    result = covjax.optimal_control(case("seasonal_control").problem)
+    assert result.objective <= 2.089154  # CasADi, from random starts
+    assert result.optima > 2 and len(result.starts) > 30
+    assert any(f"{result.optima} were seen" in warning for warning in result.warnings)
+
+
+@slow
+def test_a_limit_on_a_flow_converges(case):
+    result = covjax.optimal_control(case("prep").problem)
+    assert result.verified and result.converged
+    assert result.objective == pytest.approx(995.7, rel=1e-3)  # CasADi
+
+
+@slow
+def test_repeated_pulses_do_no_worse_than_the_best_known(case):
+    result = covjax.optimal_control(case("intensive_care").problem)
+    assert result.feasible and result.objective <= 129.02
+    assert result.optima > 1
