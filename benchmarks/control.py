@@ -1,107 +1,114 @@
-"""Optimal control beside CasADi with IPOPT: single solves, whole commands, and a batch of problems."""
+"""`optimal_control` on its default settings, verification included, beside CasADi, building included."""
 
 import json
-import os
 import statistics
-import subprocess
-import sys
-import tempfile
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from scipy.integrate import odeint
 
 import covjax
-from benchmarks.control_cases import CASES, CONSTRAINED, ipopt_attempt, sweep_attempt
 from benchmarks.harness import Row, best_of, timed
-from benchmarks.peers.casadi_control import PROBLEMS, SETTINGS, Collocation
+from benchmarks.peers.casadi_control import PROBLEMS, SOLVERS, Answer, optimise, program_near
 
-PUBLISHED = [study for study in PROBLEMS if study not in CONSTRAINED]
+TESTS = Path(__file__).parents[1] / "tests"
+CONSTRAINED = {"lockdown": 0.5949025, "cap": 2.338063}
+CASES = [(study, strategy) for study, problem in PROBLEMS.items() for strategy in problem.strategies]
+_REPEATS = 2
 
 
 def run(quick: bool = False) -> list[Row]:
     solves = {case: one_solve(*case) for case in (CASES[:1] if quick else CASES)}
     rows = list(solves.values())
-    for label, studies in (("seir and speihr", ("seir", "speihr")), ("all published strategies", PUBLISHED)):
-        chosen = [row for (study, _), row in solves.items() if study in studies]
-        ours, theirs = zip(*((row.ours, row.peer_value or 0.0) for row in chosen), strict=True)
-        means = statistics.geometric_mean(ours), "IPOPT", statistics.geometric_mean(theirs)
-        rows.append(Row(f"geometric mean, {label} ({len(chosen)})", *means, unit="ms", at_least=30))
-    for study in [] if quick else PUBLISHED:
-        rows += whole_command(study)
-    return [*rows, many_problems(8 if quick else 1000)]
-
-
-def one_solve(study: str, strategy: str) -> Row:
-    """Solve time alone, each solver with the settings that `control_tuning` found fastest."""
-    settings = json.loads(SETTINGS.read_text())[f"{study} {strategy}"]
-    compile_seconds, ours = timed(lambda: sweep_attempt(study, strategy, **settings["sweep"]))
-    theirs = ipopt_attempt(study, strategy, **settings["ipopt"])
-    if not (ours.accurate and theirs.accurate):
-        raise SystemExit(
-            f"{study} {strategy} is no longer accurate. Run python -m benchmarks.control_tuning."
-        )
-    return Row(
-        f"{study} {strategy}",
-        1e3 * _best_in_a_second(ours.solve),
-        "IPOPT",
-        1e3 * _best_in_a_second(theirs.solve),
-        unit="ms",
-        compile_seconds=compile_seconds,
-        note=f"{settings['sweep']['intervals']} and {settings['ipopt']['intervals']} intervals",
-    )
-
-
-def _best_in_a_second(solve: Callable[[], Any]) -> float:
-    return best_of(solve, max(5, round(1 / best_of(solve, 2))))
-
-
-def whole_command(study: str) -> list[Row]:
-    """The script is told its mesh and start, and checks nothing. The command finds them, and checks."""
-    with tempfile.TemporaryDirectory() as cache:
-
-        def python(*arguments: str) -> None:
-            environment = {**os.environ, "COVJAX_CACHE": cache}
-            command = [sys.executable, "-m", *arguments]
-            subprocess.run(
-                command, env=environment, cwd=Path(__file__).parents[1], check=True, capture_output=True
+    for label, constrained, target in (
+        ("published strategies", False, 10),
+        ("constrained problems", True, 3),
+    ):
+        chosen = [row for (study, _), row in solves.items() if (study in CONSTRAINED) == constrained]
+        if solved := [(row.ours, row.peer_value) for row in chosen if row.peer_value]:
+            ours, theirs = map(statistics.geometric_mean, zip(*solved, strict=True))
+            note = f"the {len(solved)} of {len(chosen)} that CasADi solved"
+            rows.append(
+                Row(f"geometric mean, {label}", ours, "CasADi", theirs, "ms", at_least=target, note=note)
             )
+    return [*rows, many_problems(8 if quick else 200)]
 
-        script = best_of(lambda: python("benchmarks.peers.casadi_control", study), 3)
-        cold = timed(lambda: python("covjax", "control", study))[0]
-        warm = best_of(lambda: python("covjax", "control", study), 3)
-    return [
-        Row(f"covjax control {study}, cache empty", cold, note=f"{cold / script:.0f} times the script"),
-        Row(f"covjax control {study}, cache filled", warm, "CasADi script", script, at_most=3),
-    ]
+
+def one_solve(name: str, strategy: str) -> Row:
+    """Against the faster of the peers that reach the reference."""
+    study = covjax.load(TESTS / "control" / "studies" / f"{name}.toml" if name in CONSTRAINED else name)
+    tolerance = 1e-3 if name in CONSTRAINED else 1e-4
+
+    def ours() -> "covjax.control.results.Optimum":
+        return covjax.optimal_control(study.problem, controls=study.strategies[strategy])
+
+    first, optimum = timed(ours)
+    controls = np.column_stack(list(optimum.controls.values()))[::2]
+    answer = Answer(optimum.objective, np.append(optimum.time[::2], optimum.end_time), controls, np.zeros(0))
+    if not (optimum.verified and is_accurate(name, strategy, answer, tolerance)):
+        raise SystemExit(f"{name} {strategy} is not verified, or misses its reference.")
+    seconds, peers = best_of(ours, _REPEATS), {}
+    for solver in SOLVERS:
+        took, answer = timed(lambda solver=solver: optimise(PROBLEMS[name], strategy, solver, tolerance))
+        if is_accurate(name, strategy, answer, tolerance):
+            peers[solver] = took
+    compiling, case = max(first - seconds, 0.0), f"{name} {strategy}"
+    if not peers:
+        return Row(
+            case,
+            1e3 * seconds,
+            unit="ms",
+            compile_seconds=compiling,
+            note="neither peer reached the reference",
+        )
+    solver = min(peers, key=peers.__getitem__)
+    theirs = min(
+        peers[solver], best_of(lambda: optimise(PROBLEMS[name], strategy, solver, tolerance), _REPEATS - 1)
+    )
+    return Row(case, 1e3 * seconds, solver, 1e3 * theirs, "ms", compiling)
+
+
+def is_accurate(name: str, strategy: str, answer: Answer, tolerance: float) -> bool:
+    """Both the solver's own objective and that of its control, integrated by SciPy, must be right."""
+    problem, reference = PROBLEMS[name], json.loads((TESTS / "reference.json").read_text())
+    expected = CONSTRAINED.get(name) or reference[name]["objective"][strategy]
+    if not abs(answer.objective / expected - 1) <= tolerance:
+        return False
+
+    def field(y: np.ndarray, _: float, control: np.ndarray) -> list[float]:
+        rates, running = problem.rates(y[:-1], control, problem.beta)
+        return [*rates, running]
+
+    paths, controls = [np.array([[*problem.start, 0.0]])], answer.controls.clip(0, problem.most)
+    for left, right, control in zip(answer.edges, answer.edges[1:], controls, strict=False):
+        times = np.linspace(left, right, 5)
+        paths.append(
+            odeint(field, paths[-1][-1], times, args=(control,), rtol=1e-9, atol=1e-12, mxstep=20_000)
+        )
+    excess = [np.vstack(paths)[:, 1].max() / problem.cap - 1 if problem.cap else 0]
+    excess.append(controls[:, 0] @ np.diff(answer.edges) / problem.budget - 1 if problem.budget else 0)
+    return abs(paths[-1][-1, -1] / expected - 1) <= tolerance and max(excess) <= tolerance
 
 
 def many_problems(count: int) -> Row:
-    """`covjax.sweep` on all cores, beside one IPOPT program that is warm-started from the answer before."""
-    study, betas = covjax.load("seir"), np.linspace(0.012, 0.0166, count)
+    """`covjax.sweep` on all cores, beside one IPOPT program that is started from the answer before."""
+    study, betas, problem = covjax.load("seir"), np.linspace(0.012, 0.0166, count), PROBLEMS["seir"]
 
-    def ours(values: np.ndarray) -> np.ndarray:
+    def ours() -> np.ndarray:
         result = covjax.sweep(
-            study, vary={"beta": list(values)}, measures="objective", strategy="D", tolerance=1e-4
+            study, vary={"beta": list(betas)}, measures="objective", strategy="D", tolerance=1e-4
         )
         return result.to_pandas()["objective"].to_numpy()
 
-    compile_seconds = timed(lambda: ours(betas))[0]
-    seconds, objectives = timed(lambda: ours(betas))
-    program = Collocation(PROBLEMS["seir"], "D", **json.loads(SETTINGS.read_text())["seir D"]["ipopt"])
-
     def theirs() -> list[float]:
-        found = []
+        answers = [optimise(problem, "D", "ipopt", 1e-4)]
+        program = program_near(problem, "D", "ipopt", len(answers[0].controls) // 2, answers[0])
         for beta in betas:
-            solution = program.solve(beta)
-            program.arguments["x0"] = solution["x"]
-            found.append(program.objective(solution))
-        return found
+            answers.append(program.solve(answers[-1], beta))
+        return [answer.objective for answer in answers[1:]]
 
+    first, (seconds, objectives) = timed(ours)[0], timed(ours)
     peer_seconds, peer_objectives = timed(theirs)
     note = f"largest difference {np.max(np.abs(objectives / peer_objectives - 1)):.1e}"
     case = f"{count:,} problems, three starts each"
-    return Row(
-        case, seconds, "CasADi loop", peer_seconds, compile_seconds=compile_seconds - seconds, note=note
-    )
+    return Row(case, seconds, "IPOPT loop", peer_seconds, compile_seconds=first - seconds, note=note)

@@ -1,18 +1,21 @@
-"""The control problems, written by hand for CasADi and solved by IPOPT with Radau collocation.
+"""The control problems, written by hand for CasADi: Radau collocation, solved by IPOPT or Fatrop.
 
-Run as a script, it solves every strategy of one study: `python -m benchmarks.peers.casadi_control seir`.
+Nothing is tuned for a problem. Like covjax, it tries three constant starts on a first mesh, then doubles
+the mesh from the best until the objective settles. As a script it solves every strategy of one study:
+`python -m benchmarks.peers.casadi_control seir ipopt`.
 """
 
-import json
 import sys
+import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import casadi
 import numpy as np
 
-SETTINGS = Path(__file__).parents[1] / "control_settings.json"
+SOLVERS = ("ipopt", "fatrop")
+_FIRST_INTERVALS, _MOST_INTERVALS, _DEGREE = 16, 1024, 2
+_PATIENCE = 4.0  # seconds, after which no finer mesh is begun
 
 
 class Problem(NamedTuple):
@@ -98,113 +101,150 @@ PROBLEMS = {
 }
 
 
-def graded_edges(horizon: float, intervals: int, grading: float) -> np.ndarray:
-    """Uniform for a grading of 1 and crowded at the start above it; geometric from 1e-4 for 0."""
-    if grading == 0:
-        return np.append(0.0, np.geomspace(1e-4, horizon, intervals))
-    return horizon * np.linspace(0, 1, intervals + 1) ** grading
-
-
-def integrate(problem: Problem, times: np.ndarray, controls: np.ndarray) -> np.ndarray:
-    """The state and the objective at each time after the first, by CVODES, under constant controls."""
-    y = casadi.SX.sym("y", len(problem.start) + 1)
-    rates, running = problem.rates(casadi.vertsplit(y)[:-1], list(controls), problem.beta)
-    options = {"reltol": 1e-8, "abstol": 1e-10, "max_num_steps": 100_000}
-    solver = casadi.integrator(
-        "solver", "cvodes", {"x": y, "ode": casadi.vertcat(*rates, running)}, 0, list(times[1:]), options
-    )
-    return np.array(solver(x0=[*problem.start, 0])["xf"]).T
+class Answer(NamedTuple):
+    objective: float
+    edges: np.ndarray
+    controls: np.ndarray  # all of them, for each interval
+    states: np.ndarray  # at the start, then at each collocation point
 
 
 class Collocation:
-    """One strategy as a scaled nonlinear program, started on the trajectory of a constant control."""
+    """One strategy as a scaled nonlinear program, stage by stage, on a mesh that is crowded at the start."""
 
     def __init__(
-        self,
-        problem: Problem,
-        strategy: str,
-        *,
-        intervals: int,
-        grading: float,
-        degree: int,
-        start: float,
-        tolerance: float,
-        barrier: float | None,
-        positive: bool,
+        self, problem: Problem, strategy: str, solver: str, intervals: int, scale: np.ndarray, unit: float
     ) -> None:
-        self.problem, self.active = problem, problem.strategies[strategy]
-        self.edges = graded_edges(problem.horizon, intervals, grading)
-        points = casadi.collocation_points(degree, "radau")
-        slopes, _, weights = casadi.collocation_coeff(points)
-        widths, size = np.diff(self.edges), len(problem.start)
-        nodes = np.append(0.0, (self.edges[:-1, None] + widths[:, None] * points).ravel())
-        level = start * problem.most
-        guess = integrate(problem, nodes, self.all_controls(np.full((1, len(self.active)), level))[0])
-        scale = np.abs([*guess[:, :size], problem.start]).max(axis=0).clip(min(filter(None, problem.start)))
-        self.objective_scale = max(abs(guess[-1, size]), 1.0)
+        self.problem, self.active, self.scale, self.unit = problem, problem.strategies[strategy], scale, unit
+        self.edges, self.nodes = mesh(problem, intervals)
+        size, count, budgets = len(problem.start), len(self.active), int(bool(problem.budget))
+        slopes, _, weights = casadi.collocation_coeff(casadi.collocation_points(_DEGREE, "radau"))
 
-        y, u, beta = casadi.SX.sym("y", size), casadi.SX.sym("u", len(self.active)), casadi.SX.sym("beta")
+        left, inside = casadi.SX.sym("left", size + budgets), casadi.SX.sym("inside", size, _DEGREE)
+        u, width, beta = casadi.SX.sym("u", count), casadi.SX.sym("width"), casadi.SX.sym("beta")
         controls = [
             u[self.active.index(j)] if j in self.active else base for j, base in enumerate(problem.baselines)
         ]
-        rates, running = problem.rates(casadi.vertsplit(y * scale), controls, beta)
-        field = casadi.Function("field", [y, u, beta], [casadi.vertcat(*rates) / scale, running])
-        states = casadi.SX.sym("states", size, intervals * degree)
-        policy = casadi.SX.sym("policy", len(self.active), intervals)
-        left, objective, defects = casadi.DM(problem.start / scale), 0, []
-        for k, width in enumerate(widths):
-            inside = states[:, k * degree : (k + 1) * degree]
-            change, spent = field(inside, policy[:, k], beta)
-            defects.append(casadi.vec(casadi.horzcat(left, inside) @ slopes - width * change))
-            objective, left = objective + width * spent @ weights, inside[:, -1]
-        equations = casadi.vertcat(*defects)
-        budget = [policy[0, :] @ widths / problem.budget - 1] if problem.budget else []
-        program = {
-            "x": casadi.vertcat(casadi.vec(states), casadi.vec(policy)),
-            "p": beta,
-            "f": objective / self.objective_scale,
-            "g": casadi.vertcat(equations, *budget),
-        }
-        # By default bounds are relaxed by 1e-8, and on the stiff studies a control above 1 pays handsomely.
-        ipopt = {"print_level": 0, "sb": "yes", "tol": tolerance, "max_iter": 100, "bound_relax_factor": 0}
-        # A small first barrier keeps the start where it was put, at the bound.
-        close = {"mu_init": barrier, "bound_push": 1e-10, "bound_frac": 1e-10}
-        ipopt["max_cpu_time"] = 1.0  # a longer solve is never the best one
-        ipopt |= close if barrier else {"mu_strategy": "adaptive"}
-        self.solver = casadi.nlpsol("solver", "ipopt", program, {"print_time": False, "ipopt": ipopt})
-        ceiling = np.full((intervals * degree, size), np.inf)
-        ceiling[:, 1] = problem.cap / scale[1] if problem.cap else np.inf
-        self.arguments = {
-            "x0": np.append(guess[:, :size] / scale, np.full(policy.numel(), level)),
-            "lbx": np.append(np.full(states.numel(), 0 if positive else -np.inf), np.zeros(policy.numel())),
-            "ubx": np.append(ceiling, np.full(policy.numel(), problem.most)),
-            "lbg": np.append(np.zeros(equations.numel()), [-np.inf] * len(budget)),
-            "ubg": 0,
-        }
-        self.arguments = {name: casadi.DM(value) for name, value in self.arguments.items()}
+        rates, running = zip(
+            *(problem.rates(casadi.vertsplit(y * scale), controls, beta) for y in casadi.horzsplit(inside)),
+            strict=True,
+        )
+        changes = casadi.horzcat(*(casadi.vertcat(*each) / scale for each in rates))
+        defects = casadi.vec(casadi.horzcat(left[:size], inside) @ slopes - width * changes)
+        right = casadi.vertcat(inside[:, -1], *[left[-1] + width * u[0] / (problem.budget or 1)] * budgets)
+        stage = casadi.Function(
+            "stage",
+            [casadi.vertcat(left, u, casadi.vec(inside)), width, beta],
+            [right, defects, width * casadi.horzcat(*running) @ weights / unit],
+        )
 
-    def solve(self, beta: float | None = None) -> Any:
-        return self.solver(p=beta or self.problem.beta, **self.arguments)
+        self.shape, self.size = (intervals, stage.size1_in(0)), size + budgets
+        x, beta = casadi.MX.sym("x", intervals * self.shape[1] + self.size), casadi.MX.sym("beta")
+        stages, last = casadi.reshape(x[: -self.size], -1, intervals), x[-self.size :]
+        rights, defects, costs = stage.map(intervals)(stages, np.diff(self.edges)[None], beta)
+        gaps = casadi.horzcat(stages[: self.size, 1:], last) - rights
+        equations = casadi.vec(casadi.vertcat(gaps, defects))
+        settings = {"print_level": 0, "tol": 1e-7, "max_iter": 150}
+        options: dict[str, Any] = {"print_time": False, "show_eval_warnings": False}
+        if solver == "ipopt":
+            # By default bounds are relaxed by 1e-8, and on the stiff studies a control above 1 pays well.
+            options["ipopt"] = {**settings, "bound_relax_factor": 0, "sb": "yes", "mu_strategy": "adaptive"}
+        else:
+            options |= {
+                "fatrop": settings,
+                "structure_detection": "auto",
+                "equality": [True] * equations.numel(),
+            }
+        self.solver = casadi.nlpsol(
+            "solver", solver, {"x": x, "p": beta, "f": casadi.sum2(costs), "g": equations}, options
+        )
 
-    def objective(self, solution: Any) -> float:
-        return float(solution["f"]) * self.objective_scale
+        ceiling = np.full(size, np.inf)
+        ceiling[1] = problem.cap / scale[1] if problem.cap else np.inf
+        free = np.full(self.size, np.inf)
+        self.low = np.append(np.tile([*-free, *np.zeros(count + size * _DEGREE)], intervals), -free)
+        self.high = np.append(
+            np.tile([*free, *[problem.most] * count, *np.tile(ceiling, _DEGREE)], intervals),
+            [*free[:size], *[1.0] * budgets],
+        )
+        self.low[: self.size] = self.high[: self.size] = [*(problem.start / scale), *[0.0] * budgets]
 
-    def controls(self, solution: Any) -> np.ndarray:
-        count = (self.edges.size - 1) * len(self.active)
-        return self.all_controls(np.array(solution["x"]).ravel()[-count:].reshape(-1, len(self.active)))
+    def solve(self, guess: Answer, beta: float | None = None) -> Answer:
+        """From the answer on this mesh or another."""
+        problem, size = self.problem, len(self.problem.start)
+        nodes = mesh(problem, guess.edges.size - 1)[1]
+        states = np.column_stack([np.interp(self.nodes, nodes, each) for each in guess.states.T]) / self.scale
+        controls = guess.controls[np.searchsorted(guess.edges, self.edges[1:] - np.diff(self.edges) / 2) - 1]
+        spent = np.append(0.0, np.cumsum(controls[:, 0] * np.diff(self.edges))) / (problem.budget or 1)
+        lefts = np.column_stack([states[::_DEGREE], spent])[:, : self.size]
+        rows = np.hstack([lefts[:-1], controls[:, self.active], states[1:].reshape(self.shape[0], -1)])
+        found = self.solver(
+            x0=np.append(rows, lefts[-1]), p=beta or problem.beta, lbx=self.low, ubx=self.high, lbg=0, ubg=0
+        )
+        rows = np.array(found["x"]).ravel()[: -self.size].reshape(self.shape)
+        controls[:, self.active] = rows[:, self.size : self.size + len(self.active)]
+        states = np.vstack([problem.start, rows[:, -size * _DEGREE :].reshape(-1, size) * self.scale])
+        objective = float(found["f"]) * self.unit if self.solver.stats()["success"] else np.inf
+        return Answer(objective, self.edges, controls, states)
 
-    def all_controls(self, active: np.ndarray) -> np.ndarray:
-        controls = np.tile(np.array(self.problem.baselines, dtype=float), (len(active), 1))
-        controls[:, self.active] = active
-        return controls
+
+def mesh(problem: Problem, intervals: int) -> tuple[np.ndarray, np.ndarray]:
+    """The edges; and the start with the collocation points."""
+    edges = problem.horizon * np.linspace(0, 1, intervals + 1) ** 2
+    points = casadi.collocation_points(_DEGREE, "radau")
+    return edges, np.append(0.0, edges[:-1, None] + np.diff(edges)[:, None] * points)
 
 
-def main(study: str) -> None:
-    settings = json.loads(SETTINGS.read_text())
+def constant_starts(problem: Problem, strategy: str) -> list[Answer]:
+    """The trajectories under the lower bounds, the middle and the upper bounds, by CVODES."""
+    edges, nodes = mesh(problem, _FIRST_INTERVALS)
+    y, u = casadi.SX.sym("y", len(problem.start) + 1), casadi.SX.sym("u", len(problem.baselines))
+    rates, running = problem.rates(casadi.vertsplit(y)[:-1], casadi.vertsplit(u), problem.beta)
+    system = {"x": y, "p": u, "ode": casadi.vertcat(*rates, running)}
+    integrate = casadi.integrator(
+        "integrate", "cvodes", system, 0, list(nodes[1:]), {"max_num_steps": 100_000}
+    )
+    starts = []
+    for level in (0.0, 0.5, 1.0):
+        controls = np.array(problem.baselines, dtype=float)
+        controls[problem.strategies[strategy]] = level * problem.most
+        path = np.array(integrate(x0=[*problem.start, 0], p=controls)["xf"]).T
+        starts.append(
+            Answer(
+                path[-1, -1],
+                edges,
+                np.tile(controls, (_FIRST_INTERVALS, 1)),
+                np.vstack([problem.start, path[:, :-1]]),
+            )
+        )
+    return starts
+
+
+def program_near(problem: Problem, strategy: str, solver: str, intervals: int, like: Answer) -> Collocation:
+    scale = np.abs(like.states).max(axis=0).clip(min(filter(None, problem.start)))
+    return Collocation(problem, strategy, solver, intervals, scale, max(abs(like.objective), 1.0))
+
+
+def optimise(problem: Problem, strategy: str, solver: str, tolerance: float) -> Answer:
+    """Until the objective changes by less than `tolerance`, relative."""
+    began, starts = time.process_time(), constant_starts(problem, strategy)
+    cheapest = min(starts, key=lambda start: start.objective)
+    program = program_near(problem, strategy, solver, _FIRST_INTERVALS, cheapest)
+    best = min(map(program.solve, starts), key=lambda answer: answer.objective)
+    while len(best.controls) < _MOST_INTERVALS and time.process_time() - began < _PATIENCE:
+        guess = best if best.objective < np.inf else cheapest
+        coarser, best = (
+            best,
+            program_near(problem, strategy, solver, 2 * len(best.controls), guess).solve(guess),
+        )
+        if abs(best.objective - coarser.objective) <= tolerance * abs(best.objective) < np.inf:
+            break
+    return best
+
+
+def main(study: str, solver: str) -> None:
     for strategy in PROBLEMS[study].strategies:
-        program = Collocation(PROBLEMS[study], strategy, **settings[f"{study} {strategy}"]["ipopt"])
-        print(strategy, program.objective(program.solve()))
+        print(strategy, optimise(PROBLEMS[study], strategy, solver, 1e-4).objective)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main(*sys.argv[1:])
