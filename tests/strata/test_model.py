@@ -199,9 +199,10 @@ def test_strata_that_do_not_fit_are_refused(load_text, old, new, message):
 def test_published_final_sizes(shared_data, load_text, name):
     """From the R package finalsize."""
     case = json.loads((shared_data / "ages" / "finalsize.json").read_text())["cases"][name]
+    groups = [f"g{place}" for place in range(len(case["population"]))]
     study = load_text(f"""
         [strata]
-        group = {json.dumps(case["groups"])}
+        group = {json.dumps(groups)}
         [compartments]
         S = {{ by = "group", start = "N - I" }}
         I = {{ by = "group", start = "1e-10 * N" }}
@@ -214,6 +215,6 @@ def test_published_final_sizes(shared_data, load_text, name):
         recovery = {{ from = "I", rate = "I" }}
     """)
     run = covjax.simulate(study.model, horizon=2000)
-    infected = np.array([run[f"infection[{group}]"][-1] for group in case["groups"]])
+    infected = np.array([run[f"infection[{group}]"][-1] for group in groups])
     np.testing.assert_allclose(infected / case["population"], case["published_fraction_infected"], atol=1e-5)
     assert not study.warnings
