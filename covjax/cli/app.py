@@ -28,6 +28,7 @@ COMMANDS = (
     "fit",
     "forecast",
     "sweep",
+    "export",
 )
 
 

@@ -6,7 +6,7 @@ import re
 import shlex
 import tomllib
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -20,20 +20,33 @@ _DATA_KEY = re.compile(r"""(\b(?:data|file)["']?\s*=\s*)("(?:[^"\\\n]|\\.)*"|'[^
 def command(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="The study file to create.")],
     source: Annotated[
-        str | None, typer.Option("--from", metavar="STUDY", help="Copy this study, built in or a file.")
+        str | None,
+        typer.Option(
+            "--from", metavar="STUDY", help="Copy this study, built in or a file, or translate SBML."
+        ),
     ] = None,
 ) -> None:
     """Write a commented study file to start from."""
     from covjax.report.output import create_file
+    from covjax.sbml.files import is_sbml
     from covjax.study.builtin import FOLDER
     from covjax.study.text import read_document
 
     if os.path.lexists(file):
         raise InputError(f"{file} already exists. Choose another name, or move it.")
+    if file.suffix.lower() in (".xml", ".sbml"):
+        raise InputError(
+            f"{file}: a study file is TOML, so end its name in .toml. `covjax export` writes SBML."
+        )
     original = TEMPLATE if source is None else _find(source)
-    with located(source or "template"):
-        text, document = read_document(original)
-        fit = document.get("fit")
+    if is_sbml(original):
+        from covjax.study.loading import load
+
+        text, document = load(Path(source or original)).text, dict[str, Any]()
+    else:
+        with located(source or "template"):
+            text, document = read_document(original)
+    fit = document.get("fit")
     data = fit.get("data") if isinstance(fit, dict) else None
     written = [file]
     if isinstance(data, str) and not Path(data).is_absolute() and (table := original.parent / data).is_file():

@@ -39,7 +39,9 @@ if TYPE_CHECKING:
     from covjax.core.result import Result
     from covjax.study.loading import Study
 
-StudyName = Annotated[str, typer.Argument(metavar="STUDY", help="A study file, or a built-in study's name.")]
+StudyName = Annotated[
+    str, typer.Argument(metavar="STUDY", help="A study file, an SBML file, or a built-in study's name.")
+]
 Set = Annotated[
     list[str] | None,
     typer.Option(

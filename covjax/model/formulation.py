@@ -33,6 +33,7 @@ class Formulation:
     parameters: tuple[str, ...] = ()
     controls: tuple[str, ...] = ()  # those not named like a parameter
     definitions: tuple[str, ...] = ()
+    outputs: tuple[str, ...] = ()  # definitions and parameters that a simulation shows over time
     strata: Strata = NO_STRATA
     routes: tuple[Route, ...]
     formulas: Mapping[str, Expression]  # definitions, flows and `infections`, each after those it uses

@@ -25,7 +25,8 @@ def mark_infections(structure: Structure, probe: Probe, driven: Collection[str] 
 
     `driven` names flows known to depend on the infected, though perhaps only at times that are not tried.
     """
-    trials = _Trials(structure, probe)
+    with np.errstate(all="ignore"):
+        trials = _Trials(structure, probe)
     entering = [a for a in structure.arrows if a.target in structure.infected]
     entering = [a for a in entering if a.source not in structure.infected]
     marked = {a for a in entering if a.source and (a.name in driven or trials.drivers[a])}
@@ -62,8 +63,7 @@ class _Trials:
         one = np.eye(len(names))[slots]
 
         def rates(states: np.ndarray) -> np.ndarray:
-            with np.errstate(all="ignore"):
-                return np.stack([probe(time, np.atleast_2d(states)) for time in _TIMES])
+            return np.stack([probe(time, np.atleast_2d(states)) for time in _TIMES])
 
         def by_arrow(found: Any) -> dict[Arrow, bool]:
             return dict(zip(arrows, found.any(axis=(0, 1)).tolist(), strict=True))

@@ -74,7 +74,8 @@ class Structure:
         """Refuse a model that does not say what infection is."""
         if not self.infected:
             raise InputError(
-                "R0 needs to know the infected compartments. List them in `infected`, or mark each flow of "
+                "R0 needs to know the infected compartments, and none were found: the model does not seem "
+                "to be about infection. If it is, list them in `infected`, or mark each flow of "
                 "new infections with `infection = true` (or, with [equations], give [new_infections])."
             )
 

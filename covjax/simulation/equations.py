@@ -92,19 +92,23 @@ def equations_of(
     def jump(t: Array, x: Array, fires: Array) -> Array:
         before, events = events_at(t, x)
         flows = [jnp.zeros(len(names.entries(names.flows)) + 1)] if all_flows else []
-        idle, change = dynamics.stack(totalled(before.values)), jnp.zeros(())
+        idle = dynamics.stack(totalled(before.values))
+        strata, gained = names.strata, jnp.zeros_like(idle)
+        # Each event touches only what it changes, so that many events trace quickly in a large model.
+        moved: dict[str, Any] = {
+            key: np.zeros(strata.shape(strata.of(key))) for key in (*names.compartments, *names.settings)
+        }
         for (name, event), fired in zip(events, jnp.unstack(fires), strict=True):
-            amount = {} if event.amount is None else {name: event.amount}
-            during = before._replace(values=values_over(names.strata, before.values, amount))
-            moved = dict(
-                zip(names.compartments, during.by_compartment(names.transfers.get(name, {})), strict=True)
-            )
-            moved.update({key: jnp.zeros_like(before.values[key]) for key in names.settings})
-            moved.update({key: value - before.values[key] for key, value in event.set.items()})
-            # A total gains what the amount adds to its integrand.
-            gained = dynamics.stack(totalled(during.values)) - idle
-            change += jnp.where(fired, dynamics.stack([*moved.values(), *flows, gained]), 0.0)
-        return change
+            changes = {key: value - before.values[key] for key, value in event.set.items()}
+            if event.amount is not None:
+                during = values_over(strata, before.values, {name: event.amount})
+                ends = {key: formula for key, formula in names.transfers[name].items() if formula.names}
+                changes |= {key: formula.shaped_like(key, during) for key, formula in ends.items()}
+                # A total gains what the amount adds to its integrand.
+                gained += jnp.where(fired, dynamics.stack(totalled(during)) - idle, 0.0)
+            for key, change in changes.items():
+                moved[key] = moved[key] + jnp.where(fired, change, 0.0)
+        return dynamics.stack([*moved.values(), *flows, gained])
 
     if not names.events:
         return Equations(rates)

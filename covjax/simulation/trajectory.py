@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -17,7 +18,7 @@ from covjax.model.base import Model
 from covjax.model.evaluator import Values
 from covjax.model.expression import Expression
 from covjax.model.structure import Structure
-from covjax.simulation.equations import total_names
+from covjax.simulation.equations import total_names, with_settings
 from covjax.simulation.messages import why_negative, why_stopped
 from covjax.simulation.precision import TOLERANCE
 from covjax.simulation.solve import Differentiation, Solution, solve
@@ -40,11 +41,16 @@ class Trajectory(eqx.Module, Result):
     _structure: Structure = eqx.field(static=True)
     _totalled: tuple[str, ...] = eqx.field(static=True)
     _settings: tuple[str, ...] = eqx.field(static=True)
+    _outputs: Float[Array, "times outputs"] | None = None
+    _output_names: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property
     def states(self) -> dict[str, Float[Array, " times"]]:
-        """With strata, `S` is the total of groups such as `S[0-19]`, which follow it."""
-        return _with_sums(self._structure.compartments, self._solution.states, self._structure)
+        """With strata, `S` is the total of groups such as `S[0-19]`, which follow it. `outputs` come last."""
+        states = _with_sums(self._structure.compartments, self._solution.states, self._structure)
+        if self._output_names:
+            states |= _with_sums(self._output_names, self._outputs, self._structure)
+        return states
 
     @property
     def totals(self) -> dict[str, Float[Array, " times"]]:
@@ -247,6 +253,11 @@ def _simulate(
     def integrands(values: Values) -> list[Any]:
         return [extra(values) for extra in extras]
 
+    def outputs(t: Array, coupled: Array) -> Array:
+        now, state = with_settings(model, coupled)
+        values = dynamics.quantities(now, t, state)
+        return dynamics.stack(values[name] for name in names.outputs)
+
     solution = solve(
         model, times, integrands, all_flows=True, tolerance=tolerance, differentiation=differentiation
     )
@@ -258,4 +269,6 @@ def _simulate(
         names.structure,
         (*total_names(model), *(extra.text for extra in extras)),
         names.entries(names.settings),
+        jax.vmap(outputs)(times, solution.coupled) if names.outputs else None,
+        names.entries(names.outputs),
     )

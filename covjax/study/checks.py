@@ -22,8 +22,10 @@ def check_start(model: FileModel) -> None:
             _refuse_negative_rate(formulation, {**given, name: np.asarray(lowest)}, name)
     with located("compartments"):
         values = formulation.values_at_start(given, np)
+    # An output that nothing else uses may be undefined at first, as a share of no deaths is.
+    shown_only = set(formulation.needed_by(formulation.outputs)) - _used(formulation)
     for name in formulation.start_order:
-        if not np.all(finite := np.isfinite(values[name])):
+        if name not in shown_only and not np.all(finite := np.isfinite(values[name])):
             table = "compartments" if name in formulation.compartments else "definitions"
             formula = {**formulation.formulas, **formulation.start_formulas}[name]
             entry, value = strata.entries(name)[np.argmin(finite)], np.ravel(values[name])[np.argmin(finite)]
@@ -57,6 +59,15 @@ def _given(model: FileModel) -> dict[str, np.ndarray] | None:
     }
     is_single = all(x.dtype == float and x.shape == strata.shape(strata.of(key)) for key, x in given.items())
     return given if is_single else None
+
+
+def _used(formulation: Formulation) -> set[str]:
+    """The formulas that the equations, the start values or the events rest on."""
+    formulas = [*formulation.derivatives.values(), *formulation.start_formulas.values()]
+    for event in formulation.events.values():
+        parts = [*(event.at or ()), event.every, event.until, event.when, event.amount, *event.set.values()]
+        formulas += filter(None, parts)
+    return set(formulation.needed_by(name for formula in formulas for name in formula.names))
 
 
 def _check_events(formulation: Formulation, values: Values) -> None:

@@ -1,7 +1,7 @@
 """Which compartments are infected, read from the flows by trying them with few compartments occupied."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,10 @@ def infer_infected(formulation: Formulation, inputs: Mapping[str, float]) -> tup
     else:
         left = {arrow.source for arrow in structure.arrows}
         contagious = [a for a in inflows if a.target in left and _runs_out(formulation, inputs, a)]
-    susceptible = {arrow.source for arrow in contagious} - {arrow.target for arrow in contagious}
+    susceptible = {arrow.source for arrow in contagious if arrow.source} - {
+        arrow.target for arrow in contagious
+    }
+    susceptible -= _carriers(structure.arrows, contagious, drivers, susceptible)
     forward, backward = defaultdict(list), defaultdict(list)
     for arrow in structure.arrows:
         if arrow.target and arrow.target not in susceptible and not (arrow.source and drivers[arrow]):
@@ -46,6 +49,25 @@ def infer_infected(formulation: Formulation, inputs: Mapping[str, float]) -> tup
         # A strain that is left out whole is a choice: it gives the other's invasion number.
         found &= {*reachable(listed, forward), *reachable(listed, backward)}
     return tuple(name for name in structure.compartments if name in found)
+
+
+def _carriers(
+    arrows: Sequence[Arrow], contagious: list[Arrow], drivers: Mapping[Arrow, list[str]], sources: set[str]
+) -> set[str]:
+    """Those that an infection leads on to and that cause it. Contact may move them, as tracing does."""
+
+    def carrying(starts: set[str]) -> set[str]:
+        found: set[str] = set()
+        for infection in (arrow for arrow in contagious if arrow.source in starts):
+            onward = defaultdict(list)
+            for arrow in arrows:
+                if arrow.source and arrow.target and arrow.target != infection.source and not drivers[arrow]:
+                    onward[arrow.source].append(arrow.target)
+            found |= {*reachable([str(infection.target)], onward)} & {*drivers[infection]}
+        return found
+
+    # Where two compartments each seem to carry the other's infection, neither is believed.
+    return carrying(sources - carrying(sources))
 
 
 def _runs_out(formulation: Formulation, inputs: Mapping[str, float], arrow: Arrow) -> bool:

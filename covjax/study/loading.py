@@ -16,18 +16,20 @@ from covjax.model import dynamics
 from covjax.model.base import Model
 from covjax.model.expression import Expression
 from covjax.model.file_model import FileModel
+from covjax.sbml.files import is_sbml
 from covjax.simulation.trajectory import check_horizon, check_period
 from covjax.study import schema
 from covjax.study.builtin import builtin_paths
 from covjax.study.checks import check_start
 from covjax.study.contacts import Contacts, contacts_of, make_reciprocal
 from covjax.study.control_sections import read_control
+from covjax.study.from_sbml import translate
 from covjax.study.group_tables import GroupTables, read_group_tables
 from covjax.study.model_sections import build_model
 from covjax.study.schema import constant
 from covjax.study.stages import with_stages
 from covjax.study.table_parameters import read_covariates
-from covjax.study.text import read_document
+from covjax.study.text import parse_toml, read_document
 
 if TYPE_CHECKING:
     from covjax.study.fit_section import FitSpec
@@ -124,12 +126,32 @@ class Study:
             tables=tables,
         )
 
+    def to_sbml(self) -> str:
+        """The model as SBML level 3 version 2, with strata written out and controls at their baselines.
+
+        Returns:
+            The text of the file. Save it as UTF-8.
+
+        Raises:
+            InputError: If the model is a Python class, whose rates are not formulas.
+        """
+        from covjax.sbml.writing import to_sbml
+
+        if not isinstance(self.model, FileModel):
+            raise InputError("only a model from a study file can be written as SBML. State it as one.")
+        assumed = [name for name in self.assumed if name != "horizon"]
+        notes = [self.description, self.source and f"Source: {self.source}", *self.doubts]
+        notes += [f"Assumed values: {', '.join(assumed)}."] * bool(assumed)
+        return to_sbml(
+            self.model, title=self.title, notes=notes, time_unit=self.time_unit, labels=self.labels
+        )
+
     def __repr__(self) -> str:
         return f"Study({self.name!r}: {self.title})"
 
 
 def load(source: str | os.PathLike[str]) -> Study:
-    """Read a study file, or a built-in study by its name."""
+    """Read a study file, an SBML file, or a built-in study by its name."""
     path, builtin = Path(source), builtin_paths()
     if isinstance(source, str) and source in builtin and not path.is_file():
         path = builtin[source]
@@ -139,6 +161,9 @@ def load(source: str | os.PathLike[str]) -> Study:
             f"{source} is neither a file nor a built-in study. {suggest(str(source), [*builtin, *nearby])}"
         )
     with located(os.fspath(source)):
+        if is_sbml(path):
+            text = translate(path, lambda draft: _build(draft, path, "").model)
+            return _build(parse_toml(text), path.resolve(), text)
         text, document = read_document(path)
         return _build(document, path.resolve(), text)
 

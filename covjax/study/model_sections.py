@@ -67,6 +67,7 @@ def _formulate(
         parameters=tuple(file.parameters),
         controls=tuple(name for name in file.controls if name not in file.parameters),
         definitions=(*definitions, *reactions),
+        outputs=tuple(dict.fromkeys(file.outputs)),
         strata=strata,
         routes=routes,
         formulas=formulas,
@@ -151,6 +152,10 @@ def _check_tables(file: StudyFile) -> None:
             _check_compartments(names, file.compartments)
             if len(set(names)) < len(names):
                 raise InputError("a compartment is listed twice. Remove one.")
+    for name in file.outputs:
+        if name not in file.definitions and name not in file.parameters:
+            with located("outputs"):
+                raise unknown("definition or parameter", name, [*file.definitions, *file.parameters])
     for name in file.new_infections if file.infected else ():
         if name not in file.infected:
             raise InputError(f"new_infections.{name}: {name} is not listed in `infected`. Add it there.")

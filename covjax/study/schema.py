@@ -220,6 +220,7 @@ class StudyFile(Table):
     period: Formula | None = None
     infected: Names = Field(default_factory=list)
     not_people: Names = Field(default_factory=list)
+    outputs: Names = Field(default_factory=list)
     assumed: Names = Field(default_factory=list)
     strata: dict[str, Annotated[Any, BeforeValidator(_stratum)]] = Field(default_factory=dict)
     compartments: dict[str, Annotated[CompartmentTable, _or_just("start")]]

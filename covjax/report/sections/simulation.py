@@ -66,11 +66,13 @@ def _in_total(
         finding = "The simulation did not reach the end of the horizon."
         return Section("Simulation", [finding], [str(result.message)], blocks, reached=False)
     shown = {name: states[name] for name in wholes}
+    # An output may be undefined at some times.
+    tops = {name: np.where(np.isnan(values), -np.inf, values).argmax() for name, values in shown.items()}
     levels = {
         "Compartment": [name + " (start assumed)" * (name in context.assumed) for name in shown],
         "Start": [values[0] for values in shown.values()],
-        "Highest": [values.max() for values in shown.values()],
-        "At time": [time[values.argmax()] for values in shown.values()],
+        "Highest": [values[tops[name]] for name, values in shown.items()],
+        "At time": [time[top] for top in tops.values()],
         "End": [values[-1] for values in shown.values()],
     }
     flows = {"Flow": sums, "Total": [totals[name][-1] for name in sums]}
