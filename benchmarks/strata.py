@@ -1,4 +1,4 @@
-"""An SEIHR model by region and age at 80, 1,040 and 10,400 states: compiling, solving, R0 and sweeps."""
+"""An SEIHR model by region and age at 80, 1,040 and 10,400 states: compiling, solving and R0."""
 
 import functools
 import tempfile
@@ -113,11 +113,6 @@ def _peers(model: covjax.Model, ours: float) -> list[Row]:
     return rows
 
 
-def _sweep(model: covjax.Model) -> Any:
-    vary = {"beta": (0.04, 0.06, 32)}
-    return covjax.sweep(model, vary=vary, horizon=_TIMES[-1], measures="total:infections")
-
-
 def scaling(name: str, job: Callable[[covjax.Model], Any], regions: Sequence[int]) -> list[Row]:
     """Compile time at the largest size beside the smallest, and run time beside the next largest."""
     compiling, seconds = [], []
@@ -145,5 +140,4 @@ def run(quick: bool = False) -> list[Row]:
     rows += _peers(model, best_of(functools.partial(simulate, model)))
     if not quick:
         rows += scaling("R0 with every index", r0_with_indices, regions[1:])
-        rows += scaling("a sweep of 32 runs", _sweep, regions[1:])
     return rows
