@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
+from covjax.control import groups
 from covjax.control.cost_effectiveness import Ranking, rank_by_cost_effectiveness
 from covjax.control.optimum import second_opinions, solve_task
 from covjax.control.policy import score_policies
@@ -86,7 +87,7 @@ class Comparison(Result):
         }
         for name, policy in self.policies.items():
             rows[name] = {
-                "controls": " ".join(policy._names),
+                "controls": " ".join(groups.wholes(policy._names)),
                 **{key: getattr(policy, key, None) for key in columns},
             }
         table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("strategy")
@@ -134,12 +135,12 @@ def compare_strategies(
     with second_opinions(tasks) as opinions:
         for name in sorted(tasks, key=lambda name: tasks[name].active.sum()):
             say(f"Optimising strategy {name} ({len(optima) + 1} of {len(tasks)})")
-            used = set(chosen[name])
+            used = set(itertools.compress(problem.names, tasks[name].active))
             rivals: dict[str, PolicyRun] = {
                 **{
                     f"optimum of {other}": found
                     for other, found in optima.items()
-                    if set(found.active) < used
+                    if set(found._names) < used
                 },
                 **{f"policy {other}": run for other, run in scored.items() if set(run._names) <= used},
             }
@@ -170,7 +171,7 @@ def _named(
 
 def all_subsets(problem: Problem) -> dict[str, tuple[str, ...]]:
     """A strategy for each subset of the controls, named like "u1+u3"."""
-    names = problem.names
+    names = groups.wholes(problem.names)
     if len(names) > _MOST_CONTROLS_IN_SUBSETS:
         raise InputError(
             f"{len(names)} controls have {2 ** len(names):,} subsets. Name the strategies you want."

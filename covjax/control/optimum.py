@@ -23,6 +23,7 @@ from covjax.control.task import Task, make_task
 from covjax.control.verification import verify
 from covjax.core.compilation import is_traced
 from covjax.core.errors import InputError
+from covjax.model import dynamics
 from covjax.model.base import Model
 from covjax.model.expression import Expression
 
@@ -92,12 +93,12 @@ def solve_task(
     opinion: SecondOpinion | None = None,
 ) -> Optimum:
     """`rivals` are policies that this task could copy, so that it must not end above them."""
-    expression = effect_expression(task, effect)
+    expression, strata = effect_expression(task, effect), dynamics.structure(task.problem.model).strata
     for _ in range(_MAX_RESTATEMENTS + 1):
         with second_opinions({} if opinion else {"": task}) as started:
             evidence, opinion = _gather(opinion or started[""], expression, rivals or {}), None
-        kept = {limit.quantity.text for limit in task.problem.limits if limit.kind == "floor"}
-        floors = [Constraint.floor(name) for name in evidence.emptied if name not in kept]
+        kept = {limit.group for limit in task.problem.limits if limit.kind == "floor"}
+        floors = [Constraint.floor(name, strata) for name in evidence.emptied if name not in kept]
         if not floors or not task.active.any():
             break
         task = task._replace(problem=task.problem.replace(limits=[*task.problem.limits, *floors]))

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from covjax.control import groups
 from covjax.control.candidate import default_accuracy
 from covjax.control.feasibility import breaches, counts_people, outside_bounds
 from covjax.control.mesh import Mesh, padded
@@ -17,6 +18,7 @@ from covjax.core.errors import InputError, located, unknown
 from covjax.model import dynamics
 from covjax.model.base import Model
 from covjax.model.expression import Expression
+from covjax.model.strata import describe
 
 _INSTANT = 1e-6  # of an interval
 _TOLERANCE = 1e-3  # on the constraints
@@ -82,6 +84,7 @@ def score_policies(
 
 def parse_rule(model: Model, policy: Mapping[str, Any]) -> Rule:
     known, inputs, rule = dynamics.known_names(model), dynamics.inputs(model), []
+    strata = dynamics.structure(model).strata
     for name, value in policy.items():
         if name in dynamics.formulation(model).compartments:
             raise InputError(
@@ -92,9 +95,10 @@ def parse_rule(model: Model, policy: Mapping[str, Any]) -> Rule:
         with located(name):
             if callable(value) and not isinstance(value, Expression):
                 raise InputError("only a control can be a function. Give a number or an expression.")
-            rule.append(
-                (name, (value if isinstance(value, Expression) else Expression(value)).check_names(known))
-            )
+            formula = (value if isinstance(value, Expression) else Expression(value)).check_names(known)
+            if extra := set(formula.strata(strata)) - set(strata.of(name)):
+                raise InputError(f"the rule differs by {describe(extra)}, but {name} does not. Use sum(...).")
+            rule.append((name, formula))
     return tuple(rule)
 
 
@@ -154,7 +158,7 @@ def run_fields(task: Task, plan: Plan, replayed: Replay, tolerance: float = _TOL
     names = ("objective", "burden", "cost", "terminal", "infections", "outcome", "violation")
     totals = {name: getattr(replayed, name) for name in names}
     rule = task.rules[int(np.argmax(task.followed))] if task.rules else ()
-    is_set = plan.active | np.isin(problem.names, [name for name, _ in rule])
+    is_set = plan.active | groups.chosen(problem.names, [name for name, _ in rule])
     outside = outside_bounds(problem, controls, is_set)
     negative = (replayed.emptied >= 0) & counts_people(problem)
     feasible = (replayed.violation <= tolerance) & np.isfinite(replayed.objective) & ~negative & (not outside)

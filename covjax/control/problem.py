@@ -10,6 +10,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from covjax.control import groups
 from covjax.core import limits as size_limits
 from covjax.core.compilation import is_traced
 from covjax.core.errors import InputError, located, unknown
@@ -17,7 +18,8 @@ from covjax.model import dynamics
 from covjax.model.base import Model, Values
 from covjax.model.expression import Expression
 from covjax.model.knots import as_float
-from covjax.model.syntax import Compare, Name
+from covjax.model.strata import Strata
+from covjax.model.syntax import Compare
 from covjax.simulation.trajectory import check_horizon
 
 Term = str | float | Expression | Callable[[Values], Any]
@@ -67,6 +69,7 @@ class Constraint:
     sign: int
     kind: str = "limit"
     equal: bool = False
+    group: str = ""  # where a constraint with strata has been taken apart
 
     @classmethod
     def parse(cls, text: str, known: Collection[str], kind: str) -> Self:
@@ -84,8 +87,20 @@ class Constraint:
         )
 
     @classmethod
-    def floor(cls, compartment: str) -> Self:
-        return cls(f"{compartment} >= 0", Expression(Name(compartment)), Expression("0"), -1, "floor")
+    def floor(cls, compartment: str, strata: Strata) -> Self:
+        quantity = groups.entry_expression(strata, compartment)
+        return cls(f"{compartment} >= 0", quantity, Expression("0"), -1, "floor", group=compartment)
+
+    def by_group(self, strata: Strata) -> list[Self]:
+        """A constraint with strata holds in each group."""
+        return [
+            dataclasses.replace(
+                self, text=f"{self.text} for {group}", quantity=left, bound=right, group=group
+            )
+            if group
+            else self
+            for group, (left, right) in groups.each_group(strata, self.quantity, self.bound)
+        ]
 
 
 class Problem(eqx.Module):
@@ -95,7 +110,8 @@ class Problem(eqx.Module):
 
     Args:
         model: Its start values stand at `start_time`.
-        controls: The bounds of each control, under the name of the parameter that it replaces.
+        controls: The bounds of each control, under the name of the parameter that it replaces. One with
+            strata is a control in each group; `doses[60+]` picks groups.
         horizon: How long the policy runs.
         burden: The harm done in a unit of time.
         cost: What is spent in a unit of time.
@@ -140,7 +156,8 @@ class Problem(eqx.Module):
         end_time: tuple[ArrayLike, ArrayLike] | None = None,
         start_time: ArrayLike = 0.0,
     ) -> None:
-        _check_controls(model, controls)
+        controls = groups.by_group(model, controls)
+        _check_controls(controls)
         known = dynamics.known_names(model)
         self.model = model
         self.horizon = as_float(horizon if is_traced(horizon) else check_horizon(horizon))
@@ -152,11 +169,11 @@ class Problem(eqx.Module):
         self.burden = _term("burden", burden, known)
         self.cost = _term("cost", cost, known)
         self.terminal = _term("terminal", terminal, known)
-        self.limits = _constraints("limits", limits, known, "limit")
-        self.budgets = _constraints("budgets", budgets, known, "budget")
-        self.final = _constraints("final", final, known, "end condition")
+        self.limits = _constraints("limits", limits, model, "limit")
+        self.budgets = _constraints("budgets", budgets, model, "budget")
+        self.final = _constraints("final", final, model, "end condition")
         for budget in self.budgets:
-            if any(name not in model.parameters or name in controls for name in budget.bound.names):
+            if not _sources(model, budget.bound) <= set(model.parameters) - set(groups.wholes(controls)):
                 raise InputError(
                     f"budgets: the right side of {budget.text!r} must be a number or a formula of "
                     'parameters. Put what is spent on the left, as in "u <= 10".'
@@ -220,12 +237,10 @@ def adjoint_names(compartments: tuple[str, ...], taken: set[str]) -> dict[str, s
     return names
 
 
-def _check_controls(model: Model, controls: Mapping[str, Control]) -> None:
+def _check_controls(controls: Mapping[str, Control]) -> None:
     if len(controls) > size_limits.CONTROLS:
         raise InputError(f"a problem has at most {size_limits.CONTROLS} controls, not {len(controls)}.")
     for name, control in controls.items():
-        if name not in dynamics.inputs(model):
-            raise unknown("parameter", name, dynamics.inputs(model))
         if not isinstance(control, Control):
             raise InputError(f"give the bounds of {name!r} as covjax.Control(min=0, max=1).")
 
@@ -237,14 +252,25 @@ def _term(key: str, term: Term, known: Collection[str]) -> Callable[[Values], An
         return (term if isinstance(term, Expression) else Expression(term)).check_names(known)
 
 
-def _constraints(key: str, given: Sequence[Any], known: Collection[str], kind: str) -> tuple[Constraint, ...]:
-    def read(item: str | Constraint) -> Constraint:
-        if isinstance(item, Constraint) and item.kind == "floor":
-            return item
-        return Constraint.parse(item.text if isinstance(item, Constraint) else item, known, kind)
+def _constraints(key: str, given: Sequence[Any], model: Model, kind: str) -> tuple[Constraint, ...]:
+    known, strata = dynamics.known_names(model), dynamics.structure(model).strata
+
+    def read(item: str | Constraint) -> list[Constraint]:
+        if isinstance(item, Constraint) and item.group:
+            return [item]
+        return Constraint.parse(item.text if isinstance(item, Constraint) else item, known, kind).by_group(
+            strata
+        )
 
     with located(key):
-        return tuple(map(read, [given] if isinstance(given, str) else given))
+        return tuple(each for item in ([given] if isinstance(given, str) else given) for each in read(item))
+
+
+def _sources(model: Model, formula: Expression) -> set[str]:
+    """The names that it uses, with definitions traced back to what they use."""
+    names = dynamics.formulation(model)
+    inner = [name for name in names.needed_by(formula.names) if name in names.definitions]
+    return {*formula.names, *(used for name in inner for used in names.formulas[name].names)} - set(inner)
 
 
 def _end_time(bounds: Any) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from covjax.control import groups
 from covjax.control.constraints import (
     PerConstraint,
     constraint_sizes,
@@ -160,7 +161,7 @@ def replay(task: Task, plan: Plan, effect: Expression | None = None, tolerance: 
 
     def controls_at(t: Array, y: Array, level: Array) -> Array:
         values = task.values(t, y, level)
-        return dynamics.stack(values[name] for name in problem.names)
+        return groups.values_of(problem.model, problem.names, values)
 
     def if_ended(t: Array, y: Array, level: Array, total: Array, so_far: Array) -> Array:
         ends = end_excess(task, t, y, level, total[4:])

@@ -2,11 +2,13 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from covjax.control import groups
 from covjax.control.arcs import Switch
 from covjax.control.replay import Plan
 from covjax.control.task import Rule
@@ -81,7 +83,7 @@ class PolicyRun(Result):
     _is_sound: bool  # whether the integration finished, with nobody negative
 
     def __getitem__(self, name: str) -> np.ndarray:
-        columns = {**self.states, **self.controls}
+        columns = groups.with_totals({**self.states, **self.controls})
         if name not in columns:
             raise unknown("compartment or control", name, columns)
         return columns[name]
@@ -105,8 +107,8 @@ class PolicyRun(Result):
             **{name: np.asarray(getattr(self, name)).tolist() for name in totals},
             "warnings": list(self.warnings),
             "time": self.time.tolist(),
-            "controls": _lists(self.controls),
-            "states": _lists(self.states),
+            "controls": _lists(groups.with_totals(self.controls)),
+            "states": _lists(groups.with_totals(self.states)),
         }
 
     def to_pandas(self) -> "pd.DataFrame":
@@ -120,10 +122,11 @@ class PolicyRun(Result):
     def _names(self) -> list[str]:
         """The controls and parameters that it sets."""
         planned = (name for name, active in zip(self.controls, self._plan.active, strict=True) if active)
-        return [*planned, *(name for name, _ in self._rule)]
+        ruled = ([x for x in self.controls if groups.whole(x) == name] or [name] for name, _ in self._rule)
+        return [*planned, *itertools.chain.from_iterable(ruled)]
 
     def _columns(self) -> dict[str, np.ndarray]:
-        return {**self.controls, **self.states}
+        return groups.with_totals({**self.controls, **self.states})
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from covjax.control import groups
 from covjax.control.problem import Problem
 from covjax.core.compilation import Buffer, is_traced
 from covjax.core.errors import InputError, unknown
@@ -80,6 +81,16 @@ class Task(NamedTuple):
         """The model at `t`, with each active control at its level and the others at their baselines."""
         model = self.problem.model.at(t)
         baselines = dynamics.inputs(model)
+        if dynamics.structure(model).strata:
+            names, bounds = self.problem.names, self.problem.bounds
+            low, high = (
+                dynamics.stack(each.min for each in bounds),
+                dynamics.stack(each.max for each in bounds),
+            )
+            planned = low + (high - low) * levels[: len(names)]
+            return groups.with_values(
+                model, names, jnp.where(self.active, planned, groups.values_of(model, names, baselines))
+            )
         controls = zip(
             self.problem.controls.items(), jnp.unstack(self.active), jnp.unstack(levels), strict=False
         )
@@ -184,9 +195,9 @@ def make_task(problem: Problem, controls: Sequence[str] | None, draws: Model | N
         )
     chosen = problem.names if controls is None else [controls] if isinstance(controls, str) else controls
     for name in chosen:
-        if name not in problem.names:
+        if not groups.chosen(problem.names, [name]).any():
             raise unknown("control", name, problem.names)
-    active = np.array([name in chosen for name in problem.names], dtype=bool)
+    active = groups.chosen(problem.names, chosen)
     return Task(problem, active, None if draws is None else _fully_batched(draws, problem.model))
 
 

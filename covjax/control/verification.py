@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from covjax.control import groups
 from covjax.control.arcs import find_switches
 from covjax.control.evidence import DIRECT, Evidence
 from covjax.control.feasibility import breaches, constraint_reports
@@ -12,7 +13,6 @@ from covjax.control.policy import at_both_ends, run_fields
 from covjax.control.results import ConstantPolicy, ContinuousPolicy, Optimum, StartReport
 from covjax.core import limits
 from covjax.core.wording import listed
-from covjax.model import dynamics
 
 _MANY_OPTIMA = 3
 
@@ -29,7 +29,7 @@ def verify(evidence: Evidence, relax: Callable[[float], ContinuousPolicy] | None
     prices = best.prices if feasible and task.active.any() else None
     return Optimum(
         **{**run_fields(task, plan, fresh, evidence.tolerance), "warnings": (*failures, *_notes(evidence))},
-        active=tuple(name for name, active in zip(problem.names, task.active, strict=True) if active),
+        active=groups.shortened(problem.names, task.active),
         verified=not failures,
         converged=converged,
         tolerance=evidence.tolerance,
@@ -162,7 +162,7 @@ def _notes(evidence: Evidence) -> list[str]:
             "allowed. List what is not a number of people in `not_people`."
         )
     # A strategy that cannot keep a control at its baseline may lose to `none`.
-    baselines = dynamics.inputs(task.problem.model.at(task.problem.start_time))
+    baselines = task.problem.model.at(task.problem.start_time)
     return notes + [
         f"The baseline of {name}, {float(baselines[name]):g}, is outside its bounds, so it must change."
         for (name, bounds), active in zip(task.problem.controls.items(), task.active, strict=True)

@@ -146,11 +146,13 @@ class _Parser:
             found = repr(text) if text else "the end"
             self.fail(f"expected a number, a name or a bracket but found {found}", "Complete the expression.")
         is_call = kind == "name" and self.tokens[self.position + 1][1] == "("
-        if is_call and text == "sum":
-            return self.total()
+        if is_call and text in ("sum", "columns"):
+            return self.across(text)
         if is_call and text not in FUNCTIONS:
             advice = f"To multiply, write {text[:40]} * (...); a compartment needs no (t)."
-            self.fail(f"unknown function {text[:40]!r}", f"{advice} Functions: {' '.join(FUNCTIONS)} sum.")
+            self.fail(
+                f"unknown function {text[:40]!r}", f"{advice} Functions: {' '.join(FUNCTIONS)} sum columns."
+            )
         if text in ALWAYS_FUNCTIONS and not is_call:
             self.fail(f"{text} is a function", f"Write {text}(...).")
         self.position += 1
@@ -167,7 +169,7 @@ class _Parser:
         self.expect(")")
         return Call(function, tuple(arguments))
 
-    def total(self) -> Node:
+    def across(self, operation: str) -> Node:
         self.position += 2
         operand, strata = self.either(), []
         while self.take(","):
@@ -177,7 +179,7 @@ class _Parser:
             strata.append(text)
             self.position += 1
         self.expect(")")
-        return Across("sum", (operand,), tuple(strata))
+        return Across(operation, (operand,), tuple(strata))
 
     def take(self, *symbols: str, kind: str = "symbol") -> str | None:
         found, text, _ = self.tokens[self.position]

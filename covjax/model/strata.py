@@ -194,6 +194,12 @@ def _contract(strata: Strata, library: Any, labels: By, matrix: Grouped, x: Grou
     return Grouped(library.einsum(matrix.array, left, x.array, right, result), kept)
 
 
+def _columns(strata: Strata, library: Any, labels: By, x: Grouped) -> Grouped:
+    if labels or not x.by or any(stratum.endswith(COLUMNS) for stratum in x.by):
+        raise InputError("columns takes one value that differs by group, as in columns(N).")
+    return Grouped(x.array, tuple(stratum + COLUMNS for stratum in x.by))
+
+
 # The rest say where a flow's people go. They are written by `stoichiometry`, and cannot be typed.
 
 
@@ -232,6 +238,7 @@ OPERATIONS: dict[str, Callable[..., Grouped]] = {
     "sum": _sum,
     "pick": _pick,
     "@": _contract,
+    "columns": _columns,
     "collect": _collect,
     "next": _next,
     "only": functools.partial(_masked, _only),

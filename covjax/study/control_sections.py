@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from covjax.control import groups
 from covjax.control.policy import parse_rule
 from covjax.control.problem import Control, Problem
 from covjax.core.errors import InputError, located, unknown
@@ -57,7 +58,7 @@ def _strategies(file: StudyFile) -> dict[str, tuple[str, ...]]:
                     "`none` is the strategy with every control at its baseline. Rename this one."
                 )
             for control in controls:
-                if control not in file.controls:
+                if groups.whole(control) not in file.controls:
                     raise unknown("control", control, file.controls)
     strategies = {
         name: tuple(dict.fromkeys(used)) for name, used in file.strategies.items() if name != "none"

@@ -1,45 +1,57 @@
-"""Vaccine for sixteen ages under a shared supply, written out group by group."""
+"""A control for each group under a shared supply. The optima are SLSQP's and IPOPT's."""
 
 import numpy as np
 import pandas as pd
 import pytest
+from pytest import approx
 
 import covjax
-
-FATALITY = (
-    np.repeat([0.00161, 0.00695, 0.0309, 0.0844, 0.161, 0.595, 1.93, 4.28], 2) / 100
-)  # Verity et al. 2020
-
-
-def allocation_text(folder):
-    sizes = pd.read_csv(folder / "ethiopia_population_by_age.csv")["population"].tolist()
-    contacts = pd.read_csv(folder / "ethiopia_contacts_all.csv", index_col=0).to_numpy()
-    tables = {"compartments": [], "flows": [], "controls": []}
-    for i, size in enumerate(sizes):
-        force = " + ".join(f"{contacts[i, j] / other} * I{j}" for j, other in enumerate(sizes))
-        tables["compartments"] += [f"S{i} = {size * (1 - 1e-5)}", f"E{i} = 0", f"I{i} = {size * 1e-5}"]
-        tables["controls"] += [f"doses{i} = {{ max = 1e5, every = 14 }}"]
-        tables["flows"] += [
-            f'infection{i} = {{ from = "S{i}", to = "E{i}", rate = "0.019 * ({force}) * S{i}" }}',
-            f'onset{i} = {{ from = "E{i}", to = "I{i}", rate = "E{i} / 4" }}',
-            f'recovery{i} = {{ from = "I{i}", rate = "I{i} / 5" }}',
-            f'vaccination{i} = {{ from = "S{i}", rate = "0.9 * doses{i} * S{i} / {size}" }}',
-        ]
-    tables["objective"] = [
-        f'burden = "{" + ".join(f"{fatality} * recovery{i}" for i, fatality in enumerate(FATALITY))}"',
-        f'limits = ["{" + ".join(f"doses{i}" for i in range(16))} <= 1e5"]',
-        f"budgets = {[f'doses{i} <= {0.8 * size}' for i, size in enumerate(sizes)]}",
-    ]
-    return "horizon = 364\n" + "".join(
-        f"[{name}]\n" + "\n".join(rows) + "\n" for name, rows in tables.items()
-    )
+from covjax.report.blocks import Table, section_of, walk
 
 
 @pytest.mark.slow
-def test_the_fewest_deaths_match_ipopt(shared_data, load_text):
-    result = covjax.optimal_control(load_text(allocation_text(shared_data / "ages")).problem)
-    assert result.verified, result.warnings
-    assert result.objective == pytest.approx(30_725.72, rel=1e-4)
-    budgets = result.constraints[1:]
-    assert [report.spent for report in budgets[:2]] == pytest.approx([0, 0], abs=100)
-    assert all(report.shadow_price > 0 for report in budgets[8:])
+def test_sixteen_ages_with_prems_contacts(shared_data):
+    contacts = pd.read_csv(shared_data / "ages" / "ethiopia_contacts_all.csv", index_col=0).to_numpy()
+    study = covjax.load("ethiopia-ages").replace({"C": contacts})
+    cases = [
+        (1, [92_911.424, 48_553.673], 30_725.72, ["0-4", "5-9"]),
+        (0, [63_621_046, 35_777_285], 27_933_960, ["60-64", "65-69", "70-74", "75+"]),
+    ]
+    for focus, given, optimum, left_out in cases:
+        result = covjax.compare_strategies(
+            study.replace({"focus": focus}).problem, study.strategies, policies=study.policies
+        )
+        best = result["optimum"]
+        assert result.verified, best.warnings
+        assert [result["none"].objective, result.policies["by population"].objective] == approx(
+            given, rel=1e-7
+        )
+        assert best.objective == approx(optimum, rel=1e-4)
+        assert all(rule.feasible and rule.objective > best.objective for rule in result.policies.values())
+        assert np.max(best["doses"]) == approx(1e5, rel=1e-3)
+        table = next(
+            x for x in walk(section_of(result).blocks) if isinstance(x, Table) and x.name == "doses-by-group"
+        )
+        doses = dict(zip(table.columns["group"], table.columns["optimum"], strict=True))
+        assert [doses[age] for age in left_out] == approx([0] * len(left_out), abs=1e3)
+        if focus:
+            assert list(doses.values())[9:] == approx(0.8 * np.asarray(study.model.N)[8:], rel=1e-3)
+
+
+def test_controls_and_constraints_are_taken_apart_by_group():
+    problem = covjax.load("ethiopia-ages").problem
+    assert (len(problem.names), len(problem.limits), len(problem.budgets)) == (16, 1, 16)
+    assert problem.budgets[-1].text == "doses <= willing for 75+"
+    assert problem.replace(horizon=100).budgets == problem.budgets
+    some = problem.replace(controls={"doses": covjax.Control(max=9), "doses[75+]": covjax.Control(max=2)})
+    assert [float(control.max) for control in some.bounds] == [9] * 15 + [2]
+    with pytest.raises(covjax.InputError, match="must be a number or a formula of parameters"):
+        problem.replace(budgets=["doses <= deaths"])
+
+
+def test_the_assumed_contacts_follow_their_formula():
+    model = covjax.load("ethiopia-ages").model
+    years, share = np.asarray(model.years), np.asarray(model.N) / np.sum(model.N)
+    assert np.asarray(model.C) == approx(
+        share * (10 + 30 * np.exp(-abs(years[:, None] - years) / 5)), rel=5e-3
+    )

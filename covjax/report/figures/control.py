@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from covjax.control import groups
 from covjax.control.cost_effectiveness import Ranking
 from covjax.control.results import Optimum, PolicyRun
 from covjax.report import style
@@ -21,20 +22,20 @@ _MOST_PANELS, _MOST_CONTROLS = 9, 18
 def controls(
     runs: Mapping[str, PolicyRun], context: Context, *, names: Sequence[str] | None = None
 ) -> "Figure":
-    """A panel for each control, with a line for each strategy or policy that uses it."""
+    """A panel for each control, added up over any groups, with a line for each run that uses it."""
     used = [
         name for name in next(iter(runs.values())).controls if any(_uses(run, name) for run in runs.values())
     ]
-    names = list(names or used or next(iter(runs.values())).controls)[:_MOST_CONTROLS]
+    names = list(names or groups.wholes(used or next(iter(runs.values())).controls))[:_MOST_CONTROLS]
     fig, panels = style.figure(len(names), sharex=True)
     for axes, name in zip(panels, names, strict=True):
         for _, run, look in _looks(runs):
-            if name in run._stepwise:
-                axes.plot(run.time, run.controls[name], **look)
+            if name in (*run._stepwise, *groups.wholes(run._stepwise)):
+                axes.plot(run.time, run[name], **look)
             elif _uses(run, name) or not used:
                 # Through the middles of the intervals: the staircase is the mesh, not the policy.
                 time = np.concatenate([run.time[:1], run.time.reshape(-1, 2).mean(axis=1), run.time[-1:]])
-                axes.plot(time, np.pad(run.controls[name][::2], 1, mode="edge"), **look)
+                axes.plot(time, np.pad(run[name][::2], 1, mode="edge"), **look)
         axes.set(title=_titled(name, context), xlabel=context.time_label)
         axes.update_datalim([(axes.dataLim.x0, 0.0)])
         axes.autoscale_view()
@@ -51,7 +52,7 @@ def states(
     log: bool | None = None,
 ) -> "Figure":
     """A panel for each infected compartment, or those named, with a line for each strategy."""
-    names = list(names or context.infected or next(iter(runs.values())).states)[:_MOST_PANELS]
+    names = list(names or context.infected or groups.wholes(next(iter(runs.values())).states))[:_MOST_PANELS]
     fig, panels = style.figure(len(names), sharex=True)
     for axes, name in zip(panels, names, strict=True):
         curves = [np.atleast_2d(run[name]) for run in runs.values()]
@@ -143,7 +144,7 @@ def _titled(name: str, context: Context) -> str:
 
 
 def _uses(run: PolicyRun, control: str) -> bool:
-    return control in run._names
+    return control in (*run._names, *groups.wholes(run._names))
 
 
 def _looks(runs: Mapping[str, PolicyRun]) -> list[tuple[str, Any, dict[str, Any]]]:

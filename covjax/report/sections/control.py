@@ -12,6 +12,7 @@ from covjax.control.results import Optimum, PolicyRun
 from covjax.report.blocks import Block, Chart, Context, Fact, Section, describe
 from covjax.report.figures import control as figures
 from covjax.report.numbers import listed, number, people, percent
+from covjax.report.sections import control_groups
 from covjax.report.sections import control_tables as tables
 
 _MOST_SENTENCES = 4  # about controls, and about constraints: the tables have them all
@@ -163,7 +164,8 @@ def _findings(result: Comparison, context: Context) -> list[str]:
 
 
 def _policy_findings(optimum: Optimum, context: Context) -> list[str]:
-    findings = []
+    findings = control_groups.findings(optimum, context)
+    by_group = bool(findings)
     if (constant := optimum.best_constant) and optimum.feasible and constant.objective:
         gain = (constant.objective - optimum.objective) / abs(constant.objective)
         levels = listed(
@@ -172,6 +174,7 @@ def _policy_findings(optimum: Optimum, context: Context) -> list[str]:
         verdict = (
             f"improves on it by {percent(gain, 2)}" if gain > optimum.tolerance else "adds nothing measurable"
         )
+        levels = f"at {number(constant.objective, 6)}" if by_group else levels
         findings.append(f"The best constant policy is {levels}; varying the controls over time {verdict}.")
     if continuous := optimum.continuous:
         share = continuous.loss / (abs(continuous.objective) or 1.0)
@@ -185,7 +188,7 @@ def _policy_findings(optimum: Optimum, context: Context) -> list[str]:
             f"Changing the controls only at fixed times {price} the objective of the best policy found "
             f"that may change at any time, {number(continuous.objective, 6)}{doubt}."
         )
-    for name, switches in list(optimum.switches.items())[:_MOST_SENTENCES]:
+    for name, switches in list(optimum.switches.items())[: 0 if by_group else _MOST_SENTENCES]:
         words = {"min": "its minimum", "max": "its maximum", "between": "a level between its bounds"}
         if 0 < len(switches) <= 4:
             steps = (f"to {words[switch.after]} at t = {number(switch.time)}" for switch in switches)
@@ -239,4 +242,5 @@ def _run_charts(runs: Mapping[str, PolicyRun], context: Context, whose: str) -> 
         Chart("controls", partial(figures.controls, runs, context), f"The controls of {whose}."),
         Chart("states", partial(figures.states, runs, context), f"The epidemic under {whose}."),
     ]
+    charts += control_groups.allocations(runs, context)
     return charts if next(iter(runs.values())).controls else charts[1:]

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
+from covjax.control import groups
 from covjax.control.cost_effectiveness import Ranking
 from covjax.control.results import ConstraintReport, Optimum, PolicyRun
 from covjax.report.blocks import Block, Chart, Context, Details, Table, Text
@@ -60,7 +61,7 @@ def policies(runs: Mapping[str, PolicyRun], *, with_objective: bool) -> Table:
     totals = ("objective", "burden", "cost", "infections") if with_objective else ("infections",)
     columns: dict[str, list[Any]] = {
         "policy": list(runs),
-        "sets": [" ".join(run._names) for run in runs.values()],
+        "sets": [" ".join(groups.wholes(run._names)) for run in runs.values()],
         **_end_times(runs),
         **{total: [getattr(run, total) for run in runs.values()] for total in totals},
         "feasible": [run.feasible for run in runs.values()],
@@ -93,6 +94,7 @@ def constraints_and_switches(optima: Mapping[str, Optimum]) -> list[Block]:
         for name, optimum in optima.items()
         for control, found in optimum.switches.items()
         for switch in found
+        if groups.whole(control) == control
     ]
     tables = (
         ("constraints", constraints, ("strategy", "constraint", "worst violation", "spent", "shadow price"),
@@ -100,7 +102,9 @@ def constraints_and_switches(optima: Mapping[str, Optimum]) -> list[Block]:
         ("switches", switches, ("strategy", "control", "time", "from", "to"), "Switching times."),
     )  # fmt: skip
     return [
-        Table(name, dict(zip(headings, zip(*rows, strict=True), strict=True)), caption, terminal=True)
+        Table(
+            name, dict(zip(headings, zip(*rows, strict=True), strict=True)), caption, terminal=len(rows) <= 12
+        )
         for name, rows, headings, caption in tables
         if rows
     ]
