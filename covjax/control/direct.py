@@ -160,7 +160,9 @@ class _Run:
                 if equal.size
                 else (1e-2 if rough else 2e-3) * self.tolerance
             )
-            finished = self._descend(gain, 150 if count else 60)
+            # Among many controls a step gains little though much is left, since they must move together.
+            crowding = 1.0 if rough else max(1.0, self.timetable.active.sum() / 4)
+            finished = self._descend(gain / crowding**3, round((150 if count else 60) * crowding))
             if not np.isfinite(self.objective):
                 return
             limits, ends = self.found.limits[:, : len(self.lines)], self.found.ends
