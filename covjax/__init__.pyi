@@ -27,6 +27,8 @@ from .model.expression import evaluate_expression as evaluate_expression
 from .model.knots import Knots as Knots
 from .pipeline.running import write_report as write_report
 from .simulation.trajectory import simulate as simulate
+from .stochastic.results import Ensemble as Ensemble
+from .stochastic.running import simulate_stochastic as simulate_stochastic
 from .study.fitted import apply_fit as apply_fit
 from .study.loading import Study as Study
 from .study.loading import load as load

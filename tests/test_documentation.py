@@ -16,7 +16,15 @@ BLOCK = re.compile(r"(?:(Save as|Add to) `(\S+)`:\s+)?```(\w+)\n(.*?)```", re.DO
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/tutorial.md", "docs/python.md", "docs/control.md", "docs/strata.md"]
+    "page",
+    [
+        "README.md",
+        "docs/tutorial.md",
+        "docs/python.md",
+        "docs/control.md",
+        "docs/strata.md",
+        "docs/stochastic.md",
+    ],
 )
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

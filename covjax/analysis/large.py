@@ -131,6 +131,7 @@ def analyze_large(
         infected=list(structure.infected),
         not_people=list(structure.not_people),
         strata=names.strata,
+        outbreak_probability_note="The model is too large for it. Use `covjax stochastic`.",
         left_out=left_out,
         notes=notes,
         failures=failures,

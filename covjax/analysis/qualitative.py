@@ -12,6 +12,7 @@ import numpy as np
 
 from covjax.analysis import caveats, checks, global_stability
 from covjax.analysis.bifurcation import Bifurcation, Bounds, bifurcation_at, by_preference, critical_value
+from covjax.analysis.branching import outbreak_probability
 from covjax.analysis.equilibria import (
     disease_free_equilibrium,
     endemic_equilibrium,
@@ -112,6 +113,9 @@ def analyze(
             notes.append(f"With the rates held at t = {time:g}: {no_r0}")
         elif no_r0:
             failures.insert(0, no_r0)
+        if r0_holds and not no_r0:
+            chance = outbreak_probability(model, system, varies)
+            parts["outbreak_probability"], parts["outbreak_probability_note"] = chance
         if horizon is not None and not no_r0:
             step("Following the outbreak")
             parts["outbreak"] = follow_outbreak(model, horizon)

@@ -35,6 +35,9 @@ class Analysis(Result):
 
     With `strata`, `groups` says which drive transmission, and `sensitivity` has each entry of an array, as
     `C[0-4,5-9]`, after their sum, `C`. `left_out` names the parts for which the model is too large.
+
+    `outbreak_probability` is the chance that the cases at the start lead to a major outbreak. Its note says
+    why it is None, or what it leaves out.
     """
 
     r0: float
@@ -55,6 +58,8 @@ class Analysis(Result):
     disease_free_stability: DiseaseFreeStability | None = None
     endemic_stability: EndemicStability | None = None
     outbreak: Outbreak | None = None
+    outbreak_probability: float | None = None
+    outbreak_probability_note: str = ""
     infected: list[str] = field(default_factory=list)
     not_people: list[str] = field(default_factory=list)
     strata: Strata | None = None

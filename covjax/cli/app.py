@@ -29,6 +29,7 @@ COMMANDS = (
     "forecast",
     "sweep",
     "export",
+    "stochastic",
 )
 
 

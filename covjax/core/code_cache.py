@@ -24,7 +24,16 @@ from covjax.core.settings import cache_directory, is_as_imported, version_of
 
 _MOST_BYTES = 500_000_000
 _LIBRARIES = ("jax", "jaxlib", "equinox", "diffrax", "optax", "blackjax")
-_PACKAGES_WITH_KERNELS = ("core", "model", "simulation", "analysis", "control", "fitting", "sweeps")
+_PACKAGES_WITH_KERNELS = (
+    "core",
+    "model",
+    "simulation",
+    "analysis",
+    "control",
+    "fitting",
+    "sweeps",
+    "stochastic",
+)
 
 
 class _ForeignCodeError(Exception):

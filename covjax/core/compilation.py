@@ -183,6 +183,13 @@ def wide_kernel(function: Callable[P, R]) -> Kernel[P, R]:
     return Kernel(function, {"xla_cpu_prefer_vector_width": 512})
 
 
+def serial_kernel(function: Callable[P, R]) -> Kernel[P, R]:
+    """A `wide_kernel` of many brief loops, which XLA would slow by splitting them between threads."""
+    return Kernel(
+        function, {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+    )
+
+
 def quick_kernel(function: Callable[P, R]) -> Kernel[P, R]:
     """A `kernel` that runs so briefly that optimising it does not pay. It cannot be called under `jit`."""
     return Kernel(function, {**FASTER_COMPILER, "xla_backend_optimization_level": 0})

@@ -62,8 +62,9 @@ def equations_of(
     all_flows: bool = False,
     model_at: Callable[[Array], Model] | None = None,
     feedback: Callable[[Model, Array, Array], Model] | None = None,
+    amounts: Callable[[str, Any], Any] = lambda _, amount: amount,
 ) -> Equations:
-    """See `solve` for the arguments."""
+    """`amounts(name, amount)` may change what an event moves. See `solve` for the other arguments."""
     names, size = dynamics.formulation(model), len(dynamics.structure(model).compartments)
     transfers = names.transfers if all_flows else {}
 
@@ -101,7 +102,7 @@ def equations_of(
         for (name, event), fired in zip(events, jnp.unstack(fires), strict=True):
             changes = {key: value - before.values[key] for key, value in event.set.items()}
             if event.amount is not None:
-                during = values_over(strata, before.values, {name: event.amount})
+                during = values_over(strata, before.values, {name: amounts(name, event.amount)})
                 ends = {key: formula for key, formula in names.transfers[name].items() if formula.names}
                 changes |= {key: formula.shaped_like(key, during) for key, formula in ends.items()}
                 # A total gains what the amount adds to its integrand.

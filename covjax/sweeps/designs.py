@@ -96,7 +96,7 @@ class LatinHypercube(Sample):
     def _shares(self, start: int, stop: int) -> np.ndarray:
         runs = np.arange(start, stop, dtype=np.uint64)
         keys = np.random.SeedSequence(self.seed).generate_state(7 * len(self.names), np.uint64).reshape(-1, 7)
-        rows = [_shuffle(runs, self.runs, key[1:]) + _mix(runs + key[0]) / 2.0**64 for key in keys]
+        rows = [_shuffle(runs, self.runs, key[1:]) + mix(runs + key[0]) / 2.0**64 for key in keys]
         return np.stack(rows) / self.runs
 
 
@@ -147,13 +147,13 @@ def _shuffle(places: np.ndarray, size: int, keys: np.ndarray) -> np.ndarray:
     while outside.size:
         left, right = result[outside] >> half, result[outside] & mask
         for key in keys:
-            left, right = right, left ^ (_mix(right + key) & mask)
+            left, right = right, left ^ (mix(right + key) & mask)
         result[outside] = left << half | right
         outside = outside[result[outside] >= size]
     return result
 
 
-def _mix(x: np.ndarray) -> np.ndarray:
+def mix(x: Any) -> Any:
     """The SplitMix64 hash (Steele, Lea and Flood 2014)."""
     x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)

@@ -83,13 +83,18 @@ def _one_by_one(device: Any, sizes: Sizes) -> Sizes:
     return Sizes(chunk, max(256, chunk))
 
 
+def thread_device(device: str | None) -> Any:
+    """Threads take the devices that `device` names in turn, and each keeps its own."""
+    if not hasattr(_thread, "turn"):
+        _thread.turn = next(_turns)
+    devices = choose_devices(device)
+    return devices[_thread.turn % len(devices)]
+
+
 def evaluate(plan: Plan, values: np.ndarray) -> Part:
     """The measures of the runs that are the columns of `values`."""
     began = time.perf_counter()
-    if not hasattr(_thread, "turn"):
-        _thread.turn = next(_turns)
-    devices = choose_devices(plan.device)
-    device = devices[_thread.turn % len(devices)]
+    device = thread_device(plan.device)
     sizes = sizes_for(device, len(dynamics.structure(plan.model).compartments))
     columns = {column: np.full(values.shape[1], np.nan) for column in plan.measures.columns}
     status = np.where(np.all(np.isfinite(values), axis=0), 0, INVALID).astype(np.int8)

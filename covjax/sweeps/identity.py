@@ -30,15 +30,15 @@ def identify(plan: Plan, design: Design) -> dict[str, str]:
         "version": covjax.__version__,
         "model": _model(plan.model),
         "values": _values(plan.model),
-        "design": _digest(design.identity()),
-        "measures": _digest(*measures),
+        "design": digest(design.identity()),
+        "measures": digest(*measures),
         "horizon": repr(plan.horizon),
         "tolerance": repr(plan.tolerance),
     }
 
 
 def short_name(identity: dict[str, str]) -> str:
-    return _digest(repr(identity))[:8]
+    return digest(repr(identity))[:8]
 
 
 def _values(model: Model) -> str:
@@ -48,12 +48,12 @@ def _values(model: Model) -> str:
         for name, value in model.parameters.items()
         if eqx.is_inexact_array(value) and not value.ndim
     }
-    return _digest(*(part for name in sorted(numbers) for part in (name, numbers[name])))
+    return digest(*(part for name in sorted(numbers) for part in (name, numbers[name])))
 
 
 def _model(model: Model) -> str:
     if isinstance(model, FileModel):
-        return _digest(code_cache.description(model), *jax.tree.leaves(model))
+        return digest(code_cache.description(model), *jax.tree.leaves(model))
 
     def behaviour(model: Model) -> Any:
         now = dynamics.evaluate(model, jax.numpy.zeros(()), dynamics.initial_state(model))
@@ -61,13 +61,13 @@ def _model(model: Model) -> str:
         given = dict(model.at(0.0).disease_free())
         return now.derivatives, dict(now.values), given, model.jump_times(), events
 
-    return _digest(repr(dynamics.structure(model)), _traced(behaviour, model))
+    return digest(repr(dynamics.structure(model)), _traced(behaviour, model))
 
 
 def _function(function: Callable[[Model], Any], model: Model) -> str:
     known = code_cache.description(function)
     return (
-        _digest(known, *jax.tree.leaves(eqx.filter(function, eqx.is_array)))
+        digest(known, *jax.tree.leaves(eqx.filter(function, eqx.is_array)))
         if known
         else _traced(function, model)
     )
@@ -80,7 +80,7 @@ def _traced(function: Callable[[Model], Any], model: Model) -> str:
         arrays
     )
     text = re.sub(r"0x[0-9a-f]+|\S+\.py:\d+", "", str(program))
-    return _digest(text, *_constants(program), *jax.tree.leaves(arrays))
+    return digest(text, *_constants(program), *jax.tree.leaves(arrays))
 
 
 def _constants(program: Any) -> list[Any]:
@@ -94,11 +94,11 @@ def _constants(program: Any) -> list[Any]:
     return found
 
 
-def _digest(*parts: Any) -> str:
-    digest = hashlib.sha256()
+def digest(*parts: Any) -> str:
+    hashed = hashlib.sha256()
     for part in parts:
         if isinstance(part, jax.Array) and jax.dtypes.issubdtype(part.dtype, jax.dtypes.prng_key):
             part = jax.random.key_data(part)
-        digest.update(part.encode() if isinstance(part, str) else np.asarray(part).tobytes())
-        digest.update(b"\0")
-    return digest.hexdigest()[:32]
+        hashed.update(part.encode() if isinstance(part, str) else np.asarray(part).tobytes())
+        hashed.update(b"\0")
+    return hashed.hexdigest()[:32]

@@ -90,12 +90,10 @@ def sweep(
     if not 1e-13 <= tolerance <= 1e-2:
         raise InputError(f"the tolerance is {tolerance:g}. Give one from 1e-13 to 0.01.")
     end = study.horizon if study else check_horizon(1.0 if horizon is None else horizon)
-    plan = Plan(model, chosen.names, wanted, end, float(tolerance), device)
-    # As NumPy arrays, the values belong to no device.
-    plan = jax.tree.map(lambda leaf: np.asarray(leaf) if _is_numbers(leaf) else leaf, plan)
+    plan = on_host(Plan(model, chosen.names, wanted, end, float(tolerance), device))
     varied = varied_columns(chosen.names, wanted.columns)
 
-    with _workers(device, scheduler) as workers:
+    with choose_workers(device, scheduler) as workers:
 
         def solve(stretches: list[tuple[int, int]], keep: Callable[[int, Columns], None]) -> None:
             for start, values, part in solve_parts(plan, chosen, stretches, workers, progress or _quietly):
@@ -175,12 +173,17 @@ def _check_names(design: Design, subject: "StudyLike | Model") -> None:
                 subject.replace({name: lowest})
 
 
-def _workers(device: str | None, scheduler: str | None) -> contextlib.AbstractContextManager[Workers]:
+def choose_workers(device: str | None, scheduler: str | None) -> contextlib.AbstractContextManager[Workers]:
     if scheduler is None:
         return local_workers(device)
     from covjax.sweeps.cluster import cluster_workers
 
     return cluster_workers(scheduler)
+
+
+def on_host(tree: Any) -> Any:
+    """As NumPy arrays, the values belong to no device."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if _is_numbers(leaf) else leaf, tree)
 
 
 def _is_numbers(leaf: Any) -> bool:

@@ -84,6 +84,7 @@ def _(by_group: Analysis, context: Context) -> Section:
         _generations(result),
         strata.finding(result),
         _levers(result, context),
+        _chance(result),
     ]
     if not result.r0_verified:
         findings = [f"R0 comes out as {_r0(result.r0)}, but failed a check, so nothing is concluded from it."]
@@ -106,6 +107,15 @@ def _fact(result: Analysis, context: Context) -> Fact:
         return Fact("R0", _r0(result.r0), f"{_when(result, context)} only: rates vary")
     note = "infections caused by one case, when nobody else is infected"
     return Fact("R0", _r0(result.r0), "of local transmission, imports aside" if result.imports else note)
+
+
+def _chance(result: Analysis) -> str:
+    chance = result.outbreak_probability
+    # Near certainty adds nothing to what R0 says.
+    if chance is None or not 0 < chance < 0.9995:
+        return ""
+    sentence = f"The cases at the start have a {percent(chance)} chance of causing a major outbreak."
+    return f"{sentence} {result.outbreak_probability_note}".strip()
 
 
 def _r0(value: float) -> str:

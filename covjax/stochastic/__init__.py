@@ -1,0 +1,1 @@
+"""Runs of the Markov chain that a model's flows define."""
