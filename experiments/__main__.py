@@ -12,7 +12,17 @@ import covjax
 from experiments import page
 from experiments.record import Record
 
-NAMES = ("seir", "speihr", "seiqr", "seirw", "seihr", "hospital_cap", "neural_contact_rate", "forecast_hub")
+NAMES = (
+    "seir",
+    "speihr",
+    "seiqr",
+    "seirw",
+    "seihr",
+    "hospital_cap",
+    "neural_contact_rate",
+    "forecast_hub",
+    "biomodels",
+)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
