@@ -100,6 +100,9 @@ def load(path: Path) -> Any:
 
 def store(path: Path, compiled: Any) -> None:
     """Keep an executable, and drop the least recently used ones if the cache has grown too large."""
+    # What JAX's own disk cache has loaded is serialised without its machine code, and would fail later.
+    if getattr(jax.config, "jax_compilation_cache_dir", None):
+        return
     with contextlib.suppress(Exception):
         from jax.experimental import serialize_executable
 
