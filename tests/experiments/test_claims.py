@@ -1,3 +1,4 @@
+import importlib
 import math
 
 import pytest
@@ -72,5 +73,7 @@ def test_the_page_changes_only_between_its_markers(tmp_path):
 
 
 def test_the_page_has_a_place_for_every_experiment():
-    text = page.PAGE.read_text(encoding="utf-8")
-    assert all(f"<!-- {name} -->\n" in text and f"<!-- /{name} -->" in text for name in command.NAMES)
+    for name in command.NAMES:
+        script = importlib.import_module(f"experiments.{name}")
+        text = page.PAGE.with_name(getattr(script, "PAGE", page.PAGE.name)).read_text(encoding="utf-8")
+        assert f"<!-- {name} -->\n" in text and f"<!-- /{name} -->" in text
