@@ -75,7 +75,8 @@ def test_a_stiff_run_is_solved_apart_and_changes_no_neighbour(sir, monkeypatch):
 def test_results_are_the_same_however_the_runs_are_cut_into_parts(sir, monkeypatch):
     vary = {"beta": [0.3, 3e4], "gamma": np.r_[np.linspace(0.1, 0.3, 150), np.linspace(1e4, 2e4, 50)]}
     whole = covjax.sweep(sir, vary=vary, measures=ALONG).to_pandas()
-    monkeypatch.setattr(workers, "CPU_CHUNK", 37)
+    monkeypatch.setattr(workers, "least_part", lambda *_: 37)
+    monkeypatch.setattr(evaluation, "least_part", lambda *_: 37)
     monkeypatch.setattr(workers, "_MOST_PART_RUNS", 37)
     assert covjax.sweep(sir, vary=vary, measures=ALONG).to_pandas().equals(whole)
 
