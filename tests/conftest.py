@@ -10,6 +10,8 @@ ROOT = Path(__file__).parents[1]
 os.environ.setdefault("COVJAX_CACHE", str(ROOT / ".covjax_cache"))
 # No test may reach JHU's server. This address names no host; tests of downloads start a server of their own.
 os.environ["COVJAX_JHU_URL"] = "http://"
+# Tests spend most of their time compiling. The experiments and CI's reports run with the optimiser on.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 
 import covjax  # noqa: E402
 
