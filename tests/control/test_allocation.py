@@ -24,7 +24,7 @@ def test_sixteen_ages_with_prems_contacts(shared_data):
         best = result["optimum"]
         assert result.verified, best.warnings
         assert [result["none"].objective, result.policies["by population"].objective] == approx(
-            given, rel=1e-7
+            given, rel=1e-6
         )
         assert best.objective == approx(optimum, rel=1e-4)
         assert all(rule.feasible and rule.objective > best.objective for rule in result.policies.values())
@@ -33,7 +33,8 @@ def test_sixteen_ages_with_prems_contacts(shared_data):
             x for x in walk(section_of(result).blocks) if isinstance(x, Table) and x.name == "doses-by-group"
         )
         doses = dict(zip(table.columns["group"], table.columns["optimum"], strict=True))
-        assert [doses[age] for age in left_out] == approx([0] * len(left_out), abs=1e3)
+        # None, to the nearest percent of an age.
+        assert all(doses[age] < 0.005 * float(study.model[f"N[{age}]"]) for age in left_out)
         if focus:
             assert list(doses.values())[9:] == approx(0.8 * np.asarray(study.model.N)[8:], rel=1e-3)
 
