@@ -52,7 +52,7 @@ def test_controls_and_constraints_are_taken_apart_by_group():
 
 def test_the_assumed_contacts_follow_their_formula():
     model = covjax.load("ethiopia-ages").model
-    years, share = np.asarray(model.years), np.asarray(model.N) / np.sum(model.N)
+    years, share = np.asarray(model.years), np.asarray(model.N) / np.asarray(model.N).sum()
     assert np.asarray(model.C) == approx(
         share * (10 + 30 * np.exp(-abs(years[:, None] - years) / 5)), rel=5e-3
     )
