@@ -131,7 +131,7 @@ def test_no_policy_that_makes_people_negative_is_feasible(case):
     S, _, objective = solve_ivp(field, (0, 100), [99_000, 1000, 0], rtol=1e-10, atol=1e-8, max_step=0.05).y
     assert S.min() > -1e-2 and objective[-1] == pytest.approx(result.objective, rel=1e-6)
     flood = covjax.evaluate_policy(problem, {"v": 5000})
-    assert flood.objective < result.objective and not flood.feasible
+    assert not flood.feasible and any("S" in warning and "negative" in warning for warning in flood.warnings)
 
 
 @slow
