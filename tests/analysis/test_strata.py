@@ -157,8 +157,12 @@ def test_analysis(tmp_path, regions, ages):
 def test_bifurcation_in_one_entry(tmp_path):
     model = cases.load(tmp_path, 2, 3, births=True).replace(beta=0.004)
     diagram = covjax.continue_equilibria(model, "C[a2,a2]", 1, 40)
-    (point,) = (point for point in diagram.points if point.kind == "transcritical")
-    assert cases.r0(model.replace({"C[a2,a2]": point.value}), births=True) == pytest.approx(1, abs=1e-8)
+    # Each of the two regions has an eigenvalue of the next-generation matrix that passes 1.
+    values = sorted(point.value for point in diagram.points if point.kind == "transcritical")
+    assert len(values) == 2
+    for rank, value in enumerate(values):
+        matrix = cases.next_generation(model.replace({"C[a2,a2]": value}), births=True)
+        assert np.sort(np.linalg.eigvals(matrix).real)[-1 - rank] == pytest.approx(1, abs=1e-8)
 
 
 @pytest.mark.slow
