@@ -24,6 +24,7 @@ from covjax.analysis.system import System
 from covjax.core.errors import InputError
 from covjax.core.result import Result
 from covjax.model.base import Model
+from covjax.model.placement import on_suitable_device
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -88,6 +89,7 @@ class Continuation(Result):
         return f"Continuation({self.parameter}: {len(self.branches)} branches; {points or 'no bifurcation'})"
 
 
+@on_suitable_device
 def continue_equilibria(
     model: Model,
     parameter: str,

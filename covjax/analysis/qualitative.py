@@ -37,6 +37,7 @@ from covjax.analysis.well_posedness import check_well_posedness
 from covjax.core.errors import InputError
 from covjax.model import dynamics
 from covjax.model.base import Model
+from covjax.model.placement import on_suitable_device
 from covjax.simulation.trajectory import check_horizon, check_period
 
 if TYPE_CHECKING:
@@ -50,6 +51,7 @@ _NO_ENDEMIC = (
 )
 
 
+@on_suitable_device
 def analyze(
     model: Model,
     *,

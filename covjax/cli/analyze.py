@@ -4,7 +4,20 @@ from typing import Annotated
 
 import typer
 
-from covjax.cli.shared import Fitted, Horizon, Json, Output, Seed, Set, StudyName, emit, open_study, progress
+from covjax.cli.shared import (
+    Device,
+    Fitted,
+    Horizon,
+    Json,
+    Output,
+    Seed,
+    Set,
+    StudyName,
+    chosen_device,
+    emit,
+    open_study,
+    progress,
+)
 
 Time = Annotated[
     float, typer.Option("--time", metavar="TIME", help="Hold rates that vary at their values at this time.")
@@ -29,11 +42,12 @@ def command(
     horizon: Horizon = None,
     fitted: Fitted = None,
     seed: Seed = 0,
+    device: Device = None,
     output: Output = None,
     json: Json = False,
 ) -> None:
     """Find R0, its sensitivity, the equilibria and their stability."""
-    with progress("Analysing") as step:
+    with progress("Analysing") as step, chosen_device(device):
         loaded = open_study(study, set_, horizon, fitted, output)
 
         from covjax.analysis.qualitative import analyze

@@ -6,6 +6,7 @@ import typer
 
 from covjax.cli.analyze import Time
 from covjax.cli.shared import (
+    Device,
     Fitted,
     Horizon,
     Json,
@@ -13,6 +14,7 @@ from covjax.cli.shared import (
     Seed,
     Set,
     StudyName,
+    chosen_device,
     emit,
     open_study,
     pairs,
@@ -34,6 +36,7 @@ def command(
     horizon: Horizon = None,
     fitted: Fitted = None,
     seed: Seed = 0,
+    device: Device = None,
     output: Output = None,
     json: Json = False,
 ) -> None:
@@ -43,7 +46,7 @@ def command(
         raise InputError("--vary: a bifurcation diagram varies one parameter. Fix the others with --set.")
     if text.count(":") != 1:
         raise InputError(f"--vary {name}={text[:80]}: write it as {_FORM}, such as {name}=0.1:2.")
-    with progress("Following the equilibria") as step:
+    with progress("Following the equilibria") as step, chosen_device(device):
         loaded = open_study(study, set_, horizon, fitted, output)
 
         from covjax.analysis.continuation import continue_equilibria

@@ -4,7 +4,19 @@ from typing import Annotated
 
 import typer
 
-from covjax.cli.shared import Fitted, Horizon, Json, Output, Set, StudyName, emit, open_study, progress
+from covjax.cli.shared import (
+    Device,
+    Fitted,
+    Horizon,
+    Json,
+    Output,
+    Set,
+    StudyName,
+    chosen_device,
+    emit,
+    open_study,
+    progress,
+)
 from covjax.core.errors import InputError, located, unknown
 
 Strategy = Annotated[
@@ -26,11 +38,12 @@ def command(
     set_: Set = None,
     horizon: Horizon = None,
     fitted: Fitted = None,
+    device: Device = None,
     output: Output = None,
     json: Json = False,
 ) -> None:
     """Find each strategy's optimal controls, verify them, score any policies, and rank them all."""
-    with progress("Optimising") as step:
+    with progress("Optimising") as step, chosen_device(device):
         loaded = open_study(study, set_, horizon, fitted, output)
         problem = loaded.problem or loaded.scoring
         if problem is None:

@@ -7,7 +7,18 @@ from typing import Annotated, Any
 import typer
 
 from covjax.cli.data import with_table_flags
-from covjax.cli.shared import Data, Horizon, Json, Seed, Set, StudyName, open_study, progress
+from covjax.cli.shared import (
+    Data,
+    Device,
+    Horizon,
+    Json,
+    Seed,
+    Set,
+    StudyName,
+    chosen_device,
+    open_study,
+    progress,
+)
 
 
 @with_table_flags
@@ -19,6 +30,7 @@ def command(
     set_: Set = None,
     horizon: Horizon = None,
     seed: Seed = 0,
+    device: Device = None,
     output: Annotated[
         Path | None,
         typer.Option(
@@ -31,7 +43,7 @@ def command(
     from covjax.report.output import to_json
     from covjax.report.terminal import console, print_findings, say
 
-    with progress("Reading the study") as step:
+    with progress("Reading the study") as step, chosen_device(device):
         loaded = open_study(study, set_, horizon, None, output)
 
         from covjax.pipeline.running import write_report

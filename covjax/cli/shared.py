@@ -26,7 +26,7 @@ import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -120,6 +120,15 @@ def open_study(
         with located("--horizon"):
             study = with_basis(study.replace(horizon=horizon), ["horizon"], "Set for this run.")
     return study
+
+
+@contextmanager
+def chosen_device(device: str | None) -> Iterator[None]:
+    """Apply `--device`. Without it, the library chooses by the size of the work."""
+    from covjax.core.devices import on_device
+
+    with nullcontext() if device is None or device.strip().lower() == "auto" else on_device(device):
+        yield
 
 
 @contextmanager

@@ -1,6 +1,18 @@
 """`covjax simulate`."""
 
-from covjax.cli.shared import Fitted, Horizon, Json, Output, Set, StudyName, emit, open_study, progress
+from covjax.cli.shared import (
+    Device,
+    Fitted,
+    Horizon,
+    Json,
+    Output,
+    Set,
+    StudyName,
+    chosen_device,
+    emit,
+    open_study,
+    progress,
+)
 
 
 def command(
@@ -8,11 +20,12 @@ def command(
     set_: Set = None,
     horizon: Horizon = None,
     fitted: Fitted = None,
+    device: Device = None,
     output: Output = None,
     json: Json = False,
 ) -> None:
     """Solve the model over time, with controls at their baselines."""
-    with progress("Simulating"):
+    with progress("Simulating"), chosen_device(device):
         loaded = open_study(study, set_, horizon, fitted, output)
 
         from covjax.simulation.trajectory import simulate

@@ -15,6 +15,7 @@ from covjax.control.results import Optimum, PolicyRun
 from covjax.control.task import make_task
 from covjax.core.errors import InputError, located, unknown
 from covjax.core.result import Result
+from covjax.model.placement import on_suitable_device
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -94,6 +95,7 @@ class Comparison(Result):
         return table.join(self.cost_effectiveness.to_pandas().drop(columns="cost"))
 
 
+@on_suitable_device
 def compare_strategies(
     problem: Problem,
     strategies: Mapping[str, Sequence[str]] | Literal["subsets"] | None = None,

@@ -22,6 +22,7 @@ from covjax.control.starts import LEVELS
 from covjax.control.survey import survey
 from covjax.control.task import Task, make_task, map_batch
 from covjax.core.compilation import kernel, without_runtime_checks
+from covjax.core.devices import current_device
 from covjax.model import dynamics
 from covjax.simulation.precision import error_floor
 
@@ -92,7 +93,9 @@ def _solve(task: Task, accuracy: Accuracy) -> tuple[Array, Mesh, Array, PerConst
         return _best(*eqx.combine(arrays, static))
 
     # On a CPU, problems in turn beat problems in lockstep, where all wait for the slowest.
-    return (jax.custom_batching.sequential_vmap(solve) if jax.default_backend() == "cpu" else solve)(arrays)
+    return (jax.custom_batching.sequential_vmap(solve) if current_device().platform == "cpu" else solve)(
+        arrays
+    )
 
 
 def _best(task: Task, accuracy: Accuracy) -> tuple[Array, Mesh, Array, PerConstraint]:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -22,10 +22,12 @@ from covjax.control.survey import Survey, survey
 from covjax.control.task import Task, make_task
 from covjax.control.verification import verify
 from covjax.core.compilation import is_traced
+from covjax.core.devices import Threads
 from covjax.core.errors import InputError
 from covjax.model import dynamics
 from covjax.model.base import Model
 from covjax.model.expression import Expression
+from covjax.model.placement import on_suitable_device
 
 _MAX_RESTATEMENTS = 3
 
@@ -35,6 +37,7 @@ class SecondOpinion(NamedTuple):
     results: Future[list[DirectResult]]
 
 
+@on_suitable_device
 def optimal_control(
     problem: Problem,
     *,
@@ -67,7 +70,7 @@ def optimal_control(
 def prepare(task: Task, effect: str) -> None:
     """Compile or load the main method and the fresh integration ahead of their use."""
     surveyed, accuracy = survey(task), default_accuracy(task.problem)
-    with ThreadPoolExecutor(1) as pool:
+    with Threads(1) as pool:
         pool.submit(optimise_directly, surveyed, first_only=True)
         found = next(meshes(surveyed, Start.constant(surveyed.timetable, 0.5, accuracy), accuracy))
         replay_mean(task, Plan.of(task, *found.policy, accuracy.capacity), effect_expression(task, effect))
@@ -76,7 +79,7 @@ def prepare(task: Task, effect: str) -> None:
 @contextmanager
 def second_opinions(tasks: Mapping[str, Task]) -> Iterator[dict[str, SecondOpinion]]:
     """Start the direct method on each task in a thread of its own."""
-    pool, started = ThreadPoolExecutor(1), {}
+    pool, started = Threads(1), {}
     try:
         for name, task in sorted(tasks.items(), key=lambda item: item[1].active.sum()):
             surveyed = narrowed(task)

@@ -63,7 +63,7 @@ class Constraint:
     is a limit that nobody stated: it keeps a compartment from going negative.
     """
 
-    text: str
+    text: str = dataclasses.field(metadata={"caption": True})
     quantity: Expression
     bound: Expression
     sign: int

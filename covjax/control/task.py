@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from covjax.control import groups
 from covjax.control.problem import Problem
 from covjax.core.compilation import Buffer, is_traced
+from covjax.core.devices import current_device
 from covjax.core.errors import InputError, unknown
 from covjax.model import dynamics
 from covjax.model.base import Model, Values
@@ -227,6 +228,6 @@ def map_batch(function: Callable[[Any], Any], batch: Any) -> Any:
     def on_arrays(item: Any) -> Any:
         return function(eqx.combine(item, static))
 
-    if jax.default_backend() == "cpu":
+    if current_device().platform == "cpu":
         return jax.lax.map(on_arrays, arrays)
     return jax.vmap(on_arrays)(arrays)

@@ -59,12 +59,12 @@ def _missing() -> Any:
     return MISSING
 
 
-def path_for(function: Callable[..., Any], arguments: Any) -> Path | None:
+def path_for(function: Callable[..., Any], arguments: Any, device: Any) -> Path | None:
     """Where the code for this call is kept, or None if it cannot be."""
     if not is_as_imported():
         return None
     try:
-        description = _environment() + _describe(function) + _describe(arguments)
+        description = f"{_environment()}{device.device_kind} {device.id}{_describe((function, arguments))}"
     except _ForeignCodeError:
         return None
     digest = hashlib.sha256(description.encode()).hexdigest()[:32]
@@ -79,7 +79,7 @@ def description(value: Any) -> str | None:
         return None
 
 
-def load(path: Path) -> Any:
+def load(path: Path, device: Any) -> Any:
     """The stored executable, or None."""
     try:
         from jax.experimental import serialize_executable
@@ -89,7 +89,7 @@ def load(path: Path) -> Any:
         if b"lapack" in code:
             _register_lapack()
         compiled = serialize_executable.deserialize_and_load(
-            code, inputs, outputs, execution_devices=jax.devices()[:1]
+            code, inputs, outputs, backend=device.client, execution_devices=[device]
         )
     except Exception:
         return None
@@ -133,9 +133,7 @@ def _environment() -> str:
     versions = [version_of(name) for name in _LIBRARIES if importlib.util.find_spec(name)]
     config: Any = jax.config
     settings = [os.environ.get("XLA_FLAGS"), config.jax_enable_x64, config.jax_default_prng_impl]
-    return repr(
-        [source.hexdigest(), _processor(), sys.version, versions, settings, jax.devices()[0].device_kind]
-    )
+    return repr([source.hexdigest(), _processor(), sys.version, versions, settings])
 
 
 def _processor() -> str:

@@ -9,13 +9,15 @@ import functools
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from covjax.core import code_cache
+from covjax.core import code_cache, literals
+from covjax.core.devices import current_device
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -28,6 +30,7 @@ FASTER_COMPILER: dict[str, Any] = (
     {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}
 )
 
+_NO_NUMBERS = np.zeros(0)
 _check_lock = threading.Lock()
 _check_depth = 0
 _check_setting = "raise"
@@ -94,6 +97,14 @@ def _split(tree: Any) -> tuple[list[Any], _Skeleton]:
     return arrays, _Skeleton(treedef, tuple(others))
 
 
+class _Call(NamedTuple):
+    """An executable, the literals that it takes as data, and the shape of its result."""
+
+    compiled: Any
+    numbers: Any
+    result: _Skeleton
+
+
 class Kernel(Generic[P, R]):
     """See `kernel`."""
 
@@ -101,75 +112,88 @@ class Kernel(Generic[P, R]):
         functools.update_wrapper(self, function)
         self._function = function
         self._stored_options = None if compiler_options else FASTER_COMPILER
-        self._loaded: dict[Any, Any] = {}
-        self._locks: dict[Any, threading.Lock] = {}
+        self._calls: dict[Any, _Call | None] = {}
+        self._executables: dict[Path, Any] = {}
+        self._locks: dict[Path, threading.Lock] = {}
 
-        def flat(arrays: list[Any], skeleton: _Skeleton) -> tuple[list[Any], _Static]:
-            args, kwargs = skeleton.fill(arrays)
+        def flat(arrays: list[Any], numbers: Any, skeleton: _Skeleton) -> tuple[list[Any], _Static]:
+            bound = literals.bind(skeleton.fill(arrays), numbers)
+            args, kwargs = bound.value
             with without_runtime_checks():
-                outputs, output_skeleton = _split(function(*args, **kwargs))
+                result = function(*args, **kwargs)
+            outputs, output_skeleton = _split(bound.undo(result) if bound.originals else result)
             return outputs, _Static(output_skeleton)
 
         flat.__name__ = function.__name__
-        self._jitted = jax.jit(flat, static_argnums=1, compiler_options=compiler_options)
+        self._jitted = jax.jit(flat, static_argnums=2, compiler_options=compiler_options)
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
         arrays, skeleton = _split((args, kwargs))
-        compiled = self._stored(arrays, skeleton, (args, kwargs))
-        outputs, static = compiled(arrays) if compiled else self._jitted(arrays, skeleton)
+        if call := self._stored(arrays, skeleton):
+            return call.result.fill(call.compiled(arrays, call.numbers)[0])
+        outputs, static = self._jitted(arrays, _NO_NUMBERS, skeleton)
         return static.skeleton.fill(outputs)
 
     def lower(self, *args: P.args, platform: str | None = None, **kwargs: P.kwargs) -> Any:  # type: ignore
         """The lowered program, for `platform` (such as "cuda") even where there is no such device."""
-        traced = self._jitted.trace(*_split((args, kwargs)))
+        arrays, skeleton = _split((args, kwargs))
+        traced = self._jitted.trace(arrays, _NO_NUMBERS, skeleton)
         return traced.lower(lowering_platforms=(platform,) if platform else None)
 
     def __reduce__(self) -> str:
         return self._function.__qualname__
 
-    def _stored(self, arrays: list[Any], skeleton: _Skeleton, arguments: Any) -> Any:
-        """The executable from memory, disk or the compiler; None where only plain `jit` will do."""
-        if not _on_first_device(arrays):
+    def _stored(self, arrays: list[Any], skeleton: _Skeleton) -> _Call | None:
+        """From memory, disk or the compiler; None where only plain `jit` will do."""
+        device = _device_for(arrays)
+        if device is None:
             return None
-        shapes = tuple((array.shape, array.dtype) for array in arrays)
-        key = (skeleton, shapes)
-        if key not in self._loaded:
-            with self._locks.setdefault(key, threading.Lock()):
-                if key not in self._loaded:
-                    self._loaded[key] = self._load_or_compile(arrays, skeleton, arguments)
-        return self._loaded[key]
+        key = (skeleton, tuple((array.shape, array.dtype) for array in arrays), device)
+        if key not in self._calls:
+            self._calls[key] = self._prepare(arrays, skeleton, device)
+        return self._calls[key]
 
-    def _load_or_compile(self, arrays: list[Any], skeleton: _Skeleton, arguments: Any) -> Any:
+    def _prepare(self, arrays: list[Any], skeleton: _Skeleton, device: Any) -> _Call | None:
         try:
-            path = code_cache.path_for(self._function, arguments)
+            template, numbers = literals.lift(skeleton.fill(arrays))
+            path = code_cache.path_for(self._function, template.value, device)
+        except jax.errors.TracerArrayConversionError:  # an outer kernel is tracing the literals
+            return None
         except AttributeError:  # a newer JAX has moved a setting that the key needs
             return None
         if path is None:
             return None
-        compiled = code_cache.load(path)
-        if compiled is None:
-            shapes = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays]
-            compiled = self._jitted.lower(shapes, skeleton).compile(self._stored_options or None)
-            code_cache.store(path, compiled)
-        return compiled
+        with self._locks.setdefault(path, threading.Lock()):
+            if path not in self._executables:
+                compiled = code_cache.load(path, device)
+                if compiled is None:
+                    *shapes, slots = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in (*arrays, numbers)]
+                    lowered = self._jitted.lower(shapes, slots, _split(template.value)[1])
+                    compiled = lowered.compile(self._stored_options or None)
+                    code_cache.store(path, compiled)
+                self._executables[path] = compiled
+        compiled = self._executables[path]
+        blanks, static = compiled.out_tree.unflatten([_NO_NUMBERS] * compiled.out_tree.num_leaves)
+        result = _split(template.undo(static.skeleton.fill(blanks)))[1]
+        return _Call(compiled, jax.device_put(numbers), result)
 
 
-def _on_first_device(arrays: list[Any]) -> bool:
-    if any(isinstance(array, jax.core.Tracer) for array in arrays):
-        return False
+def _device_for(arrays: list[Any]) -> Any:
+    """The default device, unless an array is traced or is tied to another."""
     config: Any = jax.config
-    if config.jax_disable_jit or config.jax_default_device not in (None, jax.devices()[0]):
-        return False
+    if config.jax_disable_jit or any(isinstance(array, jax.core.Tracer) for array in arrays):
+        return None
+    device = current_device()
     if jax.device_count() == 1 and jax.default_backend() == "cpu":
-        return True
-    first = {jax.devices()[0]}
-    return all(array.devices() == first for array in arrays if isinstance(array, jax.Array))
+        return device
+    tied = (array for array in arrays if isinstance(array, jax.Array) and array.committed)
+    return device if all(array.devices() == {device} for array in tied) else None
 
 
 def kernel(function: Callable[P, R]) -> Kernel[P, R]:
     """Compile a module-level function of pytrees.
 
-    Arrays and floats are traced; all else (integers, strings, expressions, functions) is static.
+    Arrays, floats and the numbers in expressions are traced. Integers, strings and functions are static.
     Code is stored on disk unless an argument holds code from outside covjax, such as a Python model.
     """
     return Kernel(function)

@@ -1,7 +1,9 @@
 """Choosing where to compute: what `--device` and `device=` mean."""
 
+import functools
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,16 +12,18 @@ import jax
 from covjax.core.errors import InputError, suggest
 
 _PLATFORMS = {"cpu": "cpu", "gpu": "gpu", "cuda": "gpu", "rocm": "gpu", "tpu": "tpu"}
+# One run is a loop of small steps, each of which waits for the host. A GPU pays only where a step is large.
+_STATES_FOR_A_GPU = 5000
 
 
 def choose_devices(device: str | None = None) -> list[Any]:
     """The local devices that `device` names: "auto", "cpu", "gpu", or some of a kind, as in "gpu:0,2".
 
-    The default is every GPU where there is one, and else the CPU.
+    The default is JAX's default device if one is set, else every GPU where there is one, else the CPU.
     """
     kind, colon, numbers = (device or "auto").strip().lower().partition(":")
     if kind == "auto" and not colon:
-        return list(jax.local_devices())
+        return list(jax.local_devices()) if jax.default_device.value is None else [current_device()]
     if kind not in _PLATFORMS:
         hint = suggest(kind, ["auto", "cpu", "gpu", "tpu"])
         raise InputError(f'unknown device {str(device)[:80]!r}. {hint} A number may follow, as in "gpu:0".')
@@ -39,6 +43,34 @@ def on_device(device: str | None = None) -> Iterator[None]:
     """Run this thread's JAX work on the first of the devices that `device` names."""
     with jax.default_device(choose_devices(device)[0]):
         yield
+
+
+@contextmanager
+def sized_for(states: int) -> Iterator[None]:
+    """Keep one run of a small model on the CPU, unless the caller has chosen a device."""
+    if states < _STATES_FOR_A_GPU and jax.default_device.value is None and jax.default_backend() != "cpu":
+        with on_device("cpu"):
+            yield
+    else:
+        yield
+
+
+def current_device() -> Any:
+    """Where this thread's JAX work runs."""
+    chosen: Any = jax.default_device.value
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+class Threads(ThreadPoolExecutor):
+    """Each job runs on the device of the thread that submitted it."""
+
+    def submit(self, job: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        return super().submit(_run_on, jax.default_device.value, functools.partial(job, *args, **kwargs))
+
+
+def _run_on(device: Any, job: Callable[[], Any]) -> Any:
+    with jax.default_device(device):
+        return job()
 
 
 def core_count() -> int:

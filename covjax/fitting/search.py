@@ -6,7 +6,6 @@ smoothness, profiles and backtests.
 """
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -16,7 +15,7 @@ import numpy as np
 from jaxtyping import Array
 
 from covjax.core.compilation import kernel
-from covjax.core.devices import core_count
+from covjax.core.devices import Threads, core_count, current_device
 from covjax.fitting.coordinates import Axes, Box, apply
 from covjax.fitting.likelihoods import score
 from covjax.fitting.observations import Observations, expect
@@ -92,22 +91,15 @@ def on_all_cores(work: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """`map` in threads, which keep this thread's device."""
     if len(items) < 2:
         return [work(item) for item in items]
-    device = jax.default_device.value
-
-    def on_device(item: T) -> R:
-        with jax.default_device(device):
-            return work(item)
-
-    pool = ThreadPoolExecutor(core_count())
+    pool = Threads(core_count())
     try:
-        return list(pool.map(on_device, items))
+        return list(pool.map(work, items))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
 def _on_cpu() -> bool:
-    device = jax.default_device.value
-    return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
+    return current_device().platform == "cpu"
 
 
 @kernel

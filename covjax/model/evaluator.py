@@ -9,7 +9,7 @@ from covjax.core.errors import unknown
 from covjax.model import syntax
 from covjax.model.functions import COMPARISONS, FUNCTIONS
 from covjax.model.strata import NO_STRATA, OPERATIONS, Grouped, Strata
-from covjax.model.syntax import Across, Call, Compare, Name, Node, Number, Power, Product, Sum
+from covjax.model.syntax import Across, Call, Compare, Name, Node, Number, Power, Product, Slot, Sum
 
 
 class Values(dict[str, Any]):
@@ -46,6 +46,8 @@ def evaluate(node: Node, values: Mapping[str, Any], library: Any) -> Grouped:
         match node:
             case Number(value):
                 return Grouped(np.float64(value))
+            case Slot(_, value):
+                return Grouped(value)
             case Name(name):
                 return Grouped(values[name], strata.of(name))
             case Power(base, Number(power)) if power.is_integer() and power <= 64:

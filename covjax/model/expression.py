@@ -1,6 +1,6 @@
 """A parsed expression, evaluated on JAX or NumPy values."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -56,6 +56,11 @@ class Expression:
         """What this would be if each stratum had one group."""
         has_strata = any(isinstance(node, Across) for node in syntax.walk(self.tree))
         return Expression(syntax.pooled(self.tree)) if has_strata else self
+
+    def with_slots(self, slot: Callable[[Any], tuple[str, Any]]) -> "Expression":
+        """See `covjax.core.literals`."""
+        tree = syntax.with_slots(self.tree, slot)
+        return self if tree == self.tree else Expression(tree)
 
     def check_names(self, known: Collection[str]) -> "Expression":
         """This expression, if each of its names is known."""

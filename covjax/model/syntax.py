@@ -1,8 +1,9 @@
 """The tree of an expression, and its text."""
 
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 # Any other function is one only before a bracket, so a study may have a parameter called `sum` or `mod`.
 ALWAYS_FUNCTIONS = ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "min", "max", "where")
@@ -13,6 +14,14 @@ NAME = re.compile(r"[^\W\d]\w*")
 @dataclass(frozen=True)
 class Number:
     value: float
+
+
+@dataclass(frozen=True)
+class Slot:
+    """What stands for a number inside a kernel, where its value is traced."""
+
+    name: str
+    value: Any = field(compare=False)
 
 
 @dataclass(frozen=True)
@@ -64,7 +73,7 @@ class Across:
     labels: tuple[str, ...] = ()
 
 
-Node = Number | Name | Sum | Product | Power | Call | Compare | Across
+Node = Number | Slot | Name | Sum | Product | Power | Call | Compare | Across
 
 
 def children(node: Node) -> tuple[Node, ...]:
@@ -101,7 +110,7 @@ def unparse(node: Node) -> str:
     match node:
         case Number(value):
             return repr(value).removesuffix(".0")
-        case Name(name):
+        case Name(name) | Slot(name):
             return name
         case Sum(terms):
             text = "".join(f" {'+' if sign > 0 else '-'} {within(term, Sum)}" for sign, term in terms)
@@ -141,6 +150,16 @@ def with_children(node: Node, parts: Sequence[Node]) -> Node:
         case Across(operation, _, labels):
             return Across(operation, tuple(parts), labels)
     return node
+
+
+def with_slots(node: Node, slot: Callable[[Any], tuple[str, Any]]) -> Node:
+    """With a slot for each number. A whole exponent stays, since it is computed by multiplying."""
+    match node:
+        case Number(value) | Slot(_, value):
+            return Slot(*slot(value))
+        case Power(base, Number(power) as exponent) if power.is_integer():
+            return Power(with_slots(base, slot), exponent)
+    return with_children(node, [with_slots(part, slot) for part in children(node)])
 
 
 def pooled(node: Node) -> Node:

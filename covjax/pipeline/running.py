@@ -3,15 +3,17 @@
 import os
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from concurrent.futures import as_completed
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from covjax.core.devices import Threads, sized_for
 from covjax.core.errors import InputError
 from covjax.core.result import Result
 from covjax.forecasting.forecasts import forecast
+from covjax.model import dynamics
 from covjax.pipeline import parts
 from covjax.pipeline.parts import Progress
 from covjax.report.blocks import Context, Details, Heading, Section, section_of
@@ -89,7 +91,7 @@ def write_report(
 
     outcomes: dict[str, _Outcome] = {}
     images: dict[str, dict[str, bytes]] = {}
-    with _workers(progress) as (pool, step):
+    with sized_for(len(dynamics.structure(study.model).compartments)), _workers(progress) as (pool, step):
         fit, doubt, unfitted = None, [], study
         if wants_fit or (study.fit is not None and study.fit.estimate):
             pool.submit(parts.warm_up, study)
@@ -181,7 +183,7 @@ def _failure(key: str, error: Exception) -> _Outcome:
 
 
 @contextmanager
-def _workers(progress: Progress | None) -> Iterator[tuple[ThreadPoolExecutor, Progress]]:
+def _workers(progress: Progress | None) -> Iterator[tuple[Threads, Progress]]:
     """Threads for the parts, and a progress function that also stops them once the report is abandoned."""
     abandoned = threading.Event()
 
@@ -191,7 +193,7 @@ def _workers(progress: Progress | None) -> Iterator[tuple[ThreadPoolExecutor, Pr
         if progress:
             progress(message)
 
-    pool = ThreadPoolExecutor(parts.THREADS, thread_name_prefix="covjax-report")
+    pool = Threads(parts.THREADS, thread_name_prefix="covjax-report")
     try:
         yield pool, step
     finally:

@@ -17,6 +17,7 @@ from covjax.model import dynamics
 from covjax.model.base import Model
 from covjax.model.evaluator import Values
 from covjax.model.expression import Expression
+from covjax.model.placement import on_suitable_device
 from covjax.model.structure import Structure
 from covjax.simulation.equations import total_names, with_settings
 from covjax.simulation.messages import why_negative, why_stopped
@@ -25,6 +26,8 @@ from covjax.simulation.solve import Differentiation, Solution, solve
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_PADDED_TIMES, _PADDED_COLUMNS = 2001, 128
 
 
 class Trajectory(eqx.Module, Result):
@@ -164,6 +167,7 @@ def _with_groups_summed(names: Sequence[str], table: Any, structure: Structure) 
     return columns
 
 
+@on_suitable_device
 def simulate(
     model: Model,
     *,
@@ -189,7 +193,19 @@ def simulate(
     flows = (*dynamics.formulation(model).flows, *dynamics.formulation(model).transfers)
     names = {*total_names(model), *flows} if totals else set()
     extras = tuple(Expression(text).check_names(known) for text in dict.fromkeys(totals) if text not in names)
-    return _simulate(model, times, extras, float(tolerance), differentiation)
+    arguments = tuple(extra.text for extra in extras), extras, float(tolerance), differentiation
+    if is_traced((model, times)) or len(times) > _PADDED_TIMES or _width(model) > _PADDED_COLUMNS:
+        return _simulate(model, times, *arguments)
+    # One length for all, so that another horizon compiles nothing.
+    padded = _simulate(model, np.pad(times, (0, _PADDED_TIMES - len(times)), mode="edge"), *arguments)
+
+    def rows(run: Trajectory) -> tuple[Any, ...]:
+        return run.time, run._outputs, *run._solution[:3]
+
+    def cut(table: Any) -> Any:
+        return None if table is None else jax.device_put(np.asarray(table)[: len(times)])
+
+    return eqx.tree_at(rows, padded, replace_fn=cut, is_leaf=lambda part: part is None)
 
 
 def output_times(horizon: Any) -> Any:
@@ -215,10 +231,14 @@ def check_horizon(horizon: Any) -> float:
     return float(horizon)
 
 
-def _check_output(times: int, model: Model) -> None:
+def _width(model: Model) -> int:
     structure = dynamics.structure(model)
-    columns = len(structure.compartments) + len(structure.arrows)
-    if structure.strata and times * columns > limits.OUTPUT_VALUES:
+    return len(structure.compartments) + len(structure.arrows)
+
+
+def _check_output(times: int, model: Model) -> None:
+    columns = _width(model)
+    if dynamics.structure(model).strata and times * columns > limits.OUTPUT_VALUES:
         raise InputError(
             f"{columns:,} compartments and flows at {times:,} times are over the limit of "
             f"{limits.OUTPUT_VALUES:,} values. Use fewer groups, or at most "
@@ -244,6 +264,7 @@ def _checked(times: Any) -> Any:
 def _simulate(
     model: Model,
     times: Array,
+    extra_names: tuple[str, ...],
     extras: tuple[Expression, ...],
     tolerance: Any,
     differentiation: Differentiation,
@@ -267,7 +288,7 @@ def _simulate(
         solution.converged & ~solution.negative.found,
         solution,
         names.structure,
-        (*total_names(model), *(extra.text for extra in extras)),
+        (*total_names(model), *extra_names),
         names.entries(names.settings),
         jax.vmap(outputs)(times, solution.coupled) if names.outputs else None,
         names.entries(names.outputs),

@@ -2,7 +2,6 @@
 
 import numbers
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -14,7 +13,7 @@ from covjax.control.optimum import optimal_control
 from covjax.control.policy import evaluate_policy
 from covjax.control.problem import Problem
 from covjax.control.results import PolicyRun
-from covjax.core.devices import core_count
+from covjax.core.devices import Threads, core_count
 from covjax.core.errors import InputError, unknown
 from covjax.model import dynamics
 from covjax.model.base import Model
@@ -175,7 +174,7 @@ def _follow(
 
     count = len(next(filter(eqx.is_array, jax.tree.leaves(models))))
     names = ("cost", "outcome", "objective", "violation")
-    with ThreadPoolExecutor(core_count()) as pool:
+    with Threads(core_count()) as pool:
         totals = np.hstack(list(pool.map(batch, range(0, count, width))))
     return dict(zip(names, totals[:, :count], strict=True))
 

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import jax
 import numpy as np
 import pytest
@@ -61,7 +63,10 @@ def test_gradient_by_a_limit_is_its_shadow_price(case):
 
 @pytest.mark.slow
 def test_problems_in_lockstep_as_on_a_gpu_match_the_reference(monkeypatch, reference):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    for module in ("task", "objective"):
+        monkeypatch.setattr(
+            f"covjax.control.{module}.current_device", lambda: SimpleNamespace(platform="gpu")
+        )
     problem = covjax.load("seir").problem
 
     def objective(beta):

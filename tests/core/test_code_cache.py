@@ -47,7 +47,7 @@ def test_the_key_follows_the_equations_and_shapes_but_not_the_values(load_text):
     study = covjax.load("seir")
 
     def key(*arguments):
-        return code_cache.path_for(covjax.r0, arguments)
+        return code_cache.path_for(covjax.r0, arguments, jax.devices()[0])
 
     assert key(study.model) == key(study.model.replace(beta=1.0))
     assert key(study.model) != key(load_text(study.text.replace("- mu*S", "- 2*mu*S")).model)
@@ -60,9 +60,9 @@ def test_nothing_is_stored_once_the_source_has_changed(tmp_path, monkeypatch):
     (tmp_path / "module.py").write_text("old")
     monkeypatch.setattr(settings, "_SOURCE", tmp_path)
     monkeypatch.setattr(settings, "_AT_IMPORT", settings._installed_state())
-    assert code_cache.path_for(covjax.r0, ()) is not None
+    assert code_cache.path_for(covjax.r0, (), jax.devices()[0]) is not None
     (tmp_path / "module.py").write_text("upgraded")
-    assert code_cache.path_for(covjax.r0, ()) is None
+    assert code_cache.path_for(covjax.r0, (), jax.devices()[0]) is None
 
 
 def test_kernels_run_when_the_libraries_have_moved_their_internals(monkeypatch, tmp_path):

@@ -1,0 +1,96 @@
+"""Numbers inside static arguments, lifted out as data so that editing one compiles nothing.
+
+A kernel is traced on a *template*, in which each literal is a numbered slot and no value is left. So the
+compiled code cannot depend on a value that its key lacks.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+# Each is an argument of every loop, so past this many they cost more compiling than they save.
+_MAX_LITERALS = 256
+_TRACES = itertools.count()
+
+
+class Rewritten(NamedTuple):
+    value: Any
+    originals: dict[Any, Any]  # of each new part that has a `fingerprint`
+
+    def undo(self, result: Any) -> Any:
+        """With the originals of any such parts that `result` holds."""
+        return _substituted(result, lambda part: self.originals.get(part, part), {})
+
+
+def lift(arguments: Any) -> tuple[Rewritten, np.ndarray]:
+    """The template, and the literals."""
+    numbers: list[float] = []
+
+    def slot(number: float) -> tuple[str, int]:
+        numbers.append(number)
+        return f"#{len(numbers) - 1}", len(numbers) - 1
+
+    template = _rewritten(arguments, slot)
+    if not 0 < len(numbers) <= _MAX_LITERALS:
+        return Rewritten(arguments, {}), np.zeros(0)
+    return template, np.array(numbers, dtype=float)
+
+
+def bind(template: Any, numbers: jax.Array) -> Rewritten:
+    """With traced values in the slots. Their names are new, or an inner `jit` would reuse an old trace."""
+    if not numbers.size:
+        return Rewritten(template, {})
+    trace, values = next(_TRACES), jax.numpy.unstack(numbers)
+    return _rewritten(template, lambda index: (f"#{index}.{trace}", values[index]))
+
+
+def _rewritten(value: Any, slot: Callable[[Any], tuple[str, Any]]) -> Rewritten:
+    done: dict[Any, Any] = {}
+
+    def change(part: Any) -> Any:
+        return part.with_slots(slot) if hasattr(type(part), "with_slots") else part
+
+    return Rewritten(_substituted(value, change, done), {new: old for old, new in done.items()})
+
+
+def _substituted(value: Any, change: Callable[[Any], Any], done: dict[Any, Any]) -> Any:
+    """`change` each part that has a `fingerprint`, or else what is inside it. Equal parts stay equal."""
+
+    def visit(part: Any) -> Any:
+        if not hasattr(type(part), "fingerprint"):
+            return inside(part)
+        if part not in done:
+            changed = change(part)
+            done[part] = inside(part) if changed is part else changed
+        return done[part]
+
+    def inside(part: Any) -> Any:
+        if isinstance(part, jax.tree_util.Partial):
+            return jax.tree_util.Partial(part.func, *visit(part.args), **visit(part.keywords))
+        if type(part) is dict:
+            items = visit(tuple(part.items()))
+            return part if _same(itertools.chain(*items), itertools.chain(*part.items())) else dict(items)
+        if isinstance(part, tuple | list):
+            items = [visit(item) for item in part]
+            return part if _same(items, part) else getattr(part, "_make", type(part))(items)
+        if not dataclasses.is_dataclass(part) or isinstance(part, type):
+            return part
+        fields = dataclasses.fields(part)
+        before = [getattr(part, field.name) for field in fields]
+        if _same(after := [visit(item) for item in before], before):
+            return part
+        copy = object.__new__(type(part))
+        for field, item in zip(fields, after, strict=True):
+            # A caption repeats an expression for messages, numbers and all.
+            object.__setattr__(copy, field.name, "" if field.metadata.get("caption") else item)
+        return copy
+
+    return visit(value)
+
+
+def _same(first: Any, second: Any) -> bool:
+    return all(one is other for one, other in zip(first, second, strict=True))
