@@ -12,6 +12,7 @@ from experiments.claims import Claims, brief
 from experiments.record import Record
 
 _POINTS = 200
+MARKED = 0.05  # our threshold for a fall that a paper calls significant, or that a figure would show
 
 
 def random_points(study: covjax.Study, formulas: Any) -> dict[str, Any]:
@@ -50,23 +51,26 @@ def existence(claims: Claims, where: str, study: covjax.Study, formulas: Any, an
         where,
         f"the equations contain {', '.join(products)}"
         if products
-        else f"linear in the controls, {'' if convex else 'not '}convex, {'' if bounded else 'not '}bounded",
+        else f"the equations are linear in the controls, the cost is {'' if convex else 'not '}convex "
+        f"and the states are {'' if bounded else 'not known to be '}bounded",
         holds=True if met else None,
-        why="The usual theorem needs equations linear in the controls, a convex cost and bounded states.",
+        why="Our test covers only equations linear in the controls, with a convex cost and bounded states.",
+        general=True,
     )
 
 
 def uniqueness(claims: Claims, where: str, comparison: Any) -> None:
-    optima = [optimum for optimum in comparison.strategies.values() if optimum.active]
+    """Starts that agree do not show uniqueness, and the theorem does not say how short its horizon is."""
+    optima = acting(comparison).values()
     spread = max(np.ptp([start.objective for start in one.starts]) / one.objective for one in optima)
     claims.statement(
-        "The optimality system has one solution",
+        "Over a short enough horizon, the optimality system has only one solution",
         where,
-        "the three starts of each strategy meet at one optimum"
+        "for each strategy, three starts reach the same objective to four digits"
         if spread < 1e-4
-        else f"the starts end {brief(spread, 1)} apart, relatively",
-        holds=True if spread < 1e-4 else None,
-        why="The starts differ, but the theorem is for short horizons only.",
+        else f"three starts reach objectives up to {spread:.2%} apart",
+        holds=None,
+        why="Agreement of a few starts does not show that there is no other solution.",
     )
 
 
@@ -99,31 +103,33 @@ def conditions(
             claims.statement(f"{kind} {name}", "formula", "differs", holds=False, why=why)
 
 
-def people_are_kept(claims: Claims, where: str, analysis: Any) -> None:
-    leaks = analysis.well_posedness.leaks
-    claims.statement(
-        "People leave the controlled model only by death",
-        f"implied by {where}",
-        "; ".join(f"{leak.control} removes people from {' and '.join(leak.compartments)}" for leak in leaks),
-        holds=not leaks,
-        why="They enter no other compartment.",
-    )
+def note_removals(record: Record, analysis: Any) -> None:
+    """A property of the model that we noticed. No paper claims that its controls conserve people."""
+    if leaks := analysis.well_posedness.leaks:
+        removals = [f"{leak.control} takes people out of {' and '.join(leak.compartments)}" for leak in leaks]
+        record.say(
+            f"In the controlled model, {', and '.join(removals)}. These people enter no other compartment, "
+            "so they leave the modelled population."
+        )
 
 
-def each_strategy_helps(claims: Claims, where: str, comparison: Any) -> None:
-    """Judged at the horizon, where a fall of under 5% would not show in a figure."""
+def each_strategy_helps(claims: Claims, where: str, comparison: Any, assumes: str = "") -> None:
+    """Judged at the horizon. To call a small fall no fall rests on our threshold."""
     left = {
         name: {x: optimum[x][-1] / comparison["none"][x][-1] for x in "EI"}
         for name, optimum in acting(comparison).items()
     }
+    threshold = f"our threshold of a {MARKED:.0%} fall in each"
     for helps in (True, False):
-        if names := [name for name in left if (max(left[name].values()) < 0.95) == helps]:
+        if names := [name for name in left if (max(left[name].values()) < 1 - MARKED) == helps]:
             most = {x: max(left[name][x] for name in names) for x in "EI"}
             claims.statement(
-                f"E and I both end lower under {', '.join(names)}",
+                f"E and I are lower under {', '.join(names)} than with no control",
                 where,
-                f"at most {brief(most['E'], 2)} and {brief(most['I'], 2)} times as high as with no control",
+                f"at the end, E is at most {brief(most['E'], 3)} times its uncontrolled value, and I "
+                f"{brief(most['I'], 3)} times",
                 holds=helps if comparison.verified else None,
+                assumes=assumes if helps else ", and ".join(filter(None, [assumes, threshold])),
             )
 
 
@@ -141,7 +147,7 @@ def cost_of_misprint(
     }
     rows = {
         name: {
-            "optimum": run.optimum.objective,
+            "local optimum": run.optimum.objective,
             "with the printed formulas": run.objective,
             "excess": f"{brief(100 * run.excess, 2)}%" if abs(run.excess) > 1e-5 else "under 0.001%",
             "converged": run.converged,
@@ -150,10 +156,14 @@ def cost_of_misprint(
         for name, run in runs.items()
     }
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("strategy")
-    record.table("misprint", table, "The objective when the sweep follows the printed formulas:")
+    caption = (
+        "The objective that a forward-backward sweep reaches with the adjoint and control formulas as "
+        "printed. We do not know whether the authors' code used them in that form."
+    )
+    record.table("misprint", table, caption)
     best = min(runs, key=lambda name: runs[name].objective)
     if runs[best].objective < (1 - 1e-3) * runs[comparison.best].objective:
-        record.say(f"With the printed formulas, {best} ends lower than {comparison.best}.")
+        record.say(f"With the printed formulas, {best} has a lower objective than {comparison.best}.")
 
     note = f"Strategy {shown}, with the formulas as printed. {assumptions(study)}"
     record.figure("misprint", runs[shown].plot("controls", study=study), note=note)
@@ -165,7 +175,7 @@ def under_other_values(variants: Mapping[str, covjax.Study]) -> pd.DataFrame:
     for label, study in variants.items():
         comparison = covjax.compare_strategies(study.problem, study.strategies)
         objectives = {name: optimum.objective for name, optimum in comparison.strategies.items()}
-        rows[label] = {**objectives, "best": comparison.best, "verified": comparison.verified}
+        rows[label] = {**objectives, "lowest": comparison.best, "verified": comparison.verified}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("values")
 
 

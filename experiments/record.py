@@ -1,7 +1,6 @@
 """Where a script puts its figures, tables, findings and claims."""
 
 import textwrap
-from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +36,7 @@ class Record:
             self._paragraphs += [caption, markdown(table)]
 
     def say(self, finding: str) -> None:
+        """Something that we observe, as opposed to something that a paper claims."""
         self._paragraphs.append(finding)
 
     def finish(self) -> str:
@@ -45,10 +45,10 @@ class Record:
         if self.claims:
             table = self.claims.to_pandas()
             table.to_csv(self.folder / "claims.csv")
-            counts = Counter(table["verdict"])
-            tally = "; ".join(f"{verdict}: {count}" for verdict, count in counts.most_common())
             table["verdict"] = ("**" + table["verdict"] + "**. " + table.pop("why")).str.removesuffix(". ")
-            claims = [f"Of {len(table)} claims, {tally}.", markdown(table)]
+            claims = ["### The paper's claims", markdown(table.rename(columns={"printed": "in the paper"}))]
+            if self._paragraphs:
+                claims.append("### Our own observations")
         summary = "\n\n".join([*claims, *self._paragraphs]) + "\n"
         (self.folder / "summary.md").write_text(summary, encoding="utf-8")
         return summary

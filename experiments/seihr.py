@@ -1,7 +1,5 @@
 """Beza and Diriba: SEIHR. The paper prints no values, so every one here is assumed."""
 
-import datetime
-
 import numpy as np
 import pandas as pd
 
@@ -37,6 +35,7 @@ INDICES = {
 SIGNS = {"beta": 1, "Pi": 1, "tau": 1, "alpha": -1, "epsilon": -1, "sigma": -1, "mu": -1}
 # The first equation of (2.1), with its brackets as printed, at the paper's disease-free state.
 BRACKETED = "Pi - beta*((tau*0 + (1 - tau)*0)*(Pi/mu) + eta*0 - mu*(Pi/mu))"
+ASSUMED = "our values and our reading of (2.1)"
 VARYING = {"beta": {"min": 1e-10, "max": 2e-8, "knots_every": 14}, "I0": (0.1, 1e4)}
 
 
@@ -59,40 +58,50 @@ def check_analysis(record: Record) -> None:
         return theorems.printed_values(texts, analysis, ABBREVIATIONS)
 
     drift = printed({"S": BRACKETED})["S"]
-    claims.statement(
-        "The disease-free state is at rest under (2.1) as bracketed",
-        "dS/dt = 0",
-        f"dS/dt = {drift:,.0f}",
-        holds=abs(drift) < 1e-6,
-        why="All other rows use the form that its Jacobian and R0 belong to.",
+    record.say(
+        "In our copy of (2.1), the bracket after beta encloses the rest of the equations for S and E. "
+        f"Read that way, the paper's disease-free state is not at rest: dS/dt = {drift:,.0f} at our values. "
+        "We use the form that the paper's own Jacobian and R0 follow from, in which beta multiplies only "
+        "new infections."
     )
-    claims.formulas("Formula (3.5)", printed({"R0": R0}), {"R0": analysis.r0})
-    claims.signs("Signs of the indices, at the assumed values", SIGNS, analysis.sensitivity)
+    claims.formulas("Formula (3.5)", printed({"R0": R0}), {"R0": analysis.r0}, assumes=ASSUMED)
+    claims.signs("Signs of the indices (Section 4)", SIGNS, analysis.sensitivity, assumes="our values")
 
-    # The signs are stated for all values. A derived formula takes arrays, so try many.
+    # The paper puts no condition on the signs. A derived formula takes arrays, so try many.
     random = np.random.default_rng(0)
     others = {name: value * 2 ** random.uniform(-1, 1, 10_000) for name, value in analysis.values.items()}
     others["tau"] = random.uniform(0.05, 0.95, 10_000)
     kept = {p: np.mean(sign * formulas.sensitivity[p].evaluate(others) > 0) for p, sign in SIGNS.items()}
-    claims.statement(
-        "Those signs, with each rate from half to twice its value and tau from 0.05 to 0.95",
-        "Section 4",
-        "; ".join(f"{name} in {share:.0%} of draws" for name, share in kept.items() if share < 1) or "kept",
-        holds=min(kept.values()) == 1,
-        why="The index of tau is positive only where `alpha > sigma + epsilon + mu`.",
+    changed = [f"that of {name} in {1 - share:.0%}" for name, share in kept.items() if share < 1]
+    record.say(
+        "We drew 10,000 sets of values, with each rate from half to twice ours and tau from 0.05 to 0.95. "
+        + (f"The only sign that changed was {' and '.join(changed)} of them. " if changed else "")
+        + "The index of tau is positive only where `alpha > sigma + epsilon + mu`."
     )
-    why = "Those of epsilon and sigma are derivatives of R0, not normalised."
-    claims.formulas("Formulas of the indices", printed(INDICES), analysis.sensitivity, why=why)
-    why = "S has a stray mu, kappa omits an epsilon, and R has a stray `eta + mu`."
-    claims.formulas("Endemic state (3.13)", printed(ENDEMIC), analysis.endemic[0].state, why=why)
+    why = "The formulas for epsilon and sigma are derivatives of R0, not yet normalised."
+    claims.formulas(
+        "Formulas of the indices (Section 4)",
+        printed(INDICES),
+        analysis.sensitivity,
+        why=why,
+        assumes=ASSUMED,
+    )
+    why = (
+        "S has an extra factor mu, R an extra `eta + mu`, and the shared denominator kappa omits an epsilon."
+    )
+    endemic = analysis.endemic[0].state
+    claims.formulas("Endemic state (3.13)", printed(ENDEMIC), endemic, why=why, assumes=ASSUMED)
     theorems.invariant_region(claims, "Theorem 3.1", analysis)
     theorems.local_stability(claims, "Theorem 3.2", diagram)
     theorems.global_stability(claims, "Theorem 3.3", covjax.analyze(study.model.replace(beta=1.2e-9)))
-    theorems.endemic_branch(claims, "Theorem 3.4", diagram)
+    theorems.endemic_branch(claims, "Theorem 3.4", diagram, unique=False)
     roots, found = printed({"first": "-h", "second": "-(eta + mu)"}), analysis.endemic[0].eigenvalues
     nearest = {name: found[np.argmin(np.abs(found - root))].real for name, root in roots.items()}
-    why = "The polynomial does not factor so, as H and R feed back into S. Shown: the nearest real parts."
-    claims.formulas("Eigenvalues at the endemic state (3.14)", roots, nearest, why=why)
+    why = (
+        "H and R feed back into S, so the characteristic polynomial lacks these two factors. The computed "
+        "values are the real parts of the nearest eigenvalues."
+    )
+    claims.formulas("Eigenvalues at the endemic state (3.14)", roots, nearest, why=why, assumes=ASSUMED)
 
 
 def supply_the_fit(record: Record) -> None:
@@ -120,12 +129,12 @@ def supply_the_fit(record: Record) -> None:
 
     record.claims.statement(
         "The model agrees with Ethiopia's cases from 4 March to 20 August 2020",
-        "no values or figure",
-        f"a constant beta has a weekly error of {constant.fitted['confirmed'].relative_error:.0%}",
+        "Abstract, Section 6",
+        f"our fit with a constant beta is off by {constant.fitted['confirmed'].relative_error:.0%} a week",
         holds=None,
-        why=f"The first case came {(constant.origin - datetime.date(2020, 3, 4)).days} days after 4 March.",
+        why="The paper prints neither its fitted values nor a figure of the fit.",
     )
-    why = "No delay model is defined."
+    why = "The paper does not give that model's equations."
     record.claims.statement("A model with delay predicts the trend", "Section 6", "", holds=None, why=why)
 
     # Do R0 and the choice between the two models depend on the assumed clinical rates?
@@ -141,6 +150,6 @@ def supply_the_fit(record: Record) -> None:
             "converged": constant.converged and varying.converged,
         }
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("alpha, sigma, epsilon")
-    record.table("fits", table, "Negative binomial fits to weekly cases, with 95% intervals:")
+    record.table("fits", table, "Our negative binomial fits to weekly cases, with 95% intervals:")
     gain = table["AIC, constant"] - table["AIC, varying"]
-    record.say(f"A beta that varies every two weeks lowers AIC by {gain.min():.1f} to {gain.max():.1f}.")
+    record.say(f"Letting beta change every two weeks lowers AIC by {gain.min():.1f} to {gain.max():.1f}.")

@@ -57,14 +57,15 @@ def run(record: Record) -> None:
     comparison = covjax.compare_strategies(study.problem, study.strategies)
     record.figure("strategies", comparison.plot("states", study=study, names=["E", "I"], log=True))
     record.figure("controls", comparison.plot("controls", study=study))
-    optimality.people_are_kept(record.claims, "Sections 2 and 5", analysis)
+    optimality.note_removals(record, analysis)
     optimality.existence(record.claims, "Theorem 5.1", study, formulas, analysis)
     optimality.conditions(record.claims, study, formulas, ADJOINT, UPDATE, {"I": "(mu + delta)*lambda_I"})
     optimality.each_strategy_helps(record.claims, "Figures 3 to 6", comparison)
     c = comparison["C"]
     days = {name: np.trapezoid((c[name] > 0.999).astype(float), c.time) for name in c.active}
     printed = dict.fromkeys(days, "178")
-    record.claims.numbers("Days at the maximum under C (Figure 5c)", printed, days)
+    assumes = "our local optimum, counting a control above 0.999 as at its maximum"
+    record.claims.numbers("Days at the maximum under C (Figure 5c)", printed, days, assumes=assumes)
     check_cost_effectiveness(record, study, comparison)
     optimality.cost_of_misprint(record, study, comparison, "D", adjoint=ADJOINT, update=UPDATE)
 
@@ -76,26 +77,37 @@ def check_analysis(record: Record, study: covjax.Study, analysis: Any) -> None:
     record.table("indices", analysis.to_pandas().assign(printed=pd.Series(TABLE_2, dtype=float)))
 
     claims.formulas("Formula (14)", theorems.printed_values({"R0": R0}, analysis), {"R0": analysis.r0})
-    claims.number("R0 at the values of Table 4", "2.57571", analysis.r0)
-    claims.numbers("Indices (Table 2)", TABLE_2, analysis.sensitivity, why="R0 does not depend on gamma.")
+    claims.number("R0 at the estimates of Table 4", "2.57571", analysis.r0, why="Both are above 1.")
+
+    # The paper does not say at which values it computed Table 2. Four entries can be judged without them.
+    any_values = {name: TABLE_2[name] for name in ("Pi", "beta", "mu", "gamma")}
+    why = "At any values, (14) gives mu an index below -1, and it does not contain gamma."
+    claims.numbers("Indices (Table 2)", any_values, analysis.sensitivity, why=why)
+    others = {name: text for name, text in TABLE_2.items() if name not in any_values}
+    why = "The paper does not say at which values it computed them."
+    claims.numbers(
+        "Indices (Table 2)", others, analysis.sensitivity, why=why, assumes="the values of Table 4"
+    )
     signs = {name: np.sign(float(text)) for name, text in TABLE_2.items() if name != "gamma"}
-    claims.signs("Signs of the indices", signs, analysis.sensitivity)
+    claims.signs("Signs of the indices (Table 2)", signs, analysis.sensitivity)
     endemic = analysis.endemic[0].state
-    why = "It has a stray mu, and omits delta."
+    why = "The formula has an extra factor mu, and omits delta."
     printed = theorems.printed_values({"S": ENDEMIC_S}, analysis)
     claims.formulas("Endemic state (25)", printed, endemic, why=why)
     computed = "; ".join(brief(endemic[name]) for name in "EIQR")
     claims.statement(
-        "Endemic state (25): E, I, Q, R", "formulas", computed, holds=None, why="k is undefined."
+        "Endemic state (25): E, I, Q, R",
+        "formulas",
+        computed,
+        holds=None,
+        why="They use a constant k that is not defined.",
     )
     theorems.invariant_region(claims, "Sections 3.1 and 3.2", analysis)
     people = analysis.well_posedness.populations[0]
-    claims.statement(
-        "The simulations start in that region",
-        f"N = {brief(people.start)}",
-        f"`Pi/mu` = {brief(people.bound)}",
-        holds=people.start <= people.bound,
-        why=f"mu = {values['mu']} a day is a lifespan of {24 / values['mu']:.0f} hours.",
+    record.say(
+        f"Taken per day, Table 4's death rate mu = {values['mu']} is a mean lifespan of "
+        f"{24 / values['mu']:.0f} hours. The population then tends to `Pi/mu` = {brief(people.bound)}, "
+        f"while the simulations start with {brief(people.start)} people."
     )
     theorems.local_stability(claims, "Theorem 3.2", diagram)
     theorems.global_stability(claims, "Theorem 3.3", covjax.analyze(study.model.replace(beta=1e-4)))
@@ -129,15 +141,17 @@ def fit_daily_cases(record: Record, study: covjax.Study) -> None:
     record.claims.statement(
         "Table 4 is a least-squares fit of I to the daily cases",
         "Figure 2",
-        f"sum of squares {at_printed:.3g}, against {fit.loss:.0f} refitted",
+        f"a sum of squares of {at_printed:.3g}, against {fit.loss:.0f} for our fit",
         holds=at_printed <= 1.1 * fit.loss,
-        why=f"At the printed values I peaks at {brief(np.max(infected['Printed values']))}.",
+        why=f"From that start I peaks at {brief(np.max(infected['Printed values']))}.",
+        assumes="the start values of Section 6, which are printed for the control runs and not for the fit",
     )
     undetermined = sum(not estimate.determined for estimate in fit.estimates.values())
     record.say(
-        f"The least-squares search {'converged' if fit.converged else 'did not converge'}, and ended at a "
-        f"sum of squares of {fit.loss:.0f}; a flat line gives {cases.size * cases.var():.0f}. The counts "
-        f"leave {undetermined} of its {len(free)} values undetermined."
+        f"Our least-squares fit to the {cases.size} daily counts "
+        f"{'converged' if fit.converged else 'did not converge'}, with a sum of squares of {fit.loss:.0f}. A "
+        f"flat line gives {cases.size * cases.var():.0f}. Of the {len(free)} fitted values, the counts "
+        f"leave {undetermined} undetermined."
     )
 
 
@@ -149,31 +163,38 @@ def check_cost_effectiveness(record: Record, study: covjax.Study, comparison: An
     steps = itertools.pairwise([(0, 0), *TABLE_5.values()])
     ratios = {name: (b[0] - a[0]) / (b[1] - a[1]) for name, (a, b) in zip(TABLE_5, steps, strict=True)}
     claims.numbers("Ratios between successive rows of Table 5", ICERS, ratios)
+
+    def in_table_5(*names: str) -> str:
+        return "; ".join(f"{name} costs {TABLE_5[name][0]} and averts {TABLE_5[name][1]:,}" for name in names)
+
     claims.statement(
-        "By Table 5, A is the most cost-effective",
+        "By Table 5, A is the best strategy and has the lowest cost",
         "Section 7",
-        f"efficient: {' and '.join(ranking.efficient)}; ICER of D over C {ranking['D'].icer:.3g}",
+        in_table_5("A", "C"),
         holds="A" in ranking.efficient,
-        why="C averts more than A and B, and costs less.",
+        why=f"By that table only {' and '.join(ranking.efficient)} are efficient.",
     )
-    named = [study.labels[control] for control in study.strategies["A"]]
     claims.statement(
-        "A is prevention and treatment",
-        "Sections 7 and 8",
-        f"A is {' and '.join(named)}",
-        holds=named == ["prevention", "treatment"],
-        why="That pair is B.",
+        "Prevention with treatment, which is B, is the best and least costly strategy",
+        "Abstract, Sections 7 and 8",
+        in_table_5("B", "C"),
+        holds="B" in ranking.efficient,
+        why="The ranking in Section 7 that leads to this sentence selects A, prevention with vaccination.",
     )
     rows = {name: comparison.cost_effectiveness[name] for name in "ABCD"}
-    for column, (what, key) in enumerate({"Costs": "cost", "Infections averted": "effect"}.items()):
+    columns = {
+        "Costs": ("cost", "our local optima, which need not be the policies that the paper's sweep reached"),
+        "Infections averted": ("effect", "our local optima, counting every new infection up to the horizon"),
+    }
+    for column, (what, (key, assumes)) in enumerate(columns.items()):
         printed = {name: str(TABLE_5[name][column]) for name in rows}
-        claims.numbers(f"{what} (Table 5)", printed, {name: getattr(rows[name], key) for name in rows})
-    claims.statement(
-        "Recomputed at the printed values, A is cost-effective",
-        "Section 7",
-        f"efficient: {' and '.join(comparison.cost_effectiveness.efficient)}",
-        holds=rows["A"].status == "efficient" if comparison.verified else None,
+        computed = {name: getattr(rows[name], key) for name in rows}
+        claims.numbers(f"{what} (Table 5)", printed, computed, assumes=assumes)
+    pair = min("ABC", key=lambda name: comparison[name].objective)
+    record.say(
+        f"Of the three pairs of controls, {' with '.join(study.labels[u] for u in study.strategies[pair])} "
+        f"({pair}) has the lowest objective at our local optima."
     )
-    columns = ["objective", "cost", "infections", "icer", "status", "verified"]
-    caption = "At the printed values, with the cost-effectiveness of each strategy in infections averted:"
-    record.table("strategies", comparison.to_pandas()[columns], caption)
+    shown = ["objective", "cost", "infections", "icer", "status", "verified"]
+    caption = "Our local optima at the printed values. `icer` is the added cost per infection averted:"
+    record.table("strategies", comparison.to_pandas()[shown], caption)

@@ -46,6 +46,7 @@ UPDATE = {
     "u2": "(lambda_E*E + lambda_R*((1 - tau)*delta*E + epsilon*I) + lambda_I*(delta*tau*E + I)) / 150",
     "u3": "beta*(1 - u1)*S*(sigma2*E + sigma1*I)*(lambda_E - lambda_S) / 75",
 }
+ASSUMED = "our start values and horizon"
 
 
 def run(record: Record) -> None:
@@ -65,14 +66,17 @@ def run(record: Record) -> None:
         return theorems.printed_values(texts, analysis, ABBREVIATIONS)
 
     claims.formulas(
-        "Formulas (7) and of Theorem 3.5",
+        "Formulas in (7) and Theorem 3.5",
         printed({"R0": R0, "critical beta": CRITICAL_BETA}),
         {"R0": analysis.r0, "critical beta": analysis.bifurcation.critical_value},
     )
     claims.signs("Signs of the indices (Table 2)", SIGNS, analysis.sensitivity)
-    why = "That of sigma1 has a stray rho. That of delta is marked positive, against Table 2."
-    claims.formulas("Formulas of the indices", printed(INDICES), analysis.sensitivity, why=why)
-    why = "S omits sigma1 and sigma2, as does kappa."
+    why = (
+        "The formula for sigma1 has an extra factor rho. That for delta has an extra delta, and divides by "
+        "`epsilon + rho + mu` in place of `delta + mu`. That for mu lacks sigma1, sigma2 and epsilon."
+    )
+    claims.formulas("Formulas of the indices (Section 3.8)", printed(INDICES), analysis.sensitivity, why=why)
+    why = "The formulas for S and for the shared denominator kappa omit sigma1 and sigma2."
     claims.formulas("Endemic state (12)", printed(ENDEMIC), analysis.endemic[0].state, why=why)
     theorems.invariant_region(claims, "Sections 3.1 and 3.2", analysis)
     theorems.local_stability(claims, "Theorem 3.2", diagram)
@@ -86,26 +90,26 @@ def run(record: Record) -> None:
     record.figure("controls", comparison.plot("controls", study=study), note=assumed)
     record.table("strategies", comparison.to_pandas())
 
-    optimality.people_are_kept(claims, "Sections 2 and 4", analysis)
+    optimality.note_removals(record, analysis)
     optimality.existence(claims, "Section 4.1", study, formulas, analysis)
-    optimality.uniqueness(claims, "Theorem 4.2", comparison)
+    optimality.uniqueness(claims, "Section 4.2", comparison)
     optimality.conditions(claims, study, formulas, ADJOINT, UPDATE, {"u3": "(lambda_E*E + lambda_I*I) / 75"})
-    optimality.each_strategy_helps(claims, "Figures 2 to 5", comparison)
+    optimality.each_strategy_helps(claims, "Figures 2 to 5", comparison, ASSUMED)
     objectives = {name: optimum.objective for name, optimum in optimality.acting(comparison).items()}
     claims.statement(
         "Strategy D is best",
         "Section 5.4",
-        ", ".join(f"{name} {value:.1f}" for name, value in objectives.items()),
+        "objectives: " + ", ".join(f"{name} {value:.1f}" for name, value in objectives.items()),
         holds=comparison.best == "D" if comparison.verified else None,
+        assumes=ASSUMED,
     )
     a, b = comparison["A"], comparison["B"]
-    claims.statement(
-        "E reaches zero under A and B, and under B rises again",
-        "A after 15 months; B after 8, rising after 10",
-        f"A {np.interp(15, a.time, a['E']):.2g} people at 15; B {np.interp(8, b.time, b['E']):.2g} at 8, "
-        f"rising after {b.time[np.argmin(b['E'])]:.0f}",
-        holds=None,
-        why="It depends on the start values and horizon, which are not printed.",
+    claims.depends(
+        "E falls to zero under A and B, and under B rises again",
+        "zero after 15 months under A; zero after 8 and rising after 10 under B (Sections 5.1 and 5.2)",
+        f"{np.interp(15, a.time, a['E']):.2g} people at month 15 under A; {np.interp(8, b.time, b['E']):.2g} "
+        f"at month 8 and rising after {b.time[np.argmin(b['E'])]:.0f} under B",
+        why=f"The times rest on {ASSUMED}.",
     )
 
     optimality.cost_of_misprint(record, study, comparison, "D", adjoint=ADJOINT, update=UPDATE)
@@ -121,4 +125,7 @@ def run(record: Record) -> None:
     table = optimality.under_other_values(variants)
     record.table("other-values", table, "The objective under other start values and horizons:")
     gap = (table["C"] / table["D"] - 1).max()
-    record.say(f"D holds every control, so it can never do worse. C is within {gap:.1%} of it in each case.")
+    record.say(
+        "D may use every control, so its minimum cannot lie above that of another strategy. In each of these "
+        f"cases C, which leaves out prevention, comes within {gap:.1%} of D."
+    )

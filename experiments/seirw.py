@@ -47,13 +47,19 @@ def run(record: Record) -> None:
     record.figure("flows", formulas.plot(study=study))
     record.figure("indices", analysis.plot("indices", study=study))
 
-    def printed(texts: dict[str, str]) -> dict[str, float]:
-        return theorems.printed_values(texts, analysis, ABBREVIATIONS)
+    # Table 1 gives 0.07143 as 1/gamma, and the study file as gamma. Judge formulas at the table's own value.
+    as_printed = covjax.analyze(study.model.replace(gamma=1 / 0.07143), time_limit=0)
 
-    endemic = analysis.endemic[0].state
-    claims.formulas("Formula (2)", printed({"R0": R0}), {"R0": analysis.r0})
-    why = "S is `Pi/(mu*R0)`, the others need `mu*(R0 - 1)` for `R0 - mu`, and W lacks a bracket."
-    claims.formulas("Endemic state", printed(ENDEMIC), endemic, why=why)
+    def printed(texts: dict[str, str]) -> dict[str, float]:
+        return theorems.printed_values(texts, as_printed, ABBREVIATIONS)
+
+    claims.formulas("Formula (2), at Table 1 as printed", printed({"R0": R0}), {"R0": as_printed.r0})
+    why = (
+        "S should be `Pi/(mu*R0)`. The others need `mu*(R0 - 1)` in place of `R0 - mu`, and W also lacks a "
+        "pair of brackets."
+    )
+    endemic = as_printed.endemic[0].state
+    claims.formulas("Endemic state (Section 2.2), at Table 1 as printed", printed(ENDEMIC), endemic, why=why)
 
     # Each transmission rate alone keeps R0 far above 1, so recruitment takes the model to the threshold.
     diagram = covjax.continue_equilibria(study.model, "Pi", 1e-7, 1200)
@@ -61,15 +67,16 @@ def run(record: Record) -> None:
     theorems.global_stability(
         claims, "Theorem 2", covjax.analyze(study.model.replace(beta1=1e-9, beta2=1e-9))
     )
-    theorems.endemic_branch(claims, "Theorem 3", diagram)
-    check_lyapunov_function(record, formulas, endemic)
+    theorems.endemic_branch(claims, "Section 2.2, Theorem 3", diagram)
+    check_lyapunov_function(record, formulas, as_printed, analysis)
     trials = analysis.endemic_stability.convergence
     claims.statement(
         "The endemic state is globally stable",
         "Theorem 4",
-        f"{trials.status} by trial runs",
+        f"trial runs from several starts: {trials.status}",
         holds={"supported": True, "refuted": False}.get(trials.status),
         why=trials.statement,
+        general=True,
     )
 
     # Figures 2 to 6.
@@ -78,22 +85,14 @@ def run(record: Record) -> None:
     record.figure("controls", comparison.plot("controls", study=study), note=assumed)
     record.table("strategies", comparison.to_pandas())
 
-    # Table 1 gives 0.07143 as 1/gamma. Which reading fills the axes of Figure 4?
-    for reading, gamma in {"1/gamma (Table 1)": 1 / 0.07143, "gamma": 0.07143}.items():
-        trajectory = covjax.simulate(study.model.replace(gamma=gamma), horizon=study.horizon)
-        peaks = {name: np.max(trajectory[name]) for name in FIGURE_4_AXES}
-        claims.statement(
-            f"E and I fill the axes of Figure 4, with 0.07143 as {reading}",
-            "18,000; 12,000",
-            "; ".join(map(brief, peaks.values())),
-            holds=all(top - 2000 < peaks[name] <= top for name, top in FIGURE_4_AXES.items()),
-        )
+    note_reading_of_gamma(record, study, analysis)
     optimality.conditions(claims, study, formulas, ADJOINT, UPDATE, {"W": "tau*v3*lambda_W"})
-    optimality.each_strategy_helps(claims, "Figures 2 to 5", comparison)
-    ends = [start.objective for start in comparison["D"].starts[:3]]
+    optimality.each_strategy_helps(claims, "Figures 2 to 5", comparison, "our r, tau, betas and gamma")
+    ends = [brief(start.objective) for start in comparison["D"].starts[:3]]
     record.say(
-        f"The result depends on the first guess, which the paper does not print: from the lower bounds, the "
-        f"middle and the upper bounds, the sweep for D ends at {'; '.join(map(brief, ends))}."
+        "The result of a sweep depends on its first guess, which the paper does not print. For D the "
+        f"objective ends at {ends[0]} from the controls' lower bounds, {ends[1]} from the middle and "
+        f"{ends[2]} from the upper bounds. The tables here use the lowest that was found."
     )
     optimality.cost_of_misprint(record, study, comparison, "C", adjoint=ADJOINT, update=UPDATE)
 
@@ -105,24 +104,45 @@ def run(record: Record) -> None:
     record.table("other-values", table, "The objective under other values of r, tau and the two betas:")
     lower = table[list(study.strategies)].lt(table["none"], axis=0).all(axis=None)
     record.say(
-        f"{'Every' if lower else 'Not every'} strategy still does better than none. At the assumed values "
-        f"D ends at {comparison['D'].objective:,.1f} and A at {comparison['A'].objective:,.1f}: protection "
-        "stops all transmission, which leaves nothing for disinfection to do."
+        f"{'Every' if lower else 'Not every'} strategy does better than no control in these cases. At the "
+        f"assumed values, the objective is {comparison['D'].objective:,.1f} under D and "
+        f"{comparison['A'].objective:,.1f} under A: full protection stops transmission, which leaves nothing "
+        "for disinfection to do."
     )
 
 
-def check_lyapunov_function(record: Record, formulas: Any, endemic: dict[str, float]) -> None:
-    """Theorem 4 rests on the sum of `x - x* - x* log(x/x*)` never rising."""
-    random = np.random.default_rng(0)
-    states = {name: level * 2 ** random.uniform(-1, 1, 10_000) for name, level in endemic.items()}
-    slope = sum(
-        (1 - endemic[name] / states[name]) * equation.evaluate(states)
-        for name, equation in formulas.equations.items()
+def note_reading_of_gamma(record: Record, study: covjax.Study, analysis: Any) -> None:
+    """Table 1 gives 0.07143 as 1/gamma. Which reading suits the axes of Figure 4?"""
+    peaks = []
+    for gamma in (1 / 0.07143, 0.07143):
+        trajectory = covjax.simulate(study.model.replace(gamma=gamma), horizon=study.horizon)
+        peaks.append(" and ".join(brief(np.max(trajectory[name])) for name in FIGURE_4_AXES))
+    record.say(
+        f"Table 1 gives 0.07143 as 1/gamma. Read that way, E and I peak at {peaks[0]} with no control. With "
+        f"0.07143 as gamma they peak at {peaks[1]}, and the axes of Figure 4 end at "
+        f"{' and '.join(map(brief, FIGURE_4_AXES.values()))}. We therefore simulate with gamma = 0.07143, "
+        f"which gives R0 = {brief(analysis.r0)}."
     )
+
+
+def check_lyapunov_function(record: Record, formulas: Any, as_printed: Any, as_read: Any) -> None:
+    """The proof of Theorem 4 has the sum of `x - x* - x* log(x/x*)` never rising. Try both gammas."""
+    rises = []
+    for analysis in (as_printed, as_read):
+        random, endemic = np.random.default_rng(0), analysis.endemic[0].state
+        states = {name: level * 2 ** random.uniform(-1, 1, 10_000) for name, level in endemic.items()}
+        slope = sum(
+            (1 - endemic[name] / states[name]) * equation.evaluate(states, gamma=analysis.values["gamma"])
+            for name, equation in formulas.equations.items()
+        )
+        rises.append(np.sum(slope > 0))
     record.claims.statement(
-        "The Lyapunov function of Theorem 4 never rises",
+        "The function L in the proof of Theorem 4 never rises",
         "dL/dt ≤ 0",
-        f"it rises at {np.sum(slope > 0)} of 10,000 random states near the endemic one",
-        holds=np.all(slope <= 0),
-        why="The theorem itself may still be true.",
+        f"of 10,000 random states within a factor of 2 of the endemic one, it rises at {rises[0]} with Table "
+        f"1 as printed, and at {rises[1]} with gamma = 0.07143",
+        holds=not any(rises),
+        why="This concerns a step of the proof, not the theorem.",
+        assumes="our reading of gamma" if rises[1] and not rises[0] else "",
+        general=True,
     )

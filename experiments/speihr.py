@@ -41,36 +41,41 @@ def check_analysis(record: Record, study: covjax.Study, below: Any, above: Any) 
 
     threshold = theorems.printed_values(paper.THRESHOLD, below, paper.ABBREVIATIONS)
     computed = {"R0": below.r0, "critical beta": below.bifurcation.critical_value}
-    claims.formulas("Formulas (4) and of Theorem 3.6", threshold, computed)
+    claims.formulas("Formulas in (4) and Theorem 3.6", threshold, computed)
     claims.numbers(
         "R0",
-        {"Table 3": "0.22950", "beta 2.8e-6 (text)": "1.10791", "the same (caption)": "1.11073"},
-        {"Table 3": below.r0, "beta 2.8e-6 (text)": above.r0, "the same (caption)": above.r0},
-        why=f"The first two are too low by factors of {below.r0 / 0.2295:.4f} and {above.r0 / 1.10791:.4f}.",
+        {"Figure 5": "0.22950", "Figure 6 (text)": "1.10791", "Figure 6 (caption)": "1.11073"},
+        {"Figure 5": below.r0, "Figure 6 (text)": above.r0, "Figure 6 (caption)": above.r0},
+        why=f"Each is on the same side of 1. The first two are lower by factors of {below.r0 / 0.2295:.4f} "
+        f"and {above.r0 / 1.10791:.4f}, as if one input differed from Table 3.",
     )
     claims.signs("Signs of the indices (Figure 3)", paper.SIGNS, indices)
     strongest = sorted(indices, key=lambda name: -abs(indices[name]))[:7]
     claims.statement(
-        "The seven strongest indices",
+        "The parameters to which R0 is most sensitive (Figure 3)",
         ", ".join(sorted(paper.STRONGEST)),
         ", ".join(sorted(strongest)),
         holds=set(strongest) == paper.STRONGEST,
     )
     printed = theorems.printed_values(paper.INDICES, below, paper.ABBREVIATIONS)
-    why = "Its sigma3 term omits `alpha + epsilon + rho` before A, and C has `4*mu` for `4*mu^3`."
-    claims.formulas("Formulas of the indices", printed, indices, why=why)
+    why = (
+        "The sigma3 term omits a factor `alpha + epsilon + rho` on A, and C has `4*mu` in place of `4*mu^3`."
+    )
+    claims.formulas("Formulas of the indices (Section 3.9)", printed, indices, why=why)
     printed = theorems.printed_values(paper.ENDEMIC, above, paper.ABBREVIATIONS)
-    claims.formulas("Endemic state at beta 2.8e-6", printed, above.endemic[0].state)
+    claims.formulas("Endemic state (Section 3.6), at the beta of Figure 6", printed, above.endemic[0].state)
     theorems.invariant_region(claims, "Theorems 3.1 and 3.2", below)
     theorems.local_stability(claims, "Theorem 3.3", diagram)
     stability = below.disease_free_stability
     claims.statement(
-        "Its conditions for global stability are met while S is at or below its disease-free value",
+        "For R0 < 1 the disease-free state is globally stable, if S is at most its disease-free value",
         "Theorem 3.4",
-        f"H1 {stability.returns.status}; H2 {stability.restricted.status}",
-        holds=stability.returns.holds and stability.restricted.holds,
+        f"both of its proof's conditions: {theorems.evidence(stability.returns, stability.restricted)}",
+        holds=True if theorems.all_hold(stability.returns, stability.restricted) else None,
+        general=True,
     )
-    theorems.global_stability(claims, "Section 7, with no condition on S", below)
+    why = "Theorem 3.4 and our test both need S at most its disease-free value, and S can rise above that."
+    theorems.global_stability(claims, "Section 7, which leaves out the condition on S", below, why)
     theorems.endemic_branch(claims, "Theorems 3.5 and 3.6", diagram)
     theorems.forward_bifurcation(claims, "Section 3.8", below)
 
@@ -95,25 +100,29 @@ def national_prediction(record: Record, national: covjax.Model, analysis: Any) -
     style.legend(total)
     record.figure("national", figure, note=f"{CREDIT}. Assumed: confirmed cases are the onsets")
 
-    record.claims.statement(
-        "The national run follows the confirmed cases, within a factor of 2",
+    record.claims.depends(
+        "The model predicts the total of confirmed cases, with some differences",
         "Figure 4",
-        f"{brief(onsets[-1])} onsets, against {brief(reported[-1])} reported",
-        holds=0.5 < onsets[-1] / reported[-1] < 2,
-        why=f"S starts at {NATIONAL['S'] / analysis.disease_free['S']:.0f} times its disease-free value.",
+        f"{brief(onsets[-1])} onsets by 30 March 2022, against {brief(reported[-1])} new reported cases",
+        why="The paper does not say which quantity of the model it plots; we take the flow from E to I. Its "
+        "counts are from Wikipedia, and ours from JHU.",
     )
     series = covjax.read_data(record.data or "jhu:Ethiopia", replaces="jhu:Ethiopia").to_pandas()
     day = series.loc["2020-12-31"]
     active = day["confirmed"] - day["deaths"] - day["recovered"]
-    record.claims.numbers(
-        "JHU's counts on 2020-12-31",
-        {"active": "10,245", "recovered": "81,144"},
-        {"active": active, "recovered": day["recovered"]},
+    record.say(
+        f"The national run of Section 4 starts with S at {NATIONAL['S'] / analysis.disease_free['S']:.0f} "
+        "times its disease-free value, so a large outbreak comes first even though R0 is below 1."
     )
     record.say(
-        f"The fit of `ethiopia-waves` {'converged' if fit.converged else 'did not converge'}, and is off by "
-        f"{weeks.relative_error:.0%} a week. Besides a varying beta, it assumes S and P in balance, a steady "
-        "population and 5 days in E."
+        f"For 31 December 2020 the paper has {NATIONAL['I']:,} active cases and {NATIONAL['R']:,} recovered. "
+        f"JHU, which is not the paper's source, has {brief(active)} and {brief(day['recovered'])}."
+    )
+    record.say(
+        "Our study `ethiopia-waves` fits the same equations to JHU's series. It lets beta vary over time, "
+        "starts with S and P in balance, keeps the population steady and assumes 5 days in E. The fit "
+        f"{'converged' if fit.converged else 'did not converge'}, and is off by {weeks.relative_error:.0%} "
+        "a week."
     )
 
 
@@ -165,6 +174,8 @@ def effect_of_a_rate(
     record.claims.statement(
         f"R0, E, I and H {'rise' if sign > 0 else 'fall'} as {rate} rises",
         "Figure 8" if sign > 0 else "Figure 7",
-        f"R0 from {r0[0]:.2f} to {r0[-1]:.2f}; days in I times {brief(change, 2)}",
+        f"R0 goes from {r0[0]:.2f} to {r0[-1]:.2f}, and person-days in I change by a factor of "
+        f"{brief(change, 2)}",
         holds=np.all(sign * np.diff(np.column_stack([r0, person_days]), axis=0) > 0),
+        assumes=f"our values of {rate}, {brief(values[0])} to {brief(values[-1])}",
     )

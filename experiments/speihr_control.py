@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.integrate import cumulative_trapezoid
 
 import covjax
@@ -11,10 +12,13 @@ from covjax.report import style
 from experiments import optimality
 from experiments import speihr_formulas as paper
 from experiments.claims import brief
+from experiments.optimality import MARKED
 from experiments.record import Record
 
 BETAS = (5.8e-7, 2.8e-6, 1e-5)
-MARKED = 0.05  # our reading of "significant": a fall of 5% or more
+BOUNDS = "our upper bounds of 1"
+CONSTANTS = f"{BOUNDS} and Table 3's values as the constant controls"
+THRESHOLD = f"reading 'significant' as a fall of {MARKED:.0%}"
 NOTE = "Assumed: each control is at most 1"
 
 
@@ -35,38 +39,38 @@ def run(record: Record, study: covjax.Study, analysis: Any, formulas: Any) -> No
     record.figure("single-and-combined", figure, note=NOTE)
 
     saved = {name: 1 - one.objective / constant.objective for name, one in singles.items()}
+    savings = f"theta saves {saved['theta']:.1%} of the objective, and alpha {saved['alpha']:.1%}"
+    for claim, holds in {
+        "Each optimal control costs less in all than the constant one": min(saved.values()) > 0,
+        "The saving is larger for theta than for alpha": saved["theta"] > saved["alpha"],
+    }.items():
+        claims.statement(claim, "Figures 9a and 10a", savings, holds=holds, assumes=CONSTANTS)
     claims.statement(
-        "Each optimal control costs less in all than the constant one, and theta saves the most",
-        "Figures 9a and 10a",
-        f"theta saves {saved['theta']:.1%}; alpha {saved['alpha']:.1%}",
-        holds=saved["theta"] > saved["alpha"] > 0,
-        why="Both save, but alpha saves more." if 0 < saved["theta"] < saved["alpha"] else "",
-    )
-    claims.statement(
-        "Both controls together have the lowest objective",
+        "Both controls together cost less in all than either alone",
         "Figure 11a",
-        ", ".join(f"{name} {brief(one.objective)}" for name, one in optimality.acting(comparison).items()),
+        "objectives: "
+        + ", ".join(f"{name} {brief(one.objective)}" for name, one in optimality.acting(comparison).items()),
         holds=comparison.best == "both" if comparison.verified else None,
+        assumes=CONSTANTS,
     )
     fall = 1 - both.burden / min(one.burden for one in singles.values())
     claims.statement(
-        "Together they lower E + I markedly more than either alone",
+        "Together they lower E and I significantly more than either alone",
         "Figures 11b and 11c",
-        f"by {fall:.2%} of the better one",
+        f"person-days in E and I are {fall:.2%} fewer than under the better single control",
         holds=fall >= MARKED,
-        why=f"We read 'significant' as {MARKED:.0%} or more.",
+        assumes=f"our bounds and constants, {THRESHOLD}",
     )
 
     # The paper leaves the upper bounds open, at most 1. Does the ranking depend on ours?
-    rows = []
+    rows = {}
     for theta, alpha in ((0.8, 0.1), (1, 0.1), (0.8, 0.5)):
         bounds = {"theta": covjax.Control(max=theta), "alpha": covjax.Control(max=alpha)}
         other = covjax.compare_strategies(study.problem.replace(controls=bounds), study.strategies)
         order = sorted(study.strategies, key=lambda name: other[name].objective)
-        rows.append(f"{theta} and {alpha}: {', '.join(order)}{'' if other.verified else ' (not verified)'}")
-    record.say(
-        f"The strategies from best to worst, under other bounds on theta and alpha. {'. '.join(rows)}."
-    )
+        rows[f"{theta}, {alpha}"] = {"from lowest objective": ", ".join(order), "verified": other.verified}
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("bounds on theta, alpha")
+    record.table("other-bounds", table, "The order of the strategies under other upper bounds:")
 
 
 def one_control(record: Record, study: covjax.Study, control: str, optimum: Any, constant: Any) -> None:
@@ -88,17 +92,18 @@ def one_control(record: Record, study: covjax.Study, control: str, optimum: Any,
     for name, panel in (("E", "b"), ("I", "c")):
         optimal, fixed = person_days[name]
         record.claims.statement(
-            f"Optimal {control} lowers {name} markedly",
+            f"Optimal {control} lowers {name} significantly",
             f"Figure {where}{panel}",
-            f"days in {name} fall by {100 * (1 - optimal / fixed):.2g}%",
+            f"person-days in {name} fall by {100 * (1 - optimal / fixed):.2g}%",
             holds=1 - optimal / fixed >= MARKED,
-            why=f"We read 'significant' as {MARKED:.0%} or more, against the constant of Table 3.",
+            assumes=f"our bounds and constants, {THRESHOLD}",
         )
     record.claims.statement(
         f"A higher beta keeps {control} at its maximum for longer",
         f"Figure {where}d",
         f"{', '.join(f'{days:.0f}' for days in at_maximum)} days",
         holds=at_maximum[-1] > at_maximum[0] and np.all(np.diff(at_maximum) >= 0),
+        assumes=f"{BOUNDS} and betas of {', '.join(map(brief, BETAS))}",
     )
 
 

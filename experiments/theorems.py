@@ -1,4 +1,7 @@
-"""Tests of the theorems that most of the papers share. `where` is the place in the paper."""
+"""Tests of the theorems that most of the papers share. `where` is the place in the paper.
+
+Each runs at particular values, so it can support a theorem but never prove it.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -27,8 +30,9 @@ def invariant_region(claims: Claims, where: str, analysis: Any) -> None:
     claims.statement(
         "Solutions stay non-negative, and bounded by `Pi/mu` once below it",
         where,
-        f"{' and '.join(dict.fromkeys(check.status for check in checks))}, with bound {brief(bound)}",
-        holds=_all_hold(*checks) and np.isclose(bound, analysis.values["Pi"] / analysis.values["mu"]),
+        f"{evidence(*checks)}; the bound is {brief(bound)}",
+        holds=all_hold(*checks) and np.isclose(bound, analysis.values["Pi"] / analysis.values["mu"]),
+        general=True,
     )
 
 
@@ -36,34 +40,39 @@ def local_stability(claims: Claims, where: str, diagram: Any) -> None:
     free = diagram.branches[0]
     clear = np.abs(free.r0 - 1) > _AT_THRESHOLD
     claims.statement(
-        "The disease-free state is locally stable just when R0 < 1",
+        "The disease-free state is locally stable when R0 < 1",
         where,
-        f"eigenvalues for R0 from {free.r0.min():.2g} to {free.r0.max():.2g}",
+        f"eigenvalues checked for R0 from {brief(free.r0.min(), 2)} to {brief(free.r0.max(), 2)}",
         holds=np.array_equal(free.stable[clear], free.r0[clear] < 1) if diagram.converged else None,
+        general=True,
     )
 
 
-def global_stability(claims: Claims, where: str, below_threshold: Any) -> None:
+def global_stability(claims: Claims, where: str, below_threshold: Any, why: str = "") -> None:
     verdict = below_threshold.disease_free_stability.verdict
     claims.statement(
         "The disease-free state is globally stable when R0 < 1",
         where,
-        f"{verdict.status} in the invariant region, at R0 = {below_threshold.r0:.2g}",
-        holds=_all_hold(verdict),
-        why=verdict.statement,
+        f"{evidence(verdict)} at R0 = {below_threshold.r0:.2g}, for starts in the invariant region",
+        holds=all_hold(verdict),
+        why=why if why and all_hold(verdict) is None else verdict.statement,
+        general=True,
     )
 
 
-def endemic_branch(claims: Claims, where: str, diagram: Any) -> None:
+def endemic_branch(claims: Claims, where: str, diagram: Any, *, unique: bool = True) -> None:
+    """`unique` is whether the paper also says that there is only one endemic state."""
     branches = diagram.branches[1:]
     r0, stable = (np.concatenate([getattr(one, key) for one in branches]) for key in ("r0", "stable"))
     clear = np.abs(r0 - 1) > _AT_THRESHOLD
     single = len(branches) == 1 and all(point.kind == "transcritical" for point in diagram.points)
+    holds = (single or not unique) and np.all(stable[clear] & (r0[clear] > 1))
     claims.statement(
-        "For R0 > 1 there is one endemic state, and it is locally stable",
+        f"For R0 > 1 the endemic state is {'unique and ' if unique else ''}locally stable",
         where,
-        f"{len(branches)} branch found, for R0 from {r0.min():.2g} to {r0.max():.2g}",
-        holds=(single and np.all(stable[clear] & (r0[clear] > 1))) if diagram.converged else None,
+        f"{len(branches)} branch found, and its eigenvalues checked up to R0 = {brief(r0.max(), 2)}",
+        holds=holds if diagram.converged else None,
+        general=True,
     )
 
 
@@ -74,10 +83,16 @@ def forward_bifurcation(claims: Claims, where: str, analysis: Any) -> None:
         f"a < 0 and b > 0 ({where})",
         f"a = {found.a:.3g}, b = {found.b:.3g}",
         holds=found.direction == "forward" and found.b > 0,
+        general=True,
     )
 
 
-def _all_hold(*checks: Any) -> bool | None:
+def evidence(*checks: Any) -> str:
+    words = {"shown": "shown by exact algebra", "supported": "no exception found by sampling"}
+    return " and ".join(dict.fromkeys(words.get(check.status, check.status) for check in checks))
+
+
+def all_hold(*checks: Any) -> bool | None:
     if any(check.status == "refuted" for check in checks):
         return False
     return True if all(check.holds for check in checks) else None

@@ -1,11 +1,13 @@
 import importlib
 import math
+import re
+from types import SimpleNamespace
 
 import pytest
 
 from experiments import __main__ as command
-from experiments import page, seihr
-from experiments.claims import FAILS, HOLDS, UNCHECKED, Claims, matches
+from experiments import optimality, page, seihr
+from experiments.claims import DEPENDS, FAILS, HOLDS, SUPPORTED, UNCHECKED, Claims, matches
 from experiments.record import Record
 
 
@@ -44,7 +46,47 @@ def test_formulas_are_split_by_verdict_and_only_a_failure_keeps_its_reason():
 def test_a_zero_index_has_no_sign():
     claims = Claims()
     claims.signs("Signs", {"mu": -1, "gamma": -1}, {"mu": -2.0, "gamma": 0.0})
-    assert [(row.claim, row.verdict) for row in claims] == [("Signs: mu", HOLDS), ("Signs: gamma", FAILS)]
+    assert [(row.claim, row.verdict) for row in claims] == [("Signs", HOLDS), ("Signs: gamma", FAILS)]
+
+
+@pytest.mark.parametrize(
+    ("holds", "options", "verdict"),
+    [
+        (True, {"assumes": "our bounds"}, DEPENDS),
+        (False, {"assumes": "our bounds"}, DEPENDS),
+        (None, {"assumes": "our bounds"}, UNCHECKED),
+        (True, {"general": True}, SUPPORTED),
+        (False, {"general": True}, FAILS),
+    ],
+)
+def test_a_verdict_says_no_more_than_its_test(holds, options, verdict):
+    claims = Claims()
+    claims.statement("Claim", "Figure 1", "1", holds=holds, **options)
+    assert claims[0].verdict == verdict
+    assert ("our bounds" in claims[0].why) == (verdict == DEPENDS)
+
+
+def test_a_formula_that_differs_at_assumed_values_depends_on_them():
+    claims = Claims()
+    claims.formulas("Endemic", {"S": 1.0, "E": 2.0}, {"S": 1.0, "E": 3.0}, assumes="our values")
+    assert [row.verdict for row in claims] == [HOLDS, DEPENDS]
+
+
+def test_starts_that_agree_do_not_show_uniqueness():
+    claims = Claims()
+    optimum = SimpleNamespace(active=["u"], objective=1.0, starts=[SimpleNamespace(objective=1.0)] * 3)
+    optimality.uniqueness(claims, "Theorem", SimpleNamespace(strategies={"A": optimum}))
+    assert claims[0].verdict == UNCHECKED
+
+
+@pytest.mark.parametrize("name", ["seir", "speihr", "seiqr", "seirw", "seihr"])
+def test_the_numbers_in_a_study_s_lead_are_in_its_generated_results(name):
+    section = page.PAGE.read_text(encoding="utf-8").partition(f"## {name}\n")[2]
+    introduction, _, results = section.partition(f"<!-- /{name} -->")[0].partition(f"<!-- {name} -->")
+    lead = introduction.partition("**What reproduces.**")[2]
+    assert lead
+    for number in re.findall(r"[\d.]+%|\d+\.\d\d+|\d+ hours", lead):
+        assert number in results
 
 
 def test_only_a_failed_script_fails_the_command(tmp_path, monkeypatch):
