@@ -1,4 +1,4 @@
-"""The least that any JAX program waits on a new model: import diffrax, and compile one gradient of one solve."""
+"""The least wait on a new model in JAX: import diffrax, and compile one gradient of one solve."""
 
 import diffrax
 import jax

@@ -1,5 +1,7 @@
 """An outbreak's peaks and size, their sensitivity, and the effective reproduction number along it."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,7 +21,7 @@ from covjax.model.jaxprs import opaque
 from covjax.model.knots import Knots
 from covjax.simulation.equations import Equations, coupled_start, equations_of, with_settings
 from covjax.simulation.precision import TOLERANCE
-from covjax.simulation.solve import MOST_STEPS, integrate
+from covjax.simulation.solve import MOST_STEPS, Status, explicit_first, integrate
 from covjax.simulation.trajectory import simulate
 
 ALL_INFECTED = "all infected"
@@ -69,10 +71,10 @@ def follow_outbreak(model: Model, horizon: float) -> Outbreak | None:
     def run(by: str | None) -> Any:
         direction = np.array([float(name == by) for name in names])
         unused = np.zeros(len(dynamics.structure(model).compartments))
-        return jax.device_get(solve(model, direction, grid, unused, np.False_, unused > 0, TOLERANCE))
+        return _solved(solve, model, direction, grid, unused, np.False_, unused > 0, TOLERANCE)
 
-    (heights, total), _, (rows, times, converged, negative) = run(None)
-    if not converged:
+    (heights, total), _, (rows, times, status, negative) = run(None)
+    if status != Status.FINISHED:
         return None
     slopes = {name: run(name)[1] for name in names}
     with np.errstate(all="ignore"):
@@ -102,8 +104,14 @@ def long_run(model: Model, system: System, start: np.ndarray, length: float, pos
         if isinstance(value, Knots)
     }
     direction, times = np.zeros(len(_scalable(model))), np.full(_TIMES, length)
-    rows, _, converged, _ = _run(model.replace(held), direction, times, start, np.True_, positive, 1e-7)[2]
-    return np.asarray(rows)[-1, : start.size] if converged else None
+    rows, _, status, _ = _solved(
+        _run, model.replace(held), direction, times, start, np.True_, positive, 1e-7
+    )[2]
+    return np.asarray(rows)[-1, : start.size] if status == Status.FINISHED else None
+
+
+def _solved(solve: Callable[..., Any], *arguments: Any) -> Any:
+    return jax.device_get(explicit_first(functools.partial(solve, *arguments), lambda found: found[2][2]))
 
 
 def _scalable(model: Model) -> list[str]:
@@ -130,7 +138,14 @@ def _scaled(value: Any, factor: Array) -> Any:
 
 
 def _solve(
-    model: Model, direction: Any, times: Any, start: Any, use_start: Any, in_logs: Any, tolerance: Any
+    model: Model,
+    direction: Any,
+    times: Any,
+    start: Any,
+    use_start: Any,
+    in_logs: Any,
+    tolerance: Any,
+    implicit: bool,
 ) -> Any:
     """The peaks and total infections; their change as parameters grow in proportion; and the run itself.
 
@@ -172,10 +187,11 @@ def _solve(
             tolerance=tolerance,
             differentiation="forward",
             most_steps=MOST_STEPS // 4,
+            implicit=implicit,
         )
         assert solution.peaks is not None
         rows = jnp.hstack([jax.vmap(plain)(solution.states), solution.settings])
-        course = (rows, solution.peaks.times, solution.converged, solution.negative.found)
+        course = (rows, solution.peaks.times, solution.status, solution.negative.found)
         return (solution.peaks.values, solution.totals[-1, 0]), course
 
     return jax.jvp(measures, (0.0,), (1.0,), has_aux=True)

@@ -1,5 +1,6 @@
 """The fresh integration: a policy followed by `solve`, which shares no step with either method."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -24,7 +25,7 @@ from covjax.model import dynamics
 from covjax.model.base import Values
 from covjax.model.expression import Expression
 from covjax.simulation.precision import TOLERANCE
-from covjax.simulation.solve import solve
+from covjax.simulation.solve import explicit_first, solve
 
 # Limits are checked at these shares of each interval, and at the very end. The last comes before any event.
 _SHARES = np.array([0.0, 0.25, 0.5, 0.75, 1 - 1e-6])
@@ -74,6 +75,7 @@ class Replay(NamedTuple):
     sizes: Float[Array, " constraints"]
     emptied: Buffer  # the first compartment to go negative, or -1
     emptied_at: Buffer
+    status: Buffer  # of the solve
     if_ended: Buffer  # with a free end: the objective and the worst violation, were each edge the last
 
     @property
@@ -82,15 +84,19 @@ class Replay(NamedTuple):
 
 
 @kernel
-def _replay_draws(task: Task, plan: Plan, effect: Expression | None, tolerance: Any) -> Replay:
-    return task.for_each_draw(lambda task: replay(task, plan, effect, tolerance))
+def _replay_draws(
+    task: Task, plan: Plan, effect: Expression | None, tolerance: Any, implicit: bool
+) -> Replay:
+    options = {"tolerance": tolerance, "differentiation": "forward", "implicit": implicit}
+    return task.for_each_draw(lambda task: replay(task, plan, effect, **options))
 
 
 def replay_each(task: Task, plan: Plan, effect: Expression | None, tolerance: float = TOLERANCE) -> Replay:
     """As NumPy values, with a leading axis for the draws."""
     task = task._replace(stops=None, anchor=0.0)
     plan = plan._replace(rises=np.zeros_like(plan.levels)) if plan.rises is None else plan
-    return jax.device_get(_replay_draws(task, plan, effect, tolerance))
+    attempt = functools.partial(_replay_draws, task, plan, effect, tolerance)
+    return jax.device_get(explicit_first(attempt, lambda runs: runs.status))
 
 
 def replay_mean(task: Task, plan: Plan, effect: Expression | None, tolerance: float = TOLERANCE) -> Replay:
@@ -106,8 +112,11 @@ def replay_mean(task: Task, plan: Plan, effect: Expression | None, tolerance: fl
     )
 
 
-def replay(task: Task, plan: Plan, effect: Expression | None = None, tolerance: Any = TOLERANCE) -> Replay:
-    """Differentiable, and in the model's time. With no `effect`, the outcome is the burden."""
+def replay(task: Task, plan: Plan, effect: Expression | None = None, **options: Any) -> Replay:
+    """Differentiable, and in the model's time. With no `effect`, the outcome is the burden.
+
+    The options are those of `solve`.
+    """
     _, mesh, levels, rises = plan
     problem, last, count = task.problem, mesh.count - 1, len(task.problem.limits)
     inner = jnp.where(mesh.used[1:], mesh.edges[1:-1], 2 * problem.span + problem.start_time)
@@ -139,7 +148,7 @@ def replay(task: Task, plan: Plan, effect: Expression | None = None, tolerance: 
         start_time=problem.start_time,
         model_at=lambda t: task.model_under(t, levels_at(t)),
         feedback=task.following,
-        tolerance=tolerance,
+        **options,
     )
     totals = solution.totals[:: shares.size] * jnp.where(solution.converged, 1.0, jnp.nan)
     states, total = solution.coupled[:: shares.size], totals[-1]
@@ -188,6 +197,7 @@ def replay(task: Task, plan: Plan, effect: Expression | None = None, tolerance: 
         constraint_sizes(task),
         jnp.where(solution.negative.found, solution.negative.slot, -1),
         solution.negative.time,
+        solution.status,
         ended,
     )
 

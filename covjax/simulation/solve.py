@@ -2,7 +2,7 @@
 
 import enum
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from covjax.simulation.switching import Switching
 
 MOST_STEPS = 200_000
 Differentiation = Literal["reverse", "forward"]
+R = TypeVar("R")
 
 
 class Status(enum.IntEnum):
@@ -29,6 +30,7 @@ class Status(enum.IntEnum):
     STEP_LIMIT = 1
     SWITCH_LIMIT = 2  # the step limit, with most of the steps spent on switches
     STALLED = 3  # no step was short enough: a rate is undefined or infinite
+    STIFF = 4  # and only explicit steps were allowed
 
 
 class Solution(NamedTuple):
@@ -99,12 +101,13 @@ def integrate(
     tolerance: ArrayLike = TOLERANCE,
     differentiation: Differentiation = "reverse",
     most_steps: int = MOST_STEPS,
+    implicit: bool = True,
 ) -> Solution:
     """Solve the equations, with totals that start at zero.
 
     `people` has a flag for each compartment that may not go negative; a search that solves many times can
     save that check for its end. Each row of `peaks` weighs the compartments into a sum whose highest value
-    is wanted.
+    is wanted. Without `implicit`, the solve stops where it would have turned to Rodas5P.
     """
     # Imported here, because a command whose kernels are on disk never needs diffrax.
     import diffrax
@@ -117,7 +120,7 @@ def integrate(
     scales = Scales(tolerance, error_floor(x0[:size]), span)
     lag = output_lag(times[-1], span) if switching.has_switches else jnp.zeros(())
     stops = jnp.concatenate([jumps, switching.switches.table_times()])
-    setup = Setup(switching, scales, stops, lag, people if check_signs else None, peaks)
+    setup = Setup(switching, scales, stops, lag, people if check_signs else None, peaks, implicit)
     still: Any = jax.lax.stop_gradient((t0, x0))
     first_rates = switching.switches.detached()(*still).outputs[0]
     reverse = differentiation == "reverse"
@@ -143,18 +146,26 @@ def integrate(
     state: Any = solution.solver_state
     steps, rows = solution.stats["num_steps"], jnp.where(jnp.isfinite(rows), rows, jnp.nan)
     limit = jnp.where(10 * state.switches > steps, Status.SWITCH_LIMIT, Status.STEP_LIMIT)
+    failure = jnp.where(steps >= most_steps, limit, Status.STALLED)
+    failure = failure if implicit else jnp.where(state.is_stiff, Status.STIFF, failure)
     finished = (solution.result == diffrax.RESULTS.successful) & jnp.all(jnp.isfinite(rows))
     return Solution(
         rows[:, :size],
         rows[:, x0.size :],
         rows[:, size : x0.size],
-        jnp.where(finished, Status.FINISHED, jnp.where(steps >= most_steps, limit, Status.STALLED)),
+        jnp.where(finished, Status.FINISHED, failure),
         steps,
         last_time[0],
         last[0, :size],
         state.signs.result() if check_signs else Negative.none(),
         state.peaks,
     )
+
+
+def explicit_first(run: Callable[[bool], R], status: Callable[[R], Any]) -> R:
+    """`run(implicit)`, with Rodas5P only if it is needed, which saves a third of the compiling."""
+    result = run(False)
+    return run(True) if np.any(np.asarray(status(result)) == Status.STIFF) else result
 
 
 def _first_step(state: Array, rates: Array, span: Array) -> Array:

@@ -16,7 +16,7 @@ from covjax.simulation.margins import Scales
 from covjax.simulation.precision import inside, instant
 from covjax.simulation.records import Peaks, SignRecord
 from covjax.simulation.rosenbrock import rosenbrock_step
-from covjax.simulation.runge_kutta import explicit_step, interpolate, tsit5
+from covjax.simulation.runge_kutta import Step, explicit_step, interpolate, tsit5
 from covjax.simulation.sliding import Regime
 from covjax.simulation.switching import Switching, Verdict
 
@@ -36,6 +36,7 @@ class Setup:
     lag: Any  # of the output times
     people: np.ndarray | None  # None where signs are not checked
     peak_weights: Any
+    implicit: bool
 
 
 class SolverState(NamedTuple):
@@ -44,6 +45,10 @@ class SolverState(NamedTuple):
     regime: Regime
     signs: SignRecord | None
     peaks: Peaks | None
+
+    @property
+    def is_stiff(self) -> Array:
+        return self.short_steps >= _PATIENCE
 
 
 class _Quartic(diffrax.AbstractLocalInterpolation):
@@ -98,12 +103,18 @@ class Solver(diffrax.AbstractSolver):
         def field(t: Array, y: Array) -> Array:
             return switching.rates(clock(t), y[: switching.coupled], state.regime)
 
-        stiff = eqxi.unvmap_any(state.short_steps >= _PATIENCE)
-        y1, error, powers = jax.lax.cond(
-            stiff,
-            lambda: rosenbrock_step(field, t0, jnp.where(length > 0, length, 1e-100), y0, switching.coupled),
-            lambda: explicit_step(tsit5(), field, t0, length, y0),
-        )
+        def explicit() -> Step:
+            return explicit_step(tsit5(), field, t0, length, y0)
+
+        def implicit() -> Step:
+            return rosenbrock_step(field, t0, jnp.where(length > 0, length, 1e-100), y0, switching.coupled)
+
+        result = diffrax.RESULTS.successful
+        if setup.implicit:
+            y1, error, powers = jax.lax.cond(eqxi.unvmap_any(state.is_stiff), implicit, explicit)
+        else:
+            y1, error, powers = explicit()
+            result = diffrax.RESULTS.where(state.is_stiff, diffrax.RESULTS.dt_min_reached, result)
         excess = _largest(error / (scales.floor + jnp.maximum(jnp.abs(y0), jnp.abs(y1)))) / scales.tolerance
         ends, none = jnp.stack([t0, t1]), jnp.zeros(0, dtype=bool)
         verdict = Verdict(
@@ -129,7 +140,7 @@ class Solver(diffrax.AbstractSolver):
         )
         dense = {"y0": y0, "powers": powers, "lag": setup.lag}
         judgement = (excess, verdict.accept, verdict.longest, verdict.shift)
-        return verdict.after, judgement, dense, state, diffrax.RESULTS.successful
+        return verdict.after, judgement, dense, state, result
 
 
 class Controller(diffrax.AbstractStepSizeController):

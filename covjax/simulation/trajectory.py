@@ -1,5 +1,6 @@
 """`simulate`, and the trajectory that it returns."""
 
+import functools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -22,7 +23,7 @@ from covjax.model.structure import Structure
 from covjax.simulation.equations import total_names, with_settings
 from covjax.simulation.messages import why_negative, why_stopped
 from covjax.simulation.precision import TOLERANCE
-from covjax.simulation.solve import Differentiation, Solution, solve
+from covjax.simulation.solve import Differentiation, Solution, explicit_first, solve
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -193,11 +194,19 @@ def simulate(
     flows = (*dynamics.formulation(model).flows, *dynamics.formulation(model).transfers)
     names = {*total_names(model), *flows} if totals else set()
     extras = tuple(Expression(text).check_names(known) for text in dict.fromkeys(totals) if text not in names)
-    arguments = tuple(extra.text for extra in extras), extras, float(tolerance), differentiation
-    if is_traced((model, times)) or len(times) > _PADDED_TIMES or _width(model) > _PADDED_COLUMNS:
-        return _simulate(model, times, *arguments)
+    arguments = tuple(extra.text for extra in extras), extras, float(tolerance)
+    if is_traced((model, times)):
+        return _simulate(model, times, *arguments, differentiation, True)
+
+    def run(times: Any) -> Trajectory:
+        # Nothing is differentiated here, and the loop for forward mode is the quicker to compile.
+        attempt = functools.partial(_simulate, model, times, *arguments, "forward")
+        return explicit_first(attempt, lambda trajectory: trajectory._solution.status)
+
+    if len(times) > _PADDED_TIMES or _width(model) > _PADDED_COLUMNS:
+        return run(times)
     # One length for all, so that another horizon compiles nothing.
-    padded = _simulate(model, np.pad(times, (0, _PADDED_TIMES - len(times)), mode="edge"), *arguments)
+    padded = run(np.pad(times, (0, _PADDED_TIMES - len(times)), mode="edge"))
 
     def rows(run: Trajectory) -> tuple[Any, ...]:
         return run.time, run._outputs, *run._solution[:3]
@@ -268,6 +277,7 @@ def _simulate(
     extras: tuple[Expression, ...],
     tolerance: Any,
     differentiation: Differentiation,
+    implicit: bool,
 ) -> Trajectory:
     names = dynamics.formulation(model)
 
@@ -280,7 +290,13 @@ def _simulate(
         return dynamics.stack(values[name] for name in names.outputs)
 
     solution = solve(
-        model, times, integrands, all_flows=True, tolerance=tolerance, differentiation=differentiation
+        model,
+        times,
+        integrands,
+        all_flows=True,
+        tolerance=tolerance,
+        differentiation=differentiation,
+        implicit=implicit,
     )
     return Trajectory(
         times,
