@@ -82,7 +82,7 @@ def analyze(
     horizon = None if horizon is None else check_horizon(horizon)
     period = None if period is None else check_period(period)
     strata = system.structure.strata
-    bounds = {name: ends for name, ends in bounds.items() if not strata.of(name)}
+    bounds = {name: ends for name, ends in bounds.items() if not strata.of(name.partition("[")[0])}
     for name in [*bounds, *([] if parameter is None else [parameter])]:
         system.slot(name)
     step, random = progress or (lambda message: None), np.random.default_rng(seed)

@@ -15,7 +15,7 @@ from covjax.control.constraints import equalities
 from covjax.control.direct_descent import Knots, Penalty, descend
 from covjax.control.direct_objective import SAMPLES, Integrator, Lines
 from covjax.control.mesh import Timetable, padded
-from covjax.control.starts import DISAGREEMENT, LEVELS, random_policies
+from covjax.control.starts import DISAGREEMENT, LEVELS, random_policies, within_reach
 from covjax.control.survey import Survey
 from covjax.control.task import Task
 
@@ -146,6 +146,8 @@ class _Run:
         equal, count = equalities(self.task.problem), len(self.task.problem.limits)
         slack, before = (3.0 if rough else 0.15) * self.tolerance, np.inf
         if not self.unit:
+            if rough and equal.size:
+                self.lines = within_reach(self.lines, self._violation_at)
             self._descend(1.0, 1)
             self.unit = 0.1 * self.rough_size if equal.size else self.size
         for round_ in range(12 if rough else 25):
@@ -166,8 +168,7 @@ class _Run:
             if not np.isfinite(self.objective):
                 return
             limits, ends = self.found.limits[:, : len(self.lines)], self.found.ends
-            each = np.where(equal, np.abs(ends), ends).max(axis=0, initial=0.0)
-            each[:count] = np.maximum(each[:count], limits.max(axis=(0, 1, 2)))
+            each = self._violations()
             self.violation = each.max(initial=0.0)
             parameters = self.penalties * self.unit
             self.limits = np.maximum(self.limits + parameters[:count] * limits, 0.0)
@@ -179,6 +180,21 @@ class _Run:
                 return
             self.penalties = np.where((each > slack) & (each > 0.4 * before), 5, 1) * self.penalties
             before = each
+
+    def _violations(self) -> np.ndarray:
+        """The worst of each constraint."""
+        problem, ends = self.task.problem, self.found.ends
+        each, count = (
+            np.where(equalities(problem), np.abs(ends), ends).max(axis=0, initial=0.0),
+            len(problem.limits),
+        )
+        each[:count] = np.maximum(each[:count], self.found.limits[:, : len(self.lines)].max(axis=(0, 1, 2)))
+        return each
+
+    def _violation_at(self, lines: Lines) -> float:
+        self.lines = lines
+        self._descend(1.0, 1)
+        return float(self._violations().max())
 
     def _descend(self, gain: float, budget: int) -> bool:
         """Says whether it stopped for lack of gain, with the scales that it chose at its start still apt."""
@@ -217,16 +233,22 @@ class _Run:
         is_joined = (
             np.repeat(self.joined & ~np.isin(knots[:-1], timetable.pins), 2) & (ends % 2 == 0) & (ends > 0)
         )
-        sources = np.tile(np.arange(2 * capacity)[:, None], self.task.columns)
-        shares = np.ones(sources.shape)
+        # Stepwise controls need few slots, and the optimiser's work is in proportion to these.
+        problem = self.task.problem
+        is_stepwise = all(bounds.every is not None for bounds in problem.bounds)
+        slots = problem.reviews.size + 1 if is_stepwise else 2 * capacity
+        sources = np.zeros((2 * capacity, self.task.columns), dtype=int)
+        shares, origins = np.ones((slots, self.task.columns)), np.zeros((slots, self.task.columns), dtype=int)
         for column, every in enumerate(timetable.every):
             periods = np.repeat((knots[:-1] + knots[1:]) / 2 // (every or np.inf), 2) * (every < np.inf)
-            own = np.searchsorted(periods, periods) if every else ends - is_joined
-            sources[: ends.size, column] = own
-            shares[own, column] = np.bincount(own, np.repeat(np.diff(knots), 2))[own] / (2 * np.ptp(knots))
-        return Knots(
-            padded(knots, capacity + 1), sources.reshape(capacity, 2, -1), shares.reshape(capacity, 2, -1)
-        )
+            firsts, own = np.unique(
+                periods if every else ends - is_joined, return_index=True, return_inverse=True
+            )[1:]
+            sources[: ends.size, column], origins[: firsts.size, column] = own, firsts
+            shares[: firsts.size, column] = np.bincount(own, np.repeat(np.diff(knots), 2)) / (
+                2 * np.ptp(knots)
+            )
+        return Knots(padded(knots, capacity + 1), sources.reshape(capacity, 2, -1), origins, shares)
 
     def _add_knots(self, count: int) -> None:
         """Where the controls bend or move, where the states move, along a limit, and a few everywhere."""

@@ -17,8 +17,9 @@ _MAX_TRIALS = 25  # of one line search
 
 class Knots(NamedTuple):
     times: Buffer  # padded with the end time
-    sources: Buffer  # for each end of each interval and each control: the end whose value it takes
-    shares: Buffer  # of the horizon that each end stands for
+    sources: Buffer  # for each end of each interval and each control: the slot whose value it takes
+    origins: Buffer  # for each slot and each control: the first end that takes its value
+    shares: Buffer  # of the horizon that each slot stands for
 
 
 class Penalty(NamedTuple):
@@ -68,10 +69,11 @@ def descend(
 
     optimiser = optax.scale_by_lbfgs(memory_size=24 if task.problem.limits else 10)
     shape, count = lines.shape, len(task.problem.limits)
+    table = (-1, shape[-1])
+    first = jnp.take_along_axis(lines.reshape(table), knots.origins, axis=0)
 
     def linked(free: Array) -> Lines:
-        table = (-1, shape[-1])
-        return jnp.take_along_axis(free.reshape(table), knots.sources.reshape(table), axis=0).reshape(shape)
+        return jnp.take_along_axis(free, knots.sources.reshape(table), axis=0).reshape(shape)
 
     def merit(free: Array) -> tuple[Array, Consequences]:
         each = task.for_each_draw(lambda task: consequences(task, knots.times, linked(free), integrator))
@@ -115,7 +117,7 @@ def descend(
         hopeless = (evaluations > 0) & (best.merit == jnp.inf)
         return (evaluations < budget) & ~hopeless & (search.slow < 3) & (search.trials < _MAX_TRIALS)
 
-    zero, one, angles = jnp.zeros((), dtype=int), jnp.ones(()), jnp.arcsin(jnp.sqrt(lines))
+    zero, one, angles = jnp.zeros((), dtype=int), jnp.ones(()), jnp.arcsin(jnp.sqrt(first))
     draws, size = task.draw_count, task.size
     blank = Consequences(
         jnp.zeros(draws),
@@ -127,7 +129,7 @@ def descend(
     search = _Search(
         angles, one, one, 0 * angles, one, jnp.zeros(2), zero, optimiser.init(angles.ravel()), zero
     )
-    start = (zero, zero, Reached(lines, one, lines, blank), jnp.ones(shape), one, search)
+    start = (zero, zero, Reached(first, one, first, blank), jnp.ones(first.shape), one, search)
     evaluations, failures, best, *_ = jax.lax.while_loop(unfinished, iterate, start)
     return best._replace(lines=linked(best.lines)), evaluations, failures
 

@@ -15,6 +15,7 @@ from covjax.control.constraints import PerConstraint, equalities
 from covjax.control.expansion import Expansion, Trial, expand, try_step
 from covjax.control.mesh import Mesh, Timetable, padded, transfer
 from covjax.control.riccati import Barrier, NewtonStep, newton_step
+from covjax.control.starts import within_reach
 from covjax.control.task import Schedule, Task
 
 MAX_ITERATIONS = 200  # on one mesh
@@ -84,7 +85,13 @@ class _InteriorPoint:
         self.history: list[tuple[float, float, int]] = []
         self.residual, self.damping, self.limits_depend_on_state = np.inf, 0.0, True
         margin = 1e-5 if start.is_close else 0.02
-        self._begin(start.mesh, np.clip(start.levels, margin, 1 - margin))
+        levels = np.clip(start.levels, margin, 1 - margin)
+
+        def violation(levels: Schedule) -> float:
+            self._begin(start.mesh, levels)
+            return self.violation
+
+        self._begin(start.mesh, levels if start.is_close else within_reach(levels, violation))
         size = self.size if start.is_close else max(self.size, 0.01 * size)
         self.mu = (_CLOSE_MU if start.is_close else _FIRST_MU) * size / self.terms
         self.rho = np.full(len(task.problem.constraints), _FIRST_RHO * size)

@@ -11,6 +11,7 @@ from covjax.control.newton import newton_meshes, suits_newton
 from covjax.control.refinement import sweep_meshes
 from covjax.control.starts import DISAGREEMENT, LEVELS, random_policies
 from covjax.control.survey import Survey
+from covjax.core.devices import on_all_cores
 
 _RANDOM_STARTS, _SEED = 8, 0
 _SEASONAL_STARTS = 32, 160  # the fewest and the most
@@ -49,7 +50,7 @@ def search(survey: Survey, accuracy: Accuracy) -> Search:
     intervals = min(4 * FIRST_INTERVALS, accuracy.capacity // 2) if is_fine else FIRST_INTERVALS
     starts = {name: Start.constant(timetable, level, accuracy, intervals) for name, level in LEVELS.items()}
     runs = {name: meshes(survey, start, accuracy) for name, start in starts.items()}
-    firsts = {name: next(run) for name, run in runs.items()}
+    firsts = dict(zip(runs, on_all_cores(next, list(runs.values())), strict=True))
     if survey.is_seasonal or len({_label(each, firsts, tolerance) for each in firsts.values()}) > 1:
         fewest, most = _SEASONAL_STARTS if survey.is_seasonal else (_RANDOM_STARTS, _RANDOM_STARTS)
         for number, start in enumerate(_random_starts(timetable, starts["middle"], most), 1):

@@ -1,5 +1,7 @@
 """Where searches start."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 LEVELS = {"lower bounds": 0.0, "middle": 0.5, "upper bounds": 1.0}
@@ -16,3 +18,20 @@ def random_policies(edges: np.ndarray, columns: int, count: int, seed: int) -> l
         heights = random.uniform(size=(steps, columns)) ** skew
         policies.append(heights[np.searchsorted(np.sort(random.uniform(size=steps - 1)), shares)])
     return policies
+
+
+def within_reach(levels: np.ndarray, violation: Callable[[np.ndarray], float]) -> np.ndarray:
+    """A start that overspends a supply more than twofold, scaled down until it does not.
+
+    Its objective would be far below any feasible one, and the penalties are scaled by that.
+    """
+    scaled, worst = levels, violation(levels)
+    if not worst > 1:
+        return levels
+    for _ in range(20):
+        scaled, before = 0.6 * scaled, worst
+        if (worst := violation(scaled)) <= 0:
+            return scaled
+        if not worst < before:
+            break
+    return levels

@@ -2,14 +2,17 @@
 
 import functools
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 
 from covjax.core.errors import InputError, suggest
+
+T = TypeVar("T")
+R = TypeVar("R")
 
 _PLATFORMS = {"cpu": "cpu", "gpu": "gpu", "cuda": "gpu", "rocm": "gpu", "tpu": "tpu"}
 # One run is a loop of small steps, each of which waits for the host. A GPU pays only where a step is large.
@@ -66,6 +69,17 @@ class Threads(ThreadPoolExecutor):
 
     def submit(self, job: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
         return super().submit(_run_on, jax.default_device.value, functools.partial(job, *args, **kwargs))
+
+
+def on_all_cores(work: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """`map` in threads, which keep this thread's device."""
+    if len(items) < 2:
+        return [work(item) for item in items]
+    pool = Threads(core_count())
+    try:
+        return list(pool.map(work, items))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def _run_on(device: Any, job: Callable[[], Any]) -> Any:

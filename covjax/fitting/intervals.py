@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from covjax.core.devices import on_all_cores
 from covjax.fitting.approximation import NORMAL_QUANTILE, Approximation
 from covjax.fitting.coordinates import Axes, Box, spans
 from covjax.fitting.optimisation import Best, resume
-from covjax.fitting.search import Optimum, on_all_cores
+from covjax.fitting.search import Optimum
 from covjax.model.structure import reachable
 
 _WIDEST = np.log(100.0)  # an interval that spans a greater factor determines nothing

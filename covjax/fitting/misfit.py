@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from covjax.core.devices import on_all_cores
 from covjax.fitting.coordinates import Box
 from covjax.fitting.optimisation import Best
 from covjax.fitting.results import Comparison
 from covjax.fitting.scales import level_coordinates, relative_error
-from covjax.fitting.search import Task, on_all_cores, search_all
+from covjax.fitting.search import Task, search_all
 
 _RATIOS = {
     7.0: ("weeks", "days"),

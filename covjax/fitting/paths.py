@@ -10,12 +10,13 @@ from jaxtyping import Array
 
 from covjax.analysis.reproduction import effective_reproduction_number, r0_and_state
 from covjax.core.compilation import kernel
+from covjax.core.devices import on_all_cores
 from covjax.fitting.approximation import NORMAL_QUANTILE, TAILS
 from covjax.fitting.coordinates import Axes, apply
 from covjax.fitting.distribution import Distribution
 from covjax.fitting.observations import Observations, expect
 from covjax.fitting.results import Estimate
-from covjax.fitting.search import Task, on_all_cores
+from covjax.fitting.search import Task
 from covjax.model import dynamics
 from covjax.model.base import Model
 from covjax.simulation.equations import with_settings

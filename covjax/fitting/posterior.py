@@ -11,6 +11,7 @@ from jaxtyping import Array
 from scipy import special
 
 from covjax.core.compilation import kernel
+from covjax.core.devices import on_all_cores
 from covjax.core.errors import missing_extra
 from covjax.fitting import likelihoods
 from covjax.fitting.approximation import TAILS, Approximation
@@ -20,7 +21,7 @@ from covjax.fitting.observations import expect
 from covjax.fitting.optimisation import Best
 from covjax.fitting.priors import Prior
 from covjax.fitting.results import Estimate, Posterior
-from covjax.fitting.search import Task, on_all_cores
+from covjax.fitting.search import Task
 from covjax.fitting.specification import FitSpec
 from covjax.simulation.small_matrices import matvec
 from covjax.simulation.solve import Differentiation

@@ -7,8 +7,9 @@ The loss is level there, so neither a gradient nor starts spread evenly lead out
 import equinox as eqx
 import numpy as np
 
+from covjax.core.devices import on_all_cores
 from covjax.fitting.coordinates import Axis, Box, spans
-from covjax.fitting.search import Optimum, Point, Task, on_all_cores, search_all
+from covjax.fitting.search import Optimum, Point, Task, search_all
 
 _PER_DECADE = 3
 _DECADES = 20

@@ -5,8 +5,8 @@ counts. Starts, bounds, penalties and masks are all arrays: one compilation serv
 smoothness, profiles and backtests.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,15 +15,12 @@ import numpy as np
 from jaxtyping import Array
 
 from covjax.core.compilation import kernel
-from covjax.core.devices import Threads, core_count, current_device
+from covjax.core.devices import core_count, current_device, on_all_cores
 from covjax.fitting.coordinates import Axes, Box, apply
 from covjax.fitting.likelihoods import score
 from covjax.fitting.observations import Observations, expect
 from covjax.model.base import Model
 from covjax.simulation.small_matrices import invert, matmul, matvec
-
-T = TypeVar("T")
-R = TypeVar("R")
 
 MOST_ITERATIONS = 300
 # In log-likelihood still to gain: the search stops at the first, and has converged below the second.
@@ -85,17 +82,6 @@ def search_all(task: Task, boxes: Sequence[Box], *, most_iterations: int = MOST_
 
     chunks = [boxes[first : first + size] for first in range(0, len(boxes), size)]
     return [optimum for found in on_all_cores(run, chunks) for optimum in found]
-
-
-def on_all_cores(work: Callable[[T], R], items: Sequence[T]) -> list[R]:
-    """`map` in threads, which keep this thread's device."""
-    if len(items) < 2:
-        return [work(item) for item in items]
-    pool = Threads(core_count())
-    try:
-        return list(pool.map(work, items))
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def _on_cpu() -> bool:

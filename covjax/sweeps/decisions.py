@@ -13,7 +13,7 @@ from covjax.control.optimum import optimal_control
 from covjax.control.policy import evaluate_policy
 from covjax.control.problem import Problem
 from covjax.control.results import PolicyRun
-from covjax.core.devices import Threads, core_count
+from covjax.core.devices import on_all_cores
 from covjax.core.errors import InputError, unknown
 from covjax.model import dynamics
 from covjax.model.base import Model
@@ -174,8 +174,7 @@ def _follow(
 
     count = len(next(filter(eqx.is_array, jax.tree.leaves(models))))
     names = ("cost", "outcome", "objective", "violation")
-    with Threads(core_count()) as pool:
-        totals = np.hstack(list(pool.map(batch, range(0, count, width))))
+    totals = np.hstack(on_all_cores(batch, range(0, count, width)))
     return dict(zip(names, totals[:, :count], strict=True))
 
 

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from covjax.core.devices import on_all_cores
 from covjax.data.repairs import Reports
 from covjax.fitting.projection import predictive, reversion
 from covjax.fitting.projection.history import History
 from covjax.fitting.projection.predictive import CALIBRATED_HORIZONS, PAST_ORIGINS, Blend
 from covjax.fitting.projection.refits import Capacity, Refit, refit
 from covjax.fitting.projection.vintages import Column, Vintage, vintage_at
-from covjax.fitting.search import on_all_cores
 from covjax.model.base import Model
 
 
