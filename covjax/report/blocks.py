@@ -1,7 +1,8 @@
 """One description of a result, from which the page, the terminal and the notebook are all rendered.
 
-An area describes its results in `report/sections/<area>.py`, or in `<area>_<module>.py` for the results of
-one module, where `<area>` is the package that defines the result. The file is found by that name:
+An area is the package that defines a result. It describes its results in `report/sections/<area>.py`, or
+in any module of the folder `report/sections/<area>/`, and draws them in the same place under
+`report/figures`. Nothing lists these files: a new one is found by its place.
 
     @describe.register
     def _(result: Trajectory, context: Context) -> Section:
@@ -21,6 +22,7 @@ through `escaping.latex_text`. Describing is cheap: it solves nothing, and does 
 """
 
 import importlib
+import os
 import pkgutil
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -216,6 +218,8 @@ def _section_files(kind: type) -> list[str]:
     path = kind.__module__.split(".")
     if path[0] != "covjax":
         return []
-    names = [module.name for module in pkgutil.iter_modules(sections.__path__)]
-    own = [name for name in names if name.startswith(path[1])]
-    return sorted(own, key=lambda name: (name != f"{path[1]}_{path[-1]}", name))
+    folders = [os.path.join(folder, path[1]) for folder in sections.__path__]
+    # The namesake of the result's module is the likeliest, so it is tried first.
+    names = sorted((one.name for one in pkgutil.iter_modules(folders)), key=lambda name: name != path[-1])
+    whole = [one.name for one in pkgutil.iter_modules(sections.__path__) if one.name == path[1]]
+    return [*whole, *(f"{path[1]}.{name}" for name in names)]

@@ -27,9 +27,9 @@ def plot(
 
 
 def latex_document(formulas: "Formulas", title: str) -> str:
-    from covjax.report.sections import analysis_formulas
+    from covjax.report.sections.analysis.formulas import latex_document
 
-    return analysis_formulas.latex_document(formulas, title)
+    return latex_document(formulas, title)
 
 
 def notebook_html(result: object) -> str:

@@ -4,7 +4,7 @@ from functools import partial
 
 from covjax.control.hand_derived import FormulaRun
 from covjax.report.blocks import Chart, Context, Section, describe
-from covjax.report.figures import control as figures
+from covjax.report.figures.control import runs as figures
 from covjax.report.numbers import number, percent
 
 

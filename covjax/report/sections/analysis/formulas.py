@@ -20,7 +20,7 @@ from covjax.report.blocks import (
     describe,
 )
 from covjax.report.escaping import latex_text
-from covjax.report.figures.analysis_diagram import MOST_COMPARTMENTS, MOST_FLOWS, flow_diagram
+from covjax.report.figures.analysis.diagram import MOST_COMPARTMENTS, MOST_FLOWS, flow_diagram
 from covjax.report.numbers import listed
 
 _TITLES = {

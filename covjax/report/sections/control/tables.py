@@ -8,7 +8,7 @@ from covjax.control import groups
 from covjax.control.cost_effectiveness import Ranking
 from covjax.control.results import ConstraintReport, Optimum, PolicyRun
 from covjax.report.blocks import Block, Chart, Context, Details, Table, Text
-from covjax.report.figures import control as figures
+from covjax.report.figures.control import runs as figures
 
 _METHODS = {
     "sweep": "a forward-backward sweep whose adjoints are derived automatically",

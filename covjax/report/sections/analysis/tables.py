@@ -8,7 +8,7 @@ from covjax.analysis.evidence import Check
 from covjax.analysis.outbreak import ALL_INFECTED
 from covjax.analysis.results import Analysis
 from covjax.report.blocks import Block, Chart, Context, Heading, Table, Text
-from covjax.report.figures import analysis as figures
+from covjax.report.figures.analysis import results as figures
 from covjax.report.numbers import listed, number
 
 _MOST_POPULATIONS = 3

@@ -5,9 +5,9 @@ from functools import partial
 from covjax.analysis.branches import Point
 from covjax.analysis.continuation import Continuation
 from covjax.report.blocks import Block, Chart, Context, Details, Section, Table, Text, describe
-from covjax.report.figures import analysis as figures
+from covjax.report.figures.analysis import results as figures
 from covjax.report.numbers import interval, number
-from covjax.report.sections.analysis_strata import totals, wholes
+from covjax.report.sections.analysis.groups import totals, wholes
 
 _METHOD = (
     "Endemic branches are followed by pseudo-arclength steps from the equilibria that a search finds at a "

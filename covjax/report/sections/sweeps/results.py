@@ -4,7 +4,7 @@ import math
 from functools import partial
 
 from covjax.report.blocks import Block, Chart, Context, Details, Section, Table, Text, describe
-from covjax.report.figures import sweeps as figures
+from covjax.report.figures.sweeps import results as figures
 from covjax.report.numbers import interval, listed, number, percent
 from covjax.sweeps.results import Sweep
 from covjax.sweeps.sensitivity import Index

@@ -14,7 +14,7 @@ from covjax.model.parser import parse
 from covjax.model.structure import Arrow, Structure
 from covjax.model.syntax import Name, Node, Number, Product, Sum
 from covjax.report import style
-from covjax.report.figures.analysis_layout import Sheet, grid
+from covjax.report.figures.analysis.layout import Sheet, grid
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,7 +10,7 @@ from covjax.report.blocks import Block, Chart, Context, Details, Fact, Section, 
 from covjax.report.figures import simulation as figures
 from covjax.report.figures.simulation import Series
 from covjax.report.numbers import people
-from covjax.report.sections import strata
+from covjax.report.sections.simulation import groups
 from covjax.simulation.trajectory import Trajectory
 
 _METHOD = (
@@ -29,13 +29,13 @@ def _(result: Trajectory, context: Context) -> Section:
     totals = {name: np.asarray(values) for name, values in result.totals.items()}
     section, findings, blocks = _in_total(result, time, states, totals, context), list[str](), list[Block]()
     if result.converged and result._structure.strata:
-        findings, blocks = strata.by_group(time, states, totals, result._structure, context)
+        findings, blocks = groups.by_group(time, states, totals, result._structure, context)
     last = len(section.blocks) - isinstance(section.blocks[-1], Details)
     return replace(
         section,
         findings=[*section.findings, *findings],
         warnings=[*section.warnings, *(one.warning for one in context.contacts if one.warning)],
-        blocks=[*section.blocks[:last], *blocks, *strata.inputs(context), *section.blocks[last:]],
+        blocks=[*section.blocks[:last], *blocks, *groups.inputs(context), *section.blocks[last:]],
     )
 
 

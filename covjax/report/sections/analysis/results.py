@@ -7,10 +7,9 @@ import numpy as np
 
 from covjax.analysis.results import Analysis
 from covjax.report.blocks import Block, Chart, Context, Details, Fact, Section, Table, Text, describe
-from covjax.report.figures import analysis as figures
+from covjax.report.figures.analysis import results as figures
 from covjax.report.numbers import listed, number, people, percent
-from covjax.report.sections import analysis_strata as strata
-from covjax.report.sections import analysis_tables as tables
+from covjax.report.sections.analysis import groups, tables
 
 _TITLE = "R0 and equilibria"
 _METHOD = (
@@ -37,7 +36,7 @@ _PERIODIC = (
 
 @describe.register
 def _(by_group: Analysis, context: Context) -> Section:
-    result = strata.in_total(by_group)
+    result = groups.in_total(by_group)
     warnings = _faults(result)
     posedness = Details("Is the model well posed?", tables.well_posedness(result))
     if not math.isfinite(result.r0):
@@ -51,7 +50,7 @@ def _(by_group: Analysis, context: Context) -> Section:
         ),
         *tables.indices(result, context),
         tables.states(result),
-        *strata.blocks(by_group, context),
+        *groups.blocks(by_group, context),
     ]
     if result.outbreak:
         caption = (
@@ -82,7 +81,7 @@ def _(by_group: Analysis, context: Context) -> Section:
     findings = [
         _threshold(result, context),
         _generations(result),
-        strata.finding(result),
+        groups.finding(result),
         _levers(result, context),
         _chance(result),
     ]
@@ -169,8 +168,8 @@ def _generations(result: Analysis) -> str:
 
 def _infected_by_population(result: Analysis) -> list[list[str]]:
     populations = (one.compartments for one in result.well_posedness.populations if one.people)
-    groups = [[name for name in names if name in result.infected] for names in populations]
-    return list(filter(None, groups)) or [list(result.infected)]
+    found = [[name for name in names if name in result.infected] for names in populations]
+    return list(filter(None, found)) or [list(result.infected)]
 
 
 def _levers(result: Analysis, context: Context) -> str:
@@ -201,16 +200,16 @@ def _long_run(result: Analysis) -> str:
         return ""
     if not result.endemic:
         return "No endemic equilibrium was found: no steady level at which infection persists."
-    groups = _infected_by_population(result)
+    sets = _infected_by_population(result)
     if result.strata:
-        groups = [[name for name in result.infected if name not in result.not_people] or result.infected]
-    elif len(groups) > 3:
-        groups = [[name for names in groups for name in names]]
+        sets = [[name for name in result.infected if name not in result.not_people] or result.infected]
+    elif len(sets) > 3:
+        sets = [[name for names in sets for name in names]]
     levels = [
         listed(
             f"{people(sum(one.state[name] for name in names))} infected"
-            + f" in {' + '.join(names)}" * (len(groups) > 1)
-            for names in groups
+            + f" in {' + '.join(names)}" * (len(sets) > 1)
+            for names in sets
         )
         for one in result.endemic
         if one.stable

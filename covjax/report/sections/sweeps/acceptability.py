@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 from covjax.report.blocks import Block, Chart, Context, Details, Section, Table, Text, describe
-from covjax.report.figures import sweeps_decisions as figures
+from covjax.report.figures.sweeps import acceptability as figures
 from covjax.report.numbers import interval, listed, number, percent
 from covjax.sweeps.acceptability import Decision, spread
 

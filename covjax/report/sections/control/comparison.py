@@ -10,10 +10,9 @@ from covjax.control.comparison import Comparison
 from covjax.control.cost_effectiveness import Ranking
 from covjax.control.results import Optimum, PolicyRun
 from covjax.report.blocks import Block, Chart, Context, Fact, Section, describe
-from covjax.report.figures import control as figures
+from covjax.report.figures.control import runs as figures
 from covjax.report.numbers import listed, number, people, percent
-from covjax.report.sections import control_groups
-from covjax.report.sections import control_tables as tables
+from covjax.report.sections.control import groups, tables
 
 _MOST_SENTENCES = 4  # about controls, and about constraints: the tables have them all
 
@@ -164,7 +163,7 @@ def _findings(result: Comparison, context: Context) -> list[str]:
 
 
 def _policy_findings(optimum: Optimum, context: Context) -> list[str]:
-    findings = control_groups.findings(optimum, context)
+    findings = groups.findings(optimum, context)
     by_group = bool(findings)
     if (constant := optimum.best_constant) and optimum.feasible and constant.objective:
         gain = (constant.objective - optimum.objective) / abs(constant.objective)
@@ -242,5 +241,5 @@ def _run_charts(runs: Mapping[str, PolicyRun], context: Context, whose: str) -> 
         Chart("controls", partial(figures.controls, runs, context), f"The controls of {whose}."),
         Chart("states", partial(figures.states, runs, context), f"The epidemic under {whose}."),
     ]
-    charts += control_groups.allocations(runs, context)
+    charts += groups.allocations(runs, context)
     return charts if next(iter(runs.values())).controls else charts[1:]

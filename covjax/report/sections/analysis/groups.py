@@ -12,7 +12,7 @@ from covjax.analysis.results import Analysis
 from covjax.analysis.routes import Route
 from covjax.model.strata import Strata
 from covjax.report.blocks import Block, Chart, Context, Details, Table, Text
-from covjax.report.figures import analysis_groups as figures
+from covjax.report.figures.analysis import groups as figures
 from covjax.report.numbers import listed, percent
 
 _MOST_CHARTS = 3

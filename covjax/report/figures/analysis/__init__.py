@@ -1,0 +1,1 @@
+"""Figures of R0, of equilibria and of the model's flows."""

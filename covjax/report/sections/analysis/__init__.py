@@ -1,0 +1,1 @@
+"""R0 and equilibria, bifurcations and formulas, described."""

@@ -1,0 +1,1 @@
+"""Optimal controls and policies, described."""

@@ -1,0 +1,1 @@
+"""A trajectory, described in total and by group."""
