@@ -33,11 +33,12 @@ def read_control(file: StudyFile, model: Model, horizon: float) -> dict[str, Any
         "strategies": strategies,
         "policies": policies,
         "effect": objective.effect,
+        "cost_unit": " ".join(objective.cost_unit.split()),
     }
 
 
 def _problem(table: ObjectiveTable, model: Model, controls: dict[str, Control], horizon: float) -> Problem:
-    parts = table.model_dump(exclude={"effect", "end_time"})
+    parts = table.model_dump(exclude={"effect", "cost_unit", "end_time"})
     if table.effect != "burden":
         with located("objective.effect"):
             Expression(table.effect).check_names(dynamics.known_names(model))

@@ -1,6 +1,7 @@
 """A study at the values of a fit: one just made, or one read from the JSON of `fit` or `report`."""
 
 import dataclasses
+import datetime as dt
 import json
 import os
 from pathlib import Path
@@ -10,9 +11,16 @@ import numpy as np
 from covjax.core.errors import InputError
 from covjax.fitting.calibration import Calibration, restore
 from covjax.model import dynamics
-from covjax.study.loading import Study
+from covjax.study.loading import Study, as_date
 
 _HOW = "Give the results.json that `covjax fit STUDY --output DIR` or `covjax report` wrote."
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class _Stored(Calibration):
+    """A fit read back, with the date of its time 0 as `Fit` has it."""
+
+    origin: dt.date | None
 
 
 def apply_fit(
@@ -48,6 +56,7 @@ def apply_fit(
         scoring=fitted.scoring and problem,
         fit=study.fit,
         data_end=float(fit.end_time),
+        origin=getattr(fit, "origin", None) or study.origin,
         assumed=tuple(name for name in study.assumed if name not in estimated),
         basis={
             **study.basis,
@@ -68,7 +77,8 @@ def read_calibration(path: str | os.PathLike[str], study: Study) -> Calibration:
     try:
         if results.get("format", 1) != 1:
             raise InputError("this covjax reads format 1. Upgrade it to read this file.")
-        return restore(study.model, results.get("fit") or results)
+        stored = results.get("fit") or results
+        return _Stored(**vars(restore(study.model, stored)), origin=as_date(stored.get("origin")))
     except InputError:
         raise
     except (AttributeError, KeyError, TypeError, ValueError):

@@ -1,6 +1,7 @@
 """`load`, and the `Study` that it returns."""
 
 import dataclasses
+import datetime as dt
 import functools
 import os
 from collections.abc import Mapping
@@ -52,12 +53,14 @@ class Study:
     policies: Mapping[str, Mapping[str, str]] = dataclasses.field(default_factory=dict)
     scoring: Problem | None = None  # what the policies are scored by, where there is no optimum to find
     effect: str = "infections"
+    cost_unit: str = ""
     fit: "FitSpec | None" = None
     uncertainty: "Ranges | None" = None
     assumed: tuple[str, ...] = ()
     basis: Mapping[str, str] = dataclasses.field(default_factory=dict)
     labels: Mapping[str, str] = dataclasses.field(default_factory=dict)
     data_end: float = 0.0  # the time at which the data end, once a fit has been applied
+    origin: dt.date | None = None  # the date whose morning is time 0, if the study or its fit gives one
     doubts: tuple[str, ...] = ()  # failed checks that its values rest on, which every result inherits
     path: Path | None = None
     text: str = ""
@@ -216,11 +219,21 @@ def _build(document: dict[str, Any], path: Path, text: str) -> Study:
             for name in {**file.basis, **covariates.basis}
         },
         labels=file.labels,
+        origin=as_date(fit.start if fit else covariates.start),
         path=path,
         text=text,
         period_formula=period,
         tables=tables,
     )
+
+
+def as_date(moment: object) -> dt.date | None:
+    """None for a model time, and for text that is no date: reading the data refuses that."""
+    try:
+        date = dt.date.fromisoformat(moment) if isinstance(moment, str) else moment
+    except ValueError:
+        return None
+    return date if isinstance(date, dt.date) else None
 
 
 def _value(name: str, value: Any) -> Any:

@@ -208,6 +208,7 @@ class ObjectiveTable(Table):
     final: Names = Field(default_factory=list)
     end_time: EndTimeTable | None = None
     effect: str = "infections"
+    cost_unit: str = ""
 
 
 class StudyFile(Table):
