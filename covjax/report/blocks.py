@@ -8,7 +8,7 @@ in any module of the folder `report/sections/<area>/`, and draws them in the sam
     def _(result: Trajectory, context: Context) -> Section:
         return Section(
             "Simulation",
-            findings=[f"I peaks at {number(peak)} after {context.duration(when)}."],
+            findings=[f"I peaks at {context.people(peak)} after {context.duration(when)}."],
             blocks=[
                 Chart("states", partial(figures.states, result, context), "Each compartment over time."),
                 Table("peaks", {"compartment": names, "peak": peaks}, "Peaks", terminal=True),
@@ -30,47 +30,10 @@ from functools import singledispatch
 from typing import TYPE_CHECKING, Any
 
 from covjax.report import sections
-from covjax.report.numbers import number
+from covjax.report.context import Context as Context
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from covjax.study.contacts import Contacts
-
-
-@dataclass(frozen=True)
-class Context:
-    """What the study knows and a bare result may not. A notebook has the empty context."""
-
-    time_unit: str = ""
-    assumed: frozenset[str] = frozenset()
-    infected: tuple[str, ...] = ()  # those compartments that hold infected people
-    labels: Mapping[str, str] = field(default_factory=dict)
-    start_time: float = 0.0  # when policies start: 0, or the end of the data
-    data_end: float = 0.0  # 0 without a fit
-    contacts: Sequence["Contacts"] = ()
-    notes: Mapping[str, str] = field(default_factory=dict)  # how each table by group was read
-
-    @property
-    def time_label(self) -> str:
-        """The label of a time axis: "Time (days)"."""
-        return f"Time ({self._units})" if self.time_unit else "Time"
-
-    @property
-    def _units(self) -> str:
-        return self.time_unit.removesuffix("s") + "s" if self.time_unit else "time units"
-
-    def duration(self, time: float) -> str:
-        """A length of time in words: "12.5 days"."""
-        return f"{number(time, 3)} {self._units[:-1] if time == 1 else self._units}"
-
-    def label(self, name: str) -> str:
-        """A name in the study's own words, for findings and figures: "vaccination" for u2."""
-        return self.labels.get(name, name)
-
-    def mark(self, name: str) -> str:
-        """The name to show beside a value: "beta (assumed)" where the study assumes it."""
-        return f"{name} (assumed)" if name in self.assumed else name
 
 
 @dataclass(frozen=True)
@@ -79,6 +42,7 @@ class Text:
 
     text: str
     terminal: bool = False
+    page: bool = True
 
 
 @dataclass(frozen=True)
@@ -102,6 +66,10 @@ class Table:
 
     Give numbers as numbers: the page rounds them to `digits`, and the CSV keeps every digit. None and NaN
     are blank. Long tables are shortened on screen; with `page=False` there is only the CSV.
+
+    Scripts read the CSV, so `columns` hold bare names and model times. By the same keys, `shown` and
+    `headings` give what a reader sees in their place, such as labels and dates. A column shown as None
+    is left out.
     """
 
     name: str
@@ -110,6 +78,13 @@ class Table:
     terminal: bool = False
     page: bool = True
     digits: int = 4
+    shown: Mapping[str, Iterable[Any] | None] = field(default_factory=dict)
+    headings: Mapping[str, str] = field(default_factory=dict)
+
+    def for_reading(self) -> tuple[list[str], list[tuple[Any, ...]]]:
+        """The headings and rows of the page and the terminal."""
+        columns = {key: cells for key, cells in {**self.columns, **self.shown}.items() if cells is not None}
+        return [self.headings.get(key, key) for key in columns], replace(self, columns=columns).rows()
 
     def rows(self) -> list[tuple[Any, ...]]:
         """The cells row by row, as Python values."""

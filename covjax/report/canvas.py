@@ -96,7 +96,7 @@ def _plain_ticks(axis: Axis) -> None:
     locations = axis.get_majorticklocs()
     axis.get_major_ticks(len(locations))
     if isinstance(major, _NAMED_TICKS) and not hasattr(major, "plain"):
-        cleaned = ticker.FuncFormatter(lambda x, pos: _shortened(printable(str(major(x, pos))), 40))
+        cleaned = ticker.FuncFormatter(lambda x, pos: _shortened(printable(str(major(x, pos))), 60))
         cleaned.plain = True  # type: ignore[attr-defined]
         axis.set_major_formatter(cleaned)
 

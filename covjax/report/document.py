@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import covjax
 from covjax.core.settings import version_of
+from covjax.model import dynamics
 from covjax.report.blocks import Context, Section, Table, walk
 from covjax.report.escaping import file_name
 from covjax.report.numbers import listed
@@ -27,6 +28,7 @@ def context_of(study: "Study | None") -> Context:
     infected = tuple(name for name in study.model.infected if name not in study.model.not_people)
     problem = study.problem or study.scoring
     start = float(problem.start_time) if problem else 0.0
+    days = study.origin and _days_in(study.time_unit)
     return Context(
         study.time_unit,
         frozenset(study.assumed),
@@ -36,7 +38,17 @@ def context_of(study: "Study | None") -> Context:
         study.data_end,
         study.contacts,
         study.notes,
+        cost_unit=study.cost_unit,
+        origin=study.origin if days else None,
+        days_per_unit=days or 1.0,
+        uncertain=bool(study.data_end or study.uncertainty),
     )
+
+
+def _days_in(unit: str) -> float | None:
+    from covjax.data.timeline import DAYS_PER_UNIT
+
+    return DAYS_PER_UNIT.get(unit.removesuffix("s"))
 
 
 def with_basis(study: "Study", names: Iterable[str], basis: str) -> "Study":
@@ -82,8 +94,18 @@ class Document:
 
     def assumptions(self) -> str:
         """A sentence naming the values that the study assumes, if any."""
-        names = self.study.assumed if self.study else ()
-        return f"These values are assumed, not measured: {listed(names, 30)}." if names else ""
+        if not (self.study and self.study.assumed):
+            return ""
+        context, starts = (
+            Context(labels=self.study.labels),
+            dynamics.formulation(self.study.model).compartments,
+        )
+        # A compartment's label names people, and what is assumed is their number at the start.
+        words = [
+            context.label(name) + " at the start" * (name in starts and name in context.labels)
+            for name in self.study.assumed
+        ]
+        return f"These values are assumed, not measured: {listed(words, 30)}."
 
     def results(self) -> dict[str, Any]:
         """The JSON: the results' own keys, after their status and what they rest on."""

@@ -74,10 +74,11 @@ def _facts(sections: list[Section]) -> list[tuple[Section, Fact]]:
 
 
 def _laid_out(table: Table) -> dict[str, Any]:
-    rows = table.rows()
+    headings, rows = table.for_reading()
     shown = rows[:_MOST_ROWS]
     return {
-        "numeric": [all(is_number(row[column]) for row in shown) for column in range(len(table.columns))],
+        "numeric": [all(is_number(row[column]) for row in shown) for column in range(len(headings))],
+        "headings": headings,
         "rows": [[cell(value, table.digits) for value in row] for row in shown],
         "hidden": len(rows) - len(shown),
     }

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from covjax.model.strata import describe
-from covjax.report.blocks import Block, Code, Details, Section, Table, Text
+from covjax.report.blocks import Block, Code, Context, Details, Section, Table, Text
 from covjax.report.numbers import number
 
 if TYPE_CHECKING:
@@ -58,6 +58,10 @@ def inputs_table(study: "Study") -> Table:
         said = name not in study.assumed or text.lower().startswith("assumed")
         return text if said else f"Assumed. {text}".strip()
 
+    def meaning(name: str) -> str:
+        words = Context(labels=study.labels).label(name)
+        return "" if words == name else words
+
     model, notes = study.model, study.notes
     names = dynamics.formulation(model)
     rows = [
@@ -76,7 +80,7 @@ def inputs_table(study: "Study") -> Table:
         if name not in valued
     ]
     columns = {"Name": [label for _, label, _ in rows], "Value": [value for _, _, value in rows]}
-    if any(meanings := [study.labels.get(name, "") for name, _, _ in rows]):
+    if any(meanings := [meaning(name) for name, _, _ in rows]):
         columns["Meaning"] = meanings
     if any(bases := [basis(name) for name, _, _ in rows]):
         columns["Basis"] = bases

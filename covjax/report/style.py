@@ -2,7 +2,8 @@
 
     fig, (axes,) = style.figure()
     axes.plot(time, infected, label="I", **style.line(0))
-    axes.set(xlabel=context.time_label, ylabel="People")
+    axes.set_ylabel("People")
+    style.time_axis([axes], context)
     style.scale(axes, infected)
     style.legend(axes)
     return fig
@@ -12,13 +13,17 @@ as its caption says what it shows; panels do. Importing this module does not imp
 """
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.colorbar import Colorbar
     from matplotlib.figure import Figure
+
+    from covjax.report.context import Context
 
 # Okabe and Ito's colours for colour-blind readers, with a darker yellow that shows on white.
 BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
@@ -26,6 +31,7 @@ PURPLE, SKY, OLIVE, INK = "#CC79A7", "#56B4E9", "#8F8400", "#1F2933"
 PALETTE = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, OLIVE, INK)
 GREY, FAINT = "#6B7580", "#E4E7EB"
 COLOUR_MAP = "cividis"
+AMOUNTS, SIGNED = "Blues", "RdBu_r"  # colour maps in which 0 is blank
 DASHES = ("-", (0, (5, 1.5)), (0, (1, 1.2)), (0, (5, 1.5, 1, 1.5)))
 BAND: dict[str, Any] = {"alpha": 0.18, "linewidth": 0}
 GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.9, "linestyle": (0, (4, 3))}
@@ -82,13 +88,44 @@ def scale(axes: "Axes", *series: Any, log: bool | None = None, axis: Literal["x"
     return True
 
 
-def date_axis(axes: "Axes", ticks: tuple[int, int] = (4, 9)) -> None:
-    """Short labels for dates along the bottom. `ticks` are the fewest and the most."""
-    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+def time_axis(panels: Sequence["Axes"], context: "Context") -> None:
+    """Mark model time along the bottom of these panels once they are drawn: by date, if the study has one."""
+    columns = panels[0].get_gridspec().ncols  # type: ignore[union-attr]
+    for place, axes in enumerate(panels):
+        if context.origin and all(map(context.date, axes.get_xlim())):
+            date_axis(axes, context)
+        else:
+            axes.set_xlabel(context.time_label)
+            axes.xaxis.label.set_visible(place + columns >= len(panels))
 
-    locator = AutoDateLocator(minticks=ticks[0], maxticks=ticks[1])
-    axes.xaxis.set_major_locator(locator)
-    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+
+def date_axis(axes: "Axes", context: "Context | None" = None) -> None:
+    """Dates along the bottom, for data that are dates, or with a `context` for its model time."""
+    from covjax.report.dates import Calendar, DateLabels, DateTicks
+
+    calendar = (
+        Calendar.of(context.origin, context.days_per_unit) if context and context.origin else Calendar()
+    )
+    axes.xaxis.set_major_locator(DateTicks(calendar))
+    axes.xaxis.set_major_formatter(DateLabels(calendar))
+
+
+def name_ticks(axes: "Axes", axis: Literal["x", "y"], names: Sequence[str], most: int = 40) -> None:
+    """Names at 0, 1, 2 and so on. Of many, only some are written, and crowded ones slant."""
+    places = range(0, len(names), -(-len(names) // most))
+    shown = [names[place] for place in places]
+    slanted = axis == "x" and len(shown) * (max(map(len, shown)) + 1) > 70
+    look = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
+    getattr(axes, f"set_{axis}ticks")(places, shown, **look)
+
+
+def colour_bar(axes: "Axes", mesh: Any, unit: str = "") -> "Colorbar":
+    bar = axes.figure.colorbar(mesh, ax=axes, aspect=30, pad=0.02)
+    bar.set_label(unit, fontsize=9.5, color=INK)
+    bar.ax.minorticks_off()
+    bar.ax.tick_params(color=GREY, labelcolor=INK, labelsize=8.5)
+    bar.ax.spines[:].set_visible(False)
+    return bar
 
 
 def legend(axes: "Axes", **options: Any) -> None:

@@ -65,13 +65,13 @@ def print_warnings(screen: Console, section: Section) -> None:
 
 def print_table(screen: Console, table: Table) -> None:
     """Print a table, leaving out the middle of a long one."""
-    rows = table.rows()
+    headings, rows = table.for_reading()
     grid = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    for position, heading in enumerate(table.columns):
+    for position, heading in enumerate(headings):
         numeric = all(is_number(row[position]) for row in rows)
         grid.add_column(RichText(printable(heading)), justify="right" if numeric else "left", overflow="fold")
     if len(rows) > _MOST_ROWS:
-        rows = [*rows[:10], ("…",) * len(table.columns), *rows[-5:]]
+        rows = [*rows[:10], ("…",) * len(headings), *rows[-5:]]
     for row in rows:
         grid.add_row(*(RichText(printable(cell(value, table.digits))) for value in row))
     screen.print()

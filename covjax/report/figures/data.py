@@ -40,7 +40,7 @@ def series(data: Data, context: Context, *, columns: Sequence[str] | None = None
         )
         axes.set_title(textwrap.fill(name, 45, max_lines=2), fontsize=9.5, loc="left")
         if data.period:
-            style.date_axis(axes, ticks=(3, 7))
+            style.date_axis(axes)
     if not data.period:
         for axes in panels[-2:]:
             axes.set_xlabel(data.unit.capitalize() if data.unit else context.time_label)

@@ -72,7 +72,7 @@ def _compared(result: Fit, context: Context, series: Mapping[str, Comparison], l
     for axes, (name, column) in zip(panels, series.items(), strict=True):
         usual, scale = _usual_length(column)
         time = _times(result, column.start, column.time)
-        axes.plot(time, column.observed * scale, label="Observed", zorder=3, **style.POINTS)
+        (points,) = axes.plot(time, column.observed * scale, label="Observed", zorder=3, **style.POINTS)
         axes.plot(time, column.mean * scale, label="Fitted", **style.line(0))
         if name in result.fitted:
             band = column.lower * scale, column.upper * scale
@@ -91,6 +91,7 @@ def _compared(result: Fit, context: Context, series: Mapping[str, Comparison], l
         wide = 0 < 500 * np.min(column.observed) < np.max(column.observed)
         if not style.scale(axes, column.observed, log=bool(wide) if log is None else log):
             axes.set_ylim(0, min(axes.get_ylim()[1], 3 * highest) or 1)
+            points.set_clip_on(bool(np.any(column.observed < 0)))  # or a count of 0 is cut in half
     style.legend(panels[0])
     return fig
 
@@ -112,10 +113,10 @@ def _residual_map(result: Fit, context: Context) -> "Figure":
     values = np.full((len(result.fitted), time.size), np.nan)
     for row, series in zip(values, result.fitted.values(), strict=True):
         row[np.searchsorted(time, series.time)] = series.residual
-    look: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -4, "vmax": 4}
+    look: dict[str, Any] = {"cmap": style.SIGNED, "vmin": -4, "vmax": 4}
     fig, axes = heat_map(_times(result, time, time), list(result.fitted), values, "Residual", **look)
     if result.origin is None:
-        axes.set_xlabel(context.time_label)
+        style.time_axis([axes], context)
     else:
         style.date_axis(axes)
     return fig
@@ -136,7 +137,7 @@ def knots(result: Fit, context: Context) -> "Figure":
     fig, panels = _panels(result, context, len(varying), height=2.6)
     for axes, (name, estimate) in zip(panels, varying.items(), strict=True):
         _curve(axes, result, estimate, marker="o", markersize=3)
-        _label(axes, context.label(name))
+        _label(axes, context.named(name))
     return fig
 
 
@@ -162,14 +163,10 @@ def _panels(
     result: Fit, context: Context, count: int, height: float | None = None, *, small: bool = False
 ) -> tuple["Figure", list["Axes"]]:
     fig, panels = style.figure(count, columns=None if small else 1, height=height, sharex=True)
-    if result.origin is not None:
-        style.date_axis(panels[-1])
-        for axes in panels if small else ():
-            axes.tick_params(axis="x", labelrotation=45)
-    elif small:
-        fig.supxlabel(context.time_label, fontsize=9.5, color=style.INK)
+    if result.origin is None:
+        style.time_axis(panels, context)
     else:
-        panels[-1].set_xlabel(context.time_label)
+        style.date_axis(panels[-1])
     return fig, panels
 
 

@@ -26,12 +26,12 @@ def compartments(
     fig, panels = style.figure(len(shown), sharex=True)
     for index, (axes, (name, values)) in enumerate(zip(panels, shown.items(), strict=True)):
         axes.plot(time, values, color=style.colour(index), linewidth=1.7)
-        axes.set(title=_titled(name, context), xmargin=0)
-        if 0 < context.start_time < time[-1]:
-            axes.axvline(context.start_time, **style.GUIDE)
+        axes.set(title=context.named(name), xmargin=0)
+        if 0 < context.data_end < time[-1]:
+            axes.axvline(context.data_end, **style.GUIDE)
         axes.locator_params(nbins=4)
         style.scale(axes, values, log=log)
-    fig.supxlabel(context.time_label, fontsize=9.5, color=style.INK)
+    style.time_axis(panels, context)
     return fig
 
 
@@ -48,16 +48,13 @@ def together(
     shown = _chosen(series, names)
     fig, (axes,) = style.figure()
     for index, (name, values) in enumerate(shown.items()):
-        axes.plot(time, values, label=_titled(name, context), **style.line(index))
-    axes.set(xlabel=context.time_label, ylabel=unit, xmargin=0)
+        axes.plot(time, values, label=context.named(name), **style.line(index))
+    axes.set(ylabel=unit, xmargin=0)
+    style.time_axis([axes], context)
     style.scale(axes, *shown.values(), log=log)
     if len(shown) <= len(style.PALETTE) * len(style.DASHES):
         style.legend(axes)
     return fig
-
-
-def _titled(name: str, context: Context) -> str:
-    return f"{name}: {context.label(name)}" if name in context.labels else name
 
 
 def _chosen(series: Series, names: Sequence[str]) -> Series:

@@ -38,9 +38,9 @@ def bands(result: Ensemble, context: Context, kind: str, *, names: Sequence[str]
             axes.plot(
                 time, curve, color=style.INK, linestyle=style.DASHES[1], linewidth=1.2, label="deterministic"
             )
-        axes.set(title=f"{name}: {context.label(name)}" if name in context.labels else name, xmargin=0)
+        axes.set(title=context.named(name), xmargin=0)
         axes.locator_params(nbins=4)
-    fig.supxlabel(context.time_label, fontsize=9.5, color=style.INK)
+    style.time_axis(panels, context)
     style.legend(panels[0])
     return fig
 
@@ -67,5 +67,8 @@ def distributions(result: Ensemble, context: Context, kinds: Sequence[str]) -> "
                 axes.set(xticks=[], yticks=[])
             axes.set(xlabel=label)
             axes.locator_params(nbins=4)
+            if name == EXTINCTION and values.size and context.date(values.max()):
+                style.date_axis(axes, context)
+                axes.set_xlabel("Date of extinction")
         panels[3 * row].set(ylabel="Runs" if kind == "all" else f"{kind.title()} outbreaks")
     return fig

@@ -8,9 +8,10 @@ import numpy as np
 from covjax.data.series import faults_in_totals
 from covjax.data.table import Data
 from covjax.data.wording import counted
-from covjax.report.blocks import Chart, Context, Section, Table, Text, describe
+from covjax.report.blocks import Chart, Context, Section, Table, describe
 from covjax.report.figures import data as figures
 from covjax.report.numbers import number
+from covjax.report.sections import sources
 
 
 @describe.register
@@ -31,7 +32,7 @@ def _(result: Data, context: Context) -> Section:
         findings=[_span(result), *([f"Source: {result.credit}"] if result.credit else [])],
         warnings=[fault for name in result.columns for fault in faults_in_totals(result, name)],
         blocks=[
-            *(Text(f"Note: {note}", terminal=True) for note in result.notes),
+            *sources.notes(result.notes),
             Chart("series", partial(figures.series, result, context), caption),
             Table("columns", {key: [row[key] for row in summaries] for key in summaries[0]}, terminal=True),
             Table("values", {heading: times, **result.columns, **firsts}, page=False),

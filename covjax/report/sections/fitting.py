@@ -1,7 +1,6 @@
 """A fit: its estimates, how well it follows the data, and what to doubt."""
 
 import dataclasses
-import datetime as dt
 from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any
@@ -11,7 +10,8 @@ import numpy as np
 from covjax.fitting.results import Backtest, Comparison, Fit, by_column, columns_of
 from covjax.report.blocks import Block, Chart, Context, Details, Fact, Section, Table, Text, describe
 from covjax.report.figures import fitting as figures
-from covjax.report.numbers import interval, listed, number, percent
+from covjax.report.numbers import estimate, listed, number, percent, rounded, with_interval
+from covjax.report.sections import sources
 
 _NOTES = 4
 _ROWS = ("start", "time", "observed", "mean", "lower", "upper", "residual")
@@ -30,6 +30,8 @@ _METHODS = {
 
 @describe.register
 def _(result: Fit, context: Context) -> Section:
+    if result.origin and result.days_per_unit:
+        context = dataclasses.replace(context, origin=result.origin, days_per_unit=result.days_per_unit)
     sampled = result.posterior is None or result.posterior.converged
     projected = all(one.converged for one in (result.projection or {}).values())
     return Section(
@@ -42,13 +44,6 @@ def _(result: Fit, context: Context) -> Section:
     )
 
 
-def _when(result: Fit, context: Context, time: float, *, morning: bool = False) -> str:
-    if result.origin is None or result.days_per_unit is None:
-        return f"time {number(time)}"
-    day = result.origin + dt.timedelta(days=round(time * result.days_per_unit) - (not morning))
-    return f"{day.day} {day:%B %Y}"
-
-
 def _determined(result: Fit) -> bool:
     return all(estimate.determined for estimate in result.estimates.values())
 
@@ -56,7 +51,7 @@ def _determined(result: Fit) -> bool:
 def _findings(result: Fit, context: Context) -> Iterator[str]:
     rows = sum(column.time.size for column in result.fitted.values())
     first = min(column.start[0] for column in result.fitted.values())
-    period = f"{_when(result, context, first, morning=True)} to {_when(result, context, result.end_time)}"
+    period = f"{context.when(first)} to {context.when(result.end_time, ending=True)}"
     columns = {
         f"{name} in {len(series)} groups" if len(series) > 1 else next(iter(series)): list(series.values())
         for name, series in by_column(result.fitted).items()
@@ -72,25 +67,25 @@ def _findings(result: Fit, context: Context) -> Iterator[str]:
         yield " ".join([fitted, *_trend(result)])
     for name, series in columns.items():
         column = dataclasses.replace(series[0], **_stacked(series, *_ROWS))
-        errors = f"errors add up to {percent(column.relative_error)} of the total, and " * bool(
+        errors = f"errors add up to {percent(column.relative_error, 2)} of the total, and " * bool(
             column.observed.any()
         )
         inside = round(column.coverage * column.time.size)
         yield f"For {name}, {errors}the 95% band holds {inside:,} of {column.time.size:,} observations."
     if np.isfinite(result.r0):
         varies = any(estimate.time is not None for estimate in result.estimates.values())
-        at = f" with the values of {_when(result, context, 0, morning=True)}" * varies
-        ends = interval(*result.r0_interval)
+        at = f" with the values of {context.when(0)}" * varies
         if result.posterior or _determined(result):
-            yield f"R0{at} is {number(result.r0, 3)} (95% interval {ends})."
+            yield f"R0{at} is {with_interval(result.r0, *result.r0_interval, threshold=1)}."
         else:
-            yield f"R0{at} is {number(result.r0, 3)}, but may lie anywhere from {ends}, or beyond."
+            value, lower, upper = estimate(result.r0, *result.r0_interval, threshold=1)
+            yield f"R0{at} is {value}, but may lie anywhere from {lower} to {upper}, or beyond."
     for name, ahead in _few(result, result.projection):
         length = ahead.time[-1] - ahead.start[-1]
         span = f"In the {context.duration(length)} to" if length else "At"
         yield (
-            f"{span} {_when(result, context, ahead.time[-1])}, {name} is projected at "
-            f"{number(ahead.median[-1], 3)} (95% band {interval(ahead.lower[-1], ahead.upper[-1])})."
+            f"{span} {context.when(ahead.time[-1], ending=True)}, {name} is projected at "
+            f"{with_interval(ahead.median[-1], ahead.lower[-1], ahead.upper[-1], 'band')}."
         )
     for name, test in _few(result, result.backtest):
         yield _verdict(name, test, context)
@@ -111,10 +106,9 @@ def _trend(result: Fit) -> Iterator[str]:
     if lower <= 1 <= upper:
         other = "growth" if value < 1 else "decline"
         verdict = f"the best estimate is that {verdict}, but the data do not rule out {other}"
-    yield (
-        f"By the end, each infected person infected {value:.2f} others "
-        f"(95% interval {lower:.2f} to {upper:.2f}): {verdict}."
-    )
+    middle, low, high = estimate(value, lower, upper, threshold=1)
+    others = f"{middle} others (95% interval {low} to {high})"
+    yield f"By the end, each infected person infected {others}: {verdict}."
 
 
 def _verdict(name: str, test: Backtest, context: Context) -> str:
@@ -122,9 +116,9 @@ def _verdict(name: str, test: Backtest, context: Context) -> str:
     outcome = "better than" if test.error < test.naive_error else "no better than"
     return (
         f"Forecasts of {name} {context.duration(test.period)} ahead did {outcome} repeating the last value: "
-        f"mean absolute errors of {number(test.error, 3)} and {number(test.naive_error, 3)} over "
+        f"mean absolute errors of {rounded(test.error)} and {rounded(test.naive_error)} over "
         f"{test.time.size} held-out periods. The forecast was the closer in {closer} of them, and its "
-        f"95% band held {percent(test.coverage)}."
+        f"95% band held {percent(test.coverage, 2)}."
         + " Some of these fits did not converge."
         * (not test.converged)
     )
@@ -134,9 +128,19 @@ def _facts(result: Fit, context: Context) -> list[Fact]:
     effective = result.effective_r
     if effective is None or not result.converged or result.misfit == "times" or not _determined(result):
         return []
-    label = f"Effective R, {_when(result, context, result.end_time)}"
-    note = f"95% interval {interval(effective.lower[-1], effective.upper[-1])}"
-    return [Fact(label, number(effective.value[-1], 3), note)]
+    label = f"Effective R, {context.when(result.end_time, ending=True)}"
+    value, lower, upper = estimate(effective.value[-1], effective.lower[-1], effective.upper[-1], threshold=1)
+    return [Fact(label, value, f"95% interval {lower} to {upper}")]
+
+
+def _for_reading(table: Mapping[str, Any], middle: str, context: Context) -> dict[str, Any]:
+    """A table of estimates with labels, and with each row rounded to what its interval supports."""
+    keys = middle, "lower", "upper"
+    rows = [estimate(*row) for row in zip(*(table[key] for key in keys), strict=True)]
+    shown: dict[str, Any] = dict(zip(keys, zip(*rows, strict=True), strict=True))
+    if "time" in table:
+        shown["time"] = context.moments(table["time"])
+    return {**shown, "name": [context.named(name) for name in table["name"]]}
 
 
 def _main(result: Fit, context: Context) -> Iterator[Block]:
@@ -146,9 +150,9 @@ def _main(result: Fit, context: Context) -> Iterator[Block]:
     caption = "The data, the fitted model, and the band expected to hold 95% of new observations."
     if groups := {name: one for name, one in result.fitted.items() if one.group}:
         yield chart("fit", "The data and the fitted model, added up over the groups that reported.")
-        shown = len(figures.largest(result, groups))
+        drawn = len(figures.largest(result, groups))
         yield chart(
-            "groups", caption + f" The {shown} largest of {len(groups)} groups." * (shown < len(groups))
+            "groups", caption + f" The {drawn} largest of {len(groups)} groups." * (drawn < len(groups))
         )
         yield _by_group(groups)
     else:
@@ -156,13 +160,15 @@ def _main(result: Fit, context: Context) -> Iterator[Block]:
     constants = {name: one for name, one in result.estimates.items() if one.time is None}
     varying = {name: one for name, one in result.estimates.items() if one.time is not None}
     if constants:
-        yield Table("estimates", columns_of(constants), "Estimates, with 95% intervals", terminal=True)
+        table = columns_of(constants)
+        shown = _for_reading(table, "value", context)
+        yield Table("estimates", table, "Estimates, with 95% intervals", terminal=True, shown=shown)
     for name, one in varying.items():
         assert one.time is not None
         yield Text(
-            f"{name} varies between {number(one.value.min())} and {number(one.value.max())} over "
-            f"{one.time.size} knots, and ends at {number(one.value[-1])} "
-            f"(95% interval {interval(one.lower[-1], one.upper[-1])}).",
+            f"The estimate of {context.named(name)} varies between {rounded(one.value.min(), 2)} and "
+            f"{rounded(one.value.max(), 2)} over {one.time.size} knots, and ends at "
+            f"{with_interval(one.value[-1], one.lower[-1], one.upper[-1])}.",
             terminal=True,
         )
     if varying:
@@ -180,16 +186,17 @@ def _main(result: Fit, context: Context) -> Iterator[Block]:
         table["R-hat"] = [posterior.r_hat[name] for name in table["name"]]
         table["effective samples"] = [round(posterior.ess[name]) for name in table["name"]]
         caption = f"The posterior, from {posterior.chains} chains of {posterior.samples:,} samples"
-        yield Table("posterior", table, caption, terminal=True)
+        yield Table("posterior", table, caption, terminal=True, shown=_for_reading(table, "median", context))
     for group in result.trade_offs:
         if all(result[name].determined for name in group):
-            yield Text(f"The estimates of {listed(group)} are strongly correlated.", terminal=True)
+            names = listed(map(context.named, group))
+            yield Text(f"The estimates of {names} are strongly correlated.", terminal=True)
     own = [note for note in result.notes if note.startswith(tuple(groups))]
-    yield from (Text(f"Note: {note}", terminal=True) for note in result.notes if note not in own[_NOTES:])
+    yield from sources.notes(note for note in result.notes if note not in own[_NOTES:])
     if own[_NOTES:]:
         yield Text(f"Note: {len(own) - _NOTES} more on single groups are in the JSON.", terminal=True)
         yield Details("The other notes on single groups", [Text(note) for note in own[_NOTES:]])
-    yield Text(f"Data: {result.source}. {result.credit or ''}".strip(), terminal=bool(result.credit))
+    yield sources.credit(result.source, result.credit)
     yield from _tables("fitted", result, result.fitted, *_ROWS)
 
 
@@ -244,8 +251,8 @@ def _method(result: Fit, context: Context) -> Details:
             f"The reproduction numbers' uncertainty comes from {_METHODS[result.effective_r.method]}."
         )
     sentences += [
-        f"{name} is smoothed as a random walk with steps of {number(one.roughness, 2)}"
-        + (" in its log." if one.log else ".")
+        f"The estimate of {context.named(name)} is smoothed as a random walk "
+        f"with steps of {number(one.roughness, 2)}" + (" in its log." if one.log else ".")
         for name, one in result.estimates.items()
         if one.roughness
     ]

@@ -11,7 +11,8 @@ from covjax.forecasting.results import Forecast, Moment, Quantiles, Score, hubve
 from covjax.forecasting.scoring import MEDIAN, band
 from covjax.report.blocks import Block, Chart, Context, Fact, Section, Table, Text, describe
 from covjax.report.figures import forecasting as figures
-from covjax.report.numbers import number, percent
+from covjax.report.numbers import day, estimate, number, percent, rounded
+from covjax.report.sections import sources
 
 
 @describe.register
@@ -21,9 +22,7 @@ def _(result: Forecast, context: Context) -> Section:
     findings = [_outlook(result, [row for row in latest if row.column == name]) for name in result._reported]
     first = latest[0]
     note = f"95% band {_band(first, 0.95)}"
-    fact = Fact(
-        f"Forecast of {first.column}, {_when(result, first)}", _rounded(first.quantiles[MEDIAN]), note
-    )
+    fact = Fact(f"Forecast of {first.column}, {_when(result, first)}", _median(first), note)
     return Section(
         "Forecast",
         findings=[*findings, *(_verdict(score) for score in overall)],
@@ -33,7 +32,7 @@ def _(result: Forecast, context: Context) -> Section:
 
 
 def _day(moment: Moment) -> str:
-    return f"{moment.day} {moment:%B %Y}" if isinstance(moment, dt.date) else f"time {number(moment, 8)}"
+    return day(moment) if isinstance(moment, dt.date) else f"time {number(moment, 8)}"
 
 
 def _when(result: Forecast, row: Quantiles) -> str:
@@ -42,17 +41,21 @@ def _when(result: Forecast, row: Quantiles) -> str:
     )
 
 
-def _rounded(value: float) -> str:
-    return number(float(f"{value:.3g}"), 3)
+def _median(row: Quantiles) -> str:
+    return estimate(row.quantiles[MEDIAN], *band(row.quantiles, 0.95))[0]
 
 
 def _band(row: Quantiles, share: float) -> str:
-    return " to ".join(_rounded(float(end)) for end in band(row.quantiles, share))
+    return " to ".join(estimate(row.quantiles[MEDIAN], *band(row.quantiles, share))[1:])
+
+
+def _band_in_file(row: Quantiles, share: float) -> str:
+    return " to ".join(rounded(end) for end in band(row.quantiles, share))
 
 
 def _outlook(result: Forecast, rows: list[Quantiles]) -> str:
     parts = [
-        f"{_rounded(row.quantiles[MEDIAN])} {_when(result, row)} (95% band {_band(row, 0.95)})"
+        f"{_median(row)} {_when(result, row)} (95% band {_band(row, 0.95)})"
         for row in (rows[0], *rows[1:][-1:])
     ]
     origin, name = _day(rows[0].origin), rows[0].column
@@ -80,12 +83,14 @@ def _blocks(result: Forecast, latest: list[Quantiles]) -> Iterator[Block]:
         "horizon": [row.horizon for row in latest],
         "end": [row.end for row in latest],
         "median": [float(f"{row.quantiles[MEDIAN]:.3g}") for row in latest],
-        "50% band": [_band(row, 0.5) for row in latest],
-        "95% band": [_band(row, 0.95) for row in latest],
+        "50% band": [_band_in_file(row, 0.5) for row in latest],
+        "95% band": [_band_in_file(row, 0.95) for row in latest],
     }
     if not np.isnan(observed := [row.observed for row in latest]).all():
         table["observed"] = observed
-    yield Table("latest", table, f"The forecast from {_day(latest[0].origin)}", terminal=True)
+    shown = {f"{share:.0%} band": [_band(row, share) for row in latest] for share in (0.5, 0.95)}
+    shown["median"] = [_median(row) for row in latest]
+    yield Table("latest", table, f"The forecast from {_day(latest[0].origin)}", terminal=True, shown=shown)
     if scores := result.scores:
         headings = {
             "count": "forecasts",
@@ -107,6 +112,6 @@ def _blocks(result: Forecast, latest: list[Quantiles]) -> Iterator[Block]:
             "If the table was revised after these origins, the scores flatter the forecasts.", terminal=True
         )
     yield Text(" ".join(result.method), terminal=True)
-    yield from (Text(f"Note: {note}", terminal=True) for note in result.notes)
-    yield Text(f"Data: {result.source}. {result.credit or ''}".strip(), terminal=bool(result.credit))
+    yield from sources.notes(result.notes)
+    yield sources.credit(result.source, result.credit)
     yield Table("hubverse", hubverse_columns(result), page=False)

@@ -5,7 +5,7 @@ from typing import Any
 
 from covjax.report.blocks import Block, Chart, Context, Details, Fact, Section, Table, Text, describe
 from covjax.report.figures import stochastic as figures
-from covjax.report.numbers import number, people, percent
+from covjax.report.numbers import number, people, percent, with_error
 from covjax.stochastic.measures import EXTINCTION, SIZE
 from covjax.stochastic.results import Ensemble
 from covjax.stochastic.tally import Estimate, proportion
@@ -42,7 +42,7 @@ def _(result: Ensemble, context: Context) -> Section:
     if has_cases:
         caption = "Final size, peak and time of extinction, run by run."
         blocks.append(Chart("distributions", partial(figures.distributions, result, context, kinds), caption))
-    blocks += [_measures(result, kind) for kind in kinds]
+    blocks += [_measures(result, kind, context) for kind in kinds]
     means: dict[str, Any] = {"t": result.time}
     for name, mean in result.mean.items():
         means |= {
@@ -67,7 +67,7 @@ def _(result: Ensemble, context: Context) -> Section:
 
 
 def _chance(estimate: Estimate) -> str:
-    return f"{percent(estimate.value)} ± {percent(estimate.error, 2)}"
+    return f"{percent(estimate.value, 2 if estimate.error > 0.005 else 3)} ± {percent(estimate.error, 2)}"
 
 
 def _size(result: Ensemble, kind: str) -> str:
@@ -93,12 +93,14 @@ def _extinction(result: Ensemble, context: Context) -> str:
     return sentence + f" Where infection ends, it typically takes {', and '.join(medians)}." * bool(medians)
 
 
-def _measures(result: Ensemble, kind: str) -> Table:
+def _measures(result: Ensemble, kind: str, context: Context) -> Table:
     rows = {name: one for name, one in result.summary[kind].items() if one["runs"]}
     columns: dict[str, Any] = {"Measure": list(rows)}
+    shown = {"Measure": [context.named(name) for name in rows]}
     for heading, level in (("Mean", None), ("2.5%", 0.025), ("Median", 0.5), ("97.5%", 0.975)):
         estimates = [one["quantiles"][level] if level else one["mean"] for one in rows.values()]
         columns[heading] = [f"{number(value)} ± {number(error, 2)}" for value, error in estimates]
+        shown[heading] = [with_error(*one) for one in estimates]
     count = result.summary[kind][SIZE]["runs"]
     caption = f"{'All' if kind == 'all' else f'{kind.title()} outbreaks:'} {count:,} runs"
-    return Table(f"{kind}_measures", columns, caption, terminal=True)
+    return Table(f"{kind}_measures", columns, caption, terminal=True, shown=shown)

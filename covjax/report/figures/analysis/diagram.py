@@ -1,6 +1,7 @@
 """The flow diagram of a model, from its definition."""
 
 import re
+import textwrap
 from collections import defaultdict
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -14,6 +15,7 @@ from covjax.model.parser import parse
 from covjax.model.structure import Arrow, Structure
 from covjax.model.syntax import Name, Node, Number, Product, Sum
 from covjax.report import style
+from covjax.report.blocks import Context
 from covjax.report.figures.analysis.layout import Sheet, grid
 
 if TYPE_CHECKING:
@@ -25,11 +27,12 @@ if TYPE_CHECKING:
 MOST_COMPARTMENTS, MOST_FLOWS = 40, 200
 _LONGEST_LABEL = 11
 _LETTER, _LINE = 0.066, 0.17  # inches, at the labels' size
+_WORDS_LINE = 0.125
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 Ends = tuple[str | None, str | None]
 
 
-def flow_diagram(structure: Structure, flows: Mapping[str, "Formula"]) -> "Figure":
+def flow_diagram(structure: Structure, flows: Mapping[str, "Formula"], context: Context) -> "Figure":
     """Arrows carry their rates per member of the source, or their names where `flows` has no formula."""
     from matplotlib.patches import FancyBboxPatch
 
@@ -37,11 +40,15 @@ def flow_diagram(structure: Structure, flows: Mapping[str, "Formula"]) -> "Figur
     for arrow in structure.arrows:
         if arrow.source != arrow.target:
             bundles[arrow.source, arrow.target].append(arrow)
-    labels, key = _labels(bundles, flows)
+    labels, key = _labels(bundles, flows, context)
     influences = _influences(structure, flows)
     names = {name: _pretty(name)[:24] for name in structure.compartments}
-    half_box = np.array([max(0.24, 0.045 * max(map(len, names.values())) + 0.1), 0.2])
-    pitch = np.array([2 * half_box[0] + 0.85, -1.45])
+    words = _words_in_boxes(structure, context)
+    widest = max((len(line) for lines in words.values() for line in lines), default=0)
+    lines = max(map(len, words.values()), default=0)
+    half_width = max(0.24, 0.045 * max(map(len, names.values())) + 0.1, 0.029 * widest + 0.06)
+    half_box = np.array([half_width, 0.2 + _WORDS_LINE / 2 * lines])
+    pitch = np.array([2 * half_box[0] + 0.85, -1.05 - 2 * half_box[1]])
     centres = {name: pitch * place for name, place in grid(structure, influences).items()}
     sheet = Sheet(centres, half_box)
     fig, (axes,) = style.figure()
@@ -78,18 +85,41 @@ def flow_diagram(structure: Structure, flows: Mapping[str, "Formula"]) -> "Figur
         axes.add_patch(
             FancyBboxPatch(tuple(centre - half_box), 2 * half_box[0], 2 * half_box[1], boxstyle=shape, **look)
         )
-        axes.text(centre[0], centre[1], names[name], ha="center", va="center", fontsize=11, color=style.INK)
-    _frame(fig, axes, *sheet.extent(), key)
+        ink: dict[str, Any] = {"ha": "center", "va": "center", "color": style.INK}
+        top = centre[1] + _WORDS_LINE / 2 * len(words.get(name, ()))
+        axes.text(centre[0], top, names[name], fontsize=11, **ink)
+        for line, text in enumerate(words.get(name, ())):
+            axes.text(centre[0], top - 0.17 - _WORDS_LINE * line, text, fontsize=7.5, **ink)
+    used = [name for name in structure.compartments if name not in words]
+    used += [name for text in _rates(bundles, flows).values() for name in syntax.NAME.findall(text)]
+    explained = (name for name in dict.fromkeys(used) if name in context.labels and name not in words)
+    _frame(fig, axes, *sheet.extent(), key, [f"{_pretty(name)}: {context.label(name)}" for name in explained])
     return fig
 
 
-def _frame(fig: "Figure", axes: "Axes", low: np.ndarray, high: np.ndarray, key: list[str]) -> None:
+def _words_in_boxes(structure: Structure, context: Context) -> dict[str, list[str]]:
+    """The lines of each label that fits its box. The others go in the key."""
+    labelled = (name for name in structure.compartments if name in context.labels)
+    words = {name: textwrap.wrap(context.label(name), 11, break_long_words=False) for name in labelled}
+    return {
+        name: lines for name, lines in words.items() if 0 < len(lines) <= 2 and max(map(len, lines)) <= 13
+    }
+
+
+def _frame(
+    fig: "Figure", axes: "Axes", low: np.ndarray, high: np.ndarray, key: list[str], meanings: list[str]
+) -> None:
     """Make one unit an inch, so that text keeps the size that it was placed for, and add the key."""
     spare = max(0.0, style.WIDTH - (high[0] - low[0])) / 2
-    for line, text in enumerate(key):
-        left = low[0] - spare + 0.15
+    room = high[0] - low[0] + 2 * spare - 0.3
+    columns = max(1, int(room / (_LETTER * max(map(len, meanings), default=0) + 0.2)))
+    rows = -(-len(meanings) // columns)
+    entries = [(0, line, text) for line, text in enumerate(key)]
+    entries += [(k // rows, len(key) + k % rows, text) for k, text in enumerate(meanings)]
+    for column, line, text in entries:
+        left = low[0] - spare + 0.15 + column * room / columns
         axes.text(left, low[1] - _LINE * (line + 0.8), text, va="center", fontsize=8.5, color=style.INK)
-    bottom = low[1] - (_LINE * (len(key) + 0.6) if key else 0)
+    bottom = low[1] - (_LINE * (len(key) + rows + 0.6) if entries else 0)
     fig.set_layout_engine("none")
     fig.set_size_inches(high[0] - low[0] + 2 * spare, high[1] - bottom)
     axes.set(xlim=(low[0] - spare, high[0] + spare), ylim=(bottom, high[1]), position=(0, 0, 1, 1))
@@ -106,17 +136,22 @@ def _arrow(axes: "Axes", points: np.ndarray, colour: str, dashed: bool = False) 
     axes.fill(*np.array([points[-1], base + across, base - across]).T, color=colour, linewidth=0)
 
 
+def _rates(bundles: Mapping[Ends, list[Arrow]], flows: Mapping[str, "Formula"]) -> dict[Ends, str]:
+    return {
+        ends: " + ".join(_rate(flows[arrow.name], ends[0]) for arrow in arrows)
+        for ends, arrows in bundles.items()
+        if all(arrow.name in flows for arrow in arrows)
+    }
+
+
 def _labels(
-    bundles: Mapping[Ends, list[Arrow]], flows: Mapping[str, "Formula"]
+    bundles: Mapping[Ends, list[Arrow]], flows: Mapping[str, "Formula"], context: Context
 ) -> tuple[dict[Ends, str], list[str]]:
     """A label too long for its arrow becomes a number, which the key explains."""
-    labels, key = {}, list[str]()
+    labels, key, rates = {}, list[str](), _rates(bundles, flows)
     for ends, arrows in bundles.items():
-        if all(arrow.name in flows for arrow in arrows):
-            text = _pretty(" + ".join(_rate(flows[arrow.name], ends[0]) for arrow in arrows))
-        else:
-            text = ", ".join(arrow.name for arrow in arrows)
-        labels[ends] = text.replace(" ", "") if flows else text
+        text = _pretty(rates[ends]) if ends in rates else ", ".join(context.label(x.name) for x in arrows)
+        labels[ends] = text.replace(" ", "") if ends in rates else text
         if len(labels[ends]) > _LONGEST_LABEL:
             labels[ends] = f"({len(key) + 1})"
             key.append(f"{labels[ends]}  {text}")

@@ -1,15 +1,16 @@
 """Figures of an analysis by group: who drives transmission, and the indices of an array's entries."""
 
-from collections.abc import Mapping, Sequence
+import textwrap
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from covjax.model.strata import COLUMNS, Strata
+from covjax.model.strata import COLUMNS, By, Strata
 from covjax.report import style
+from covjax.report.figures.groups import matrix
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
     from covjax.analysis.groups import Group
@@ -38,35 +39,21 @@ def drivers(by_stratum: Mapping[str, Mapping[str, "Group"]]) -> "Figure":
     return fig
 
 
-def entry_indices(name: str, indices: np.ndarray, strata: Strata) -> "Figure":
+def entry_indices(label: str, indices: np.ndarray, by: By, strata: Strata) -> "Figure":
     """A heat map over the last two strata, added up over any others; or bars over the only one."""
-    by = strata.of(name)
-    quantity = f"Index of R₀ for {name}"
+    quantity = f"Index of R₀ for {label}"
     if len(by) == 1:
         fig, (axes,) = style.figure(height=2.9)
         colours = np.where(indices > 0, style.VERMILION, style.BLUE)
         axes.bar(range(indices.size), indices, color=list(colours))
-        axes.set(xlabel=by[0], ylabel=quantity)
-        _label(axes, "x", strata.labels(by[0]))
+        axes.set(xlabel=by[0], ylabel=textwrap.fill(quantity, 32, max_lines=2))
+        style.name_ticks(axes, "x", strata.labels(by[0]), _MOST_LABELS)
         return fig
     table, (rows, columns) = indices.reshape(-1, *indices.shape[-2:]).sum(axis=0), by[-2:]
-    fig, (axes,) = style.figure(height=min(1.9 + 0.2 * len(table), 5.2))
-    reach = np.abs(table).max() or 1.0
-    look: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach, "interpolation": "nearest"}
-    bar = fig.colorbar(axes.imshow(table, aspect="auto", **look), label=quantity)
-    bar.ax.set_ylim(min(table.min(), 0), max(table.max(), 0) or reach * (table.min() == 0))
-    bar.ax.tick_params(labelsize=8.5)
-    matrix = columns.endswith(COLUMNS)
-    axes.set(ylabel=rows + " (row)" * matrix, xlabel=columns.removesuffix(COLUMNS) + " (column)" * matrix)
-    axes.grid(False)
-    _label(axes, "y", strata.labels(rows))
-    _label(axes, "x", strata.labels(columns))
+    reach, square = np.abs(table).max() or 1.0, columns.endswith(COLUMNS)
+    titles = rows + " (row)" * square, columns.removesuffix(COLUMNS) + " (column)" * square
+    look: dict[str, Any] = {"cmap": style.SIGNED, "vmin": -reach, "vmax": reach}
+    fig = matrix(table, strata.labels(rows), strata.labels(columns), titles, quantity, **look)
+    # The colour bar shows only the signs that occur.
+    fig.axes[-1].set_ylim(min(table.min(), 0), max(table.max(), 0) or reach * (table.min() == 0))
     return fig
-
-
-def _label(axes: "Axes", axis: str, labels: Sequence[str]) -> None:
-    places = range(0, len(labels), -(-len(labels) // _MOST_LABELS))
-    shown = [labels[place] for place in places]
-    slanted = axis == "x" and len(shown) * max(map(len, shown)) > 60
-    look = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
-    getattr(axes, f"set_{axis}ticks")(places, shown, **look)

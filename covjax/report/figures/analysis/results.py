@@ -1,6 +1,7 @@
 """Figures of the analysis: indices, the effective reproduction number and bifurcation diagrams."""
 
 import itertools
+import textwrap
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Literal
 
@@ -31,13 +32,13 @@ def indices(values: Mapping[str, float], context: Context, quantity: str = "R₀
     fig, (axes,) = style.figure(height=0.9 + 0.235 * max(len(names), 3))
     colours = [style.VERMILION if length > 0 else style.BLUE for length in lengths]
     bars = axes.barh(range(len(names)), lengths, height=0.68, color=colours)
-    labels = [("+" if length > 0 else "−") + number(abs(length), 3) for length in lengths]
+    labels = [("+" if length > 0 else "−") + number(abs(length), context.digits) for length in lengths]
     axes.bar_label(bars, labels, padding=3, fontsize=8, color=style.INK)
-    axes.set_yticks(range(len(names)), [context.mark(name) for name in names])
+    axes.set_yticks(range(len(names)), [_brief(context.mark(name)) for name in names])
     axes.axvline(0, color=style.GREY, linewidth=0.8)
-    reach = 0.16 * (np.ptp([0, *lengths]) or 1)
+    reach = 0.22 * (np.ptp([0, *lengths]) or 1)
     axes.set(
-        xlabel=f"Change in {quantity} (%) for a 1% rise in the parameter",
+        xlabel=textwrap.fill(f"Change in {quantity} (%) for a 1% rise in the parameter", 56),
         xlim=(min(0, *lengths, 0) - reach, max(0, *lengths, 0) + reach),
         ylim=(len(names) - 0.4, -0.6),
     )
@@ -47,12 +48,19 @@ def indices(values: Mapping[str, float], context: Context, quantity: str = "R₀
     return fig
 
 
+def _brief(text: str) -> str:
+    """A long label is cut short, and the name after it kept."""
+    words, bracket, name = text.rpartition(" (")
+    return f"{words[:33]}…{bracket}{name}" if len(words) > 34 else text
+
+
 def effective_r(outbreak: "Outbreak", context: Context) -> "Figure":
     fig, (axes,) = style.figure(height=2.8)
     values = outbreak.effective_r
     axes.plot(outbreak.time, values, **style.line(0))
     axes.axhline(1, **style.GUIDE)
-    axes.set(xlabel=context.time_label, ylabel="Effective reproduction number")
+    axes.set_ylabel("Effective reproduction number")
+    style.time_axis([axes], context)
     if np.nanmax(values, initial=0) > 100:
         axes.set_yscale("log")
     else:
@@ -61,7 +69,11 @@ def effective_r(outbreak: "Outbreak", context: Context) -> "Figure":
 
 
 def bifurcation(
-    result: "Continuation", *, compartment: str | None = None, against: Literal["value", "r0"] = "value"
+    result: "Continuation",
+    context: Context,
+    *,
+    compartment: str | None = None,
+    against: Literal["value", "r0"] = "value",
 ) -> "Figure":
     """All infected people, or one `compartment`, against the parameter's value or R0."""
     names = list(result.branches[0].state)
@@ -92,8 +104,14 @@ def bifurcation(
             axes.plot([getattr(point, against) for point in points], heights, marker, label=label, **look)
     if against == "value" and result.lower < result.current < result.upper:
         axes.axvline(result.current, label="Value in the model", zorder=1, **style.GUIDE)
-    total = compartment or (" + ".join(shown) if len(shown) <= 5 and "[" not in shown[0] else "Infected")
-    axes.set(xlabel=result.parameter if against == "value" else "R₀", ylabel=f"{total} at equilibrium")
+    few = len(shown) <= 5 and "[" not in shown[0]
+    total = context.named(compartment or " + ".join(shown)) if compartment or few else "Infected"
+    if few and not compartment and len(shown) > 1 and any(name in context.labels for name in shown):
+        total = f"Infected ({total})"
+    axes.set(
+        xlabel=context.named(result.parameter) if against == "value" else "R₀",
+        ylabel=f"{total} at equilibrium",
+    )
     across = getattr(result.branches[0], against)
     if across.min() > 0 and across.max() > 50 * across.min():
         axes.set_xscale("log")

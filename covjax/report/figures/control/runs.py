@@ -6,17 +6,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from covjax.control import groups
-from covjax.control.cost_effectiveness import Ranking
 from covjax.control.results import Optimum, PolicyRun
 from covjax.report import style
 from covjax.report.blocks import Context
-from covjax.report.numbers import number
+from covjax.report.figures.groups import heat_map
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_PANELS, _MOST_CONTROLS = 9, 18
+MOST_PANELS, _MOST_CONTROLS = 12, 18
 
 
 def controls(
@@ -29,18 +28,37 @@ def controls(
     names = list(names or groups.wholes(used or next(iter(runs.values())).controls))[:_MOST_CONTROLS]
     fig, panels = style.figure(len(names), sharex=True)
     for axes, name in zip(panels, names, strict=True):
-        for _, run, look in _looks(runs):
-            if name in (*run._stepwise, *groups.wholes(run._stepwise)):
-                axes.plot(run.time, run[name], **look)
-            elif _uses(run, name) or not used:
-                # Through the middles of the intervals: the staircase is the mesh, not the policy.
-                time = np.concatenate([run.time[:1], run.time.reshape(-1, 2).mean(axis=1), run.time[-1:]])
-                axes.plot(time, np.pad(run[name][::2], 1, mode="edge"), **look)
-        axes.set(title=_titled(name, context), xlabel=context.time_label)
+        for _, run, look in _styled(runs):
+            if _uses(run, name) or not used or name in (*run._stepwise, *groups.wholes(run._stepwise)):
+                axes.plot(*course(run, name), **look)
+        axes.set_title(control_title(next(iter(runs.values())), name, context))
         axes.update_datalim([(axes.dataLim.x0, 0.0)])
         axes.autoscale_view()
+    style.time_axis(panels, context)
     panels[0].set_ylabel("Control level")
     _strategy_legend(panels[0], runs, hide_baseline=True)
+    return fig
+
+
+def course(run: PolicyRun, control: str) -> tuple[np.ndarray, np.ndarray]:
+    """The times and levels to draw: steps where the policy has them, and else a smooth line."""
+    if control in (*run._stepwise, *groups.wholes(run._stepwise)):
+        return run.time, run[control]
+    # Through the middles of the intervals: the staircase is the mesh, not the policy.
+    time = np.concatenate([run.time[:1], run.time.reshape(-1, 2).mean(axis=1), run.time[-1:]])
+    return time, np.pad(run[control][::2], 1, mode="edge")
+
+
+def control_title(run: PolicyRun, control: str, context: Context) -> str:
+    return context.named(control, "all groups" * (control not in run.controls))
+
+
+def allocation(
+    edges: np.ndarray, names: Sequence[str], levels: np.ndarray, unit: str, context: Context
+) -> "Figure":
+    """A row of `levels` for each group, between the times in `edges`."""
+    fig, axes = heat_map(edges, names, levels, unit)
+    style.time_axis([axes], context)
     return fig
 
 
@@ -52,38 +70,46 @@ def states(
     log: bool | None = None,
 ) -> "Figure":
     """A panel for each infected compartment, or those named, with a line for each strategy."""
-    names = list(names or context.infected or groups.wholes(next(iter(runs.values())).states))[:_MOST_PANELS]
+    names = list(names or context.infected or groups.wholes(next(iter(runs.values())).states))[:MOST_PANELS]
     fig, panels = style.figure(len(names), sharex=True)
     for axes, name in zip(panels, names, strict=True):
         curves = [np.atleast_2d(run[name]) for run in runs.values()]
-        for (_, run, look), curve in zip(_looks(runs), curves, strict=True):
+        for (_, run, look), curve in zip(_styled(runs), curves, strict=True):
             axes.plot(run.time, np.median(curve, axis=0), **look)
             if len(curve) > 1:
                 band = np.percentile(curve, [2.5, 97.5], axis=0)
                 axes.fill_between(run.time, *band, color=look["color"], **style.BAND)
         style.scale(axes, *curves, log=log)
-        axes.set(title=_titled(name, context), xlabel=context.time_label)
+        axes.set_title(context.named(name))
+    style.time_axis(panels, context)
     panels[0].set_ylabel("Number in compartment")
     _strategy_legend(panels[0], runs)
     return fig
 
 
+def moving_adjoints(runs: Mapping[str, Optimum]) -> list[str]:
+    """Those that are not 0 throughout, unless all are."""
+    names = list(next(iter(runs.values())).adjoints)
+    return [name for name in names if any(np.any(run.adjoints[name]) for run in runs.values())] or names
+
+
 def adjoints(runs: Mapping[str, Optimum], context: Context) -> "Figure":
-    names = list(next(iter(runs.values())).adjoints)[:_MOST_PANELS]
+    names = moving_adjoints(runs)[:MOST_PANELS]
     fig, panels = style.figure(len(names), sharex=True)
     for axes, name in zip(panels, names, strict=True):
-        for _, run, look in _looks(runs):
+        for _, run, look in _styled(runs):
             if run.active or len(runs) == 1:
                 axes.plot(run.time, run.adjoints[name], **look)
-        axes.set(title=f"Adjoint of {name}", xlabel=context.time_label)
-    fig.supylabel("Objective per extra unit", fontsize=9.5)
+        axes.set_title(context.named(name))
+    style.time_axis(panels, context)
+    fig.supylabel("Adjoint (objective per unit)", fontsize=9.5, color=style.INK)
     _strategy_legend(panels[0], runs, hide_baseline=True)
     return fig
 
 
 def convergence(runs: Mapping[str, Optimum]) -> "Figure":
     fig, (axes,) = style.figure(height=2.8)
-    for _, run, look in _looks(runs):
+    for _, run, look in _styled(runs):
         if run.active or len(runs) == 1:
             residual = np.maximum(run.history["residual"], 1e-12)
             axes.plot(np.arange(1, residual.size + 1), residual, **{**look, "linewidth": 1.1})
@@ -92,73 +118,25 @@ def convergence(runs: Mapping[str, Optimum]) -> "Figure":
     return fig
 
 
-def plane(ranking: Ranking, *, effect: str = "", unverified: Sequence[str] = ()) -> "Figure":
-    """Cost against effect, with the efficient strategies joined."""
-    fig, (axes,) = style.figure()
-    efficient = [row for row in ranking if row.status == "efficient"]
-    others = [row for row in ranking if row.status != "efficient"]
-    axes.plot(
-        [r.effect for r in efficient], [r.cost for r in efficient], "o-", color=style.BLUE, label="Efficient"
-    )
-    if others:
-        hollow: dict[str, Any] = {"color": style.VERMILION, "markerfacecolor": "none", "markersize": 9}
-        axes.plot([r.effect for r in others], [r.cost for r in others], "o", label="Dominated", **hollow)
-    axes.margins(x=0.14, y=0.14)
-    spans = np.ptp(axes.get_xlim()), np.ptp(axes.get_ylim())
-    groups: list[list[Any]] = []
-    for row in ranking:
-        near = (
-            g
-            for g in groups
-            if abs(g[0].effect - row.effect) < 0.1 * spans[0] and abs(g[0].cost - row.cost) < 0.06 * spans[1]
-        )
-        group = next(near, None)
-        group.append(row) if group else groups.append([row])
-    for group in groups:
-        labels = [
-            row.strategy
-            + (" (not verified)" if row.strategy in unverified else "")
-            + (f", ICER {number(row.icer, 3)}" if row.icer else "")
-            for row in group
-        ]
-        on_right = group[0].effect > np.mean(axes.get_xlim())
-        place: dict[str, Any] = {
-            "xytext": (-9 if on_right else 0, 7),
-            "ha": "right" if on_right else "center",
-            "va": "bottom",
-        }
-        axes.annotate(
-            "; ".join(labels),
-            (group[0].effect, group[0].cost),
-            textcoords="offset points",
-            fontsize=9,
-            **place,
-        )
-    axes.set(xlabel=f"Effect ({effect} averted)" if effect else "Effect", ylabel="Cost")
-    style.legend(axes)
-    return fig
-
-
-def _titled(name: str, context: Context) -> str:
-    return name if context.label(name) == name else f"{name}: {context.label(name)}"
-
-
 def _uses(run: PolicyRun, control: str) -> bool:
     return control in (*run._names, *groups.wholes(run._names))
 
 
-def _looks(runs: Mapping[str, PolicyRun]) -> list[tuple[str, Any, dict[str, Any]]]:
+def looks(runs: Mapping[str, PolicyRun]) -> dict[str, dict[str, Any]]:
     """The same look for a strategy in every figure; the baseline is grey."""
     acting = [name for name, run in runs.items() if run._names]
     baseline = {"color": style.GREY, "linewidth": 1.7}
-    return [
-        (name, run, style.line(acting.index(name), dashed=True) if name in acting else baseline)
-        for name, run in runs.items()
-    ]
+    return {
+        name: style.line(acting.index(name), dashed=True) if name in acting else baseline for name in runs
+    }
+
+
+def _styled(runs: Mapping[str, PolicyRun]) -> list[tuple[str, Any, dict[str, Any]]]:
+    return [(name, runs[name], look) for name, look in looks(runs).items()]
 
 
 def _strategy_legend(axes: "Axes", runs: Mapping[str, PolicyRun], *, hide_baseline: bool = False) -> None:
-    for name, run, look in _looks(runs):
+    for name, run, look in _styled(runs):
         unverified = isinstance(run, Optimum) and not run.verified
         note = " (not feasible)" if not np.all(run.feasible) else " (not verified)" * unverified
         is_drawn = not hide_baseline or any(_uses(run, control) for control in run.controls)

@@ -1,5 +1,6 @@
 """Figures of a sweep: heat maps with the line where R0 is 1, curves, and sensitivity indices."""
 
+import textwrap
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -35,28 +36,36 @@ def grid(
         len(measures), columns=min(len(measures), 2), height=4.2 if len(measures) == 1 else 2.9
     )
     for axes, name in zip(panels, measures, strict=True):
-        label = "R₀" if name == "r0" else style.label(name, context.time_unit * name.startswith("peak_time:"))
-        (_heat_map if len(names) == 2 else _curve)(axes, cut, values[name], label)
+        label = (
+            "R₀" if name == "r0" else context.named(name, context.time_unit * name.startswith("peak_time:"))
+        )
+        (_heat_map if len(names) == 2 else _curve)(axes, cut, values[name], label, context)
         if crosses:
             _threshold(axes, coarse, r0)
     style.legend(panels[0])
     return fig
 
 
-def grid_caption(result: Sweep) -> str:
+def grid_caption(result: Sweep, context: Context) -> str:
     names = _axes(result, None, None)
-    held = [f"{name} at {number(value)}" for name, value in result._slice(names, 1).held.items()]
-    caption = f"Each measure over {listed(names)}{', with ' + listed(held) if held else ''}."
+    held = [
+        f"{context.label(name)} at {number(value)}" for name, value in result._slice(names, 1).held.items()
+    ]
+    caption = (
+        f"Each measure over {listed(map(context.label, names))}{', with ' + listed(held) if held else ''}."
+    )
     return caption + (
         " Where R₀ crosses 1 in this range, a line marks it." if result._plan.model.infected else ""
     )
 
 
-def indices(found: Mapping[str, Mapping[str, Mapping[str, Index]]]) -> "Figure":
+def indices(found: Mapping[str, Mapping[str, Mapping[str, Index]]], context: Context) -> "Figure":
     """A panel for each measure, with a bar for each name and kind of index."""
     shown = dict(list(found.items())[:_MOST_PANELS])
     rows = min(_MOST_NAMES, max(len(one) for kinds in shown.values() for one in kinds.values()))
-    fig, panels = style.figure(len(shown), height=max(2.0, 1.1 + 0.3 * rows))
+    # Labels need more room than three panels abreast would leave them.
+    columns = min(len(shown), 2) if context.labels else None
+    fig, panels = style.figure(len(shown), columns=columns, height=max(2.0, 1.1 + 0.33 * rows))
     for axes, (measure, kinds) in zip(panels, shown.items(), strict=True):
         last = list(kinds.values())[-1]
         names = sorted(last, key=lambda name: -np.nan_to_num(abs(last[name].value)))[:rows]
@@ -68,19 +77,19 @@ def indices(found: Mapping[str, Mapping[str, Mapping[str, Index]]]) -> "Figure":
             axes.hlines(places, lower, upper, color=style.INK, linewidth=1)
         is_prcc = len(kinds) == 1
         axes.set(
-            title=measure,
+            title=context.named(measure),
             xlabel="PRCC" if is_prcc else "Share of the variance",
             ylim=(len(names) - 0.5, -0.5),
         )
         axes.set_xlim((-1.05, 1.05) if is_prcc else (min(0, axes.get_xlim()[0]), max(1, axes.get_xlim()[1])))
-        axes.set_yticks(range(len(names)), names)
+        axes.set_yticks(range(len(names)), [_wrapped(context.named(name), 22) for name in names])
         axes.axvline(0, color=style.GREY, linewidth=0.7)
         axes.grid(False, axis="y")
     style.legend(panels[0])
     return fig
 
 
-def scatter(result: Sweep, *, measure: str | None = None) -> "Figure":
+def scatter(result: Sweep, context: Context, *, measure: str | None = None) -> "Figure":
     """One measure against each name."""
     measure, names = result._measure(measure), result.varied[:_MOST_PANELS]
     runs = np.random.default_rng(0).choice(result.runs, min(result.runs, 3000), replace=False)
@@ -88,7 +97,8 @@ def scatter(result: Sweep, *, measure: str | None = None) -> "Figure":
     fig, panels = style.figure(len(names), sharey=True)
     for axes, name in zip(panels, names, strict=True):
         axes.plot(values[name], values[measure], ".", markersize=2.5, alpha=0.4, rasterized=True)
-        axes.set(xlabel=name, ylabel=measure if axes.get_subplotspec().is_first_col() else "")  # type: ignore[union-attr]
+        axes.set_xlabel(_wrapped(context.named(name), 26))
+    fig.supylabel(context.named(measure), fontsize=9.5, color=style.INK)
     return fig
 
 
@@ -105,7 +115,7 @@ def _axes(result: Sweep, x: str | None, y: str | None) -> list[str]:
     return [name for name in (x or next(rest, None), y or next(rest, None)) if name]
 
 
-def _heat_map(axes: "Axes", cut: Slice, values: np.ndarray, label: str) -> None:
+def _heat_map(axes: "Axes", cut: Slice, values: np.ndarray, label: str, context: Context) -> None:
     from matplotlib.colors import LogNorm
 
     (x_name, x), (y_name, y) = cut.axes.items()
@@ -113,20 +123,22 @@ def _heat_map(axes: "Axes", cut: Slice, values: np.ndarray, label: str) -> None:
     norm = LogNorm(max(finite.min(), 1e-9 * finite.max()), finite.max()) if _spans_decades(finite) else None
     mesh = axes.pcolormesh(_edges(x), _edges(y), values.T, cmap=style.COLOUR_MAP, norm=norm, rasterized=True)
     axes.set(
-        xlabel=x_name, ylabel=y_name, title=label, xscale=_scale(x), yscale=_scale(y), facecolor=style.FAINT
+        xlabel=_wrapped(context.named(x_name)),
+        ylabel=_wrapped(context.named(y_name)),
+        title=label,
+        xscale=_scale(x),
+        yscale=_scale(y),
+        facecolor=style.FAINT,
     )
     axes.grid(False)
     _few_ticks(axes, x)
-    bar = axes.figure.colorbar(mesh, ax=axes, pad=0.02)
-    bar.outline.set_visible(False)  # type: ignore[operator]
-    bar.ax.minorticks_off()
-    bar.ax.tick_params(labelsize=8.5, color=style.GREY, labelcolor=style.INK)
+    style.colour_bar(axes, mesh)
 
 
-def _curve(axes: "Axes", cut: Slice, values: np.ndarray, label: str) -> None:
+def _curve(axes: "Axes", cut: Slice, values: np.ndarray, label: str, context: Context) -> None:
     ((name, x),) = cut.axes.items()
     axes.plot(x, values, marker="o" if x.size <= 25 else "", markersize=3.5, **style.line(0))
-    axes.set(xlabel=name, ylabel=label, xscale=_scale(x))
+    axes.set(xlabel=_wrapped(context.named(name)), ylabel=_wrapped(label), xscale=_scale(x))
     axes.set_yscale("log" if _spans_decades(values[np.isfinite(values)]) else "linear")
     _few_ticks(axes, x)
 
@@ -141,6 +153,10 @@ def _threshold(axes: "Axes", cut: Slice, r0: np.ndarray) -> None:
     else:
         axes.contour(*cut.axes.values(), r0.T, [1.0], colors=look["color"], linewidths=look["linewidth"])
     axes.plot([], [], label="R₀ = 1", **look)
+
+
+def _wrapped(text: str, width: int = 34) -> str:
+    return textwrap.fill(text, width, max_lines=2, placeholder="…")
 
 
 def _few_ticks(axes: "Axes", x: np.ndarray) -> None:

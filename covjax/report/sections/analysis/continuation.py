@@ -1,13 +1,15 @@
 """A continuation, described."""
 
 from functools import partial
+from typing import Any
 
 from covjax.analysis.branches import Point
 from covjax.analysis.continuation import Continuation
+from covjax.control.groups import wholes
 from covjax.report.blocks import Block, Chart, Context, Details, Section, Table, Text, describe
 from covjax.report.figures.analysis import results as figures
 from covjax.report.numbers import interval, number
-from covjax.report.sections.analysis.groups import totals, wholes
+from covjax.report.sections.analysis.groups import totals
 
 _METHOD = (
     "Endemic branches are followed by pseudo-arclength steps from the equilibria that a search finds at a "
@@ -20,9 +22,9 @@ _LOST = "A branch was lost before its end, so the diagram is incomplete. Try a n
 @describe.register
 def _(result: Continuation, context: Context) -> Section:
     name, points = result.parameter, result.points
-    span = f"As {name} goes from {interval(result.lower, result.upper, 6)}"
+    span = f"As {context.label(name)} goes from {interval(result.lower, result.upper, 6)}"
     if result.rates_vary:
-        span = f"With the rates held as they are at time {number(result.time)}, a{span[1:]}"
+        span = f"With the rates held as they are {context.at(result.time)}, a{span[1:]}"
     count = {0: "no bifurcation", 1: "one bifurcation"}.get(len(points), f"{len(points)} bifurcations")
     findings = [f"{span}, {count} {'were' if len(points) > 1 else 'was'} found."]
     findings += [_sentence(point, result, context) for point in points[:8]]
@@ -30,12 +32,14 @@ def _(result: Continuation, context: Context) -> Section:
         findings.append("No endemic equilibrium was found in this range.")
     blocks: list[Block] = [
         Chart(
-            "branches", partial(figures.bifurcation, result), f"Equilibria as {context.mark(name)} varies."
+            "branches",
+            partial(figures.bifurcation, result, context),
+            f"Equilibria as {context.mark(name)} varies.",
         ),
         Table("branches", result.columns(), page=False),
     ]
     if points:
-        columns = {
+        columns: dict[str, Any] = {
             "Kind": [point.kind for point in points],
             f"Value of {name}": [point.value for point in points],
             "R0": [point.r0 for point in points],
@@ -44,14 +48,18 @@ def _(result: Continuation, context: Context) -> Section:
                 for x in wholes(result.infected)[:3]
             },
         }
-        blocks.append(Table("points", columns, "Bifurcation points", terminal=True, digits=7))  # type: ignore[arg-type]
+        headings = {f"Level of {x}": f"Level of {context.named(x)}" for x in wholes(result.infected)}
+        headings[f"Value of {name}"] = f"Value of {context.named(name)}"
+        blocks.append(
+            Table("points", columns, "Bifurcation points", terminal=True, digits=7, headings=headings)
+        )
     blocks.append(Details("Method", [Text(_METHOD)]))
     warnings = [*([] if result.converged else [_LOST]), *result.notes]
     return Section("Bifurcation", findings, warnings, blocks, reached=result.converged)
 
 
 def _sentence(point: Point, result: Continuation, context: Context) -> str:
-    where = f"At {result.parameter} = {number(point.value, 6)}"
+    where = f"With {context.label(result.parameter)} at {number(point.value, context.digits + 3)}"
     if point.period is not None:
         return (
             f"{where}, a Hopf point gives rise to cycles with a period of {context.duration(point.period)}."

@@ -64,7 +64,7 @@ def _(result: Formulas, context: Context) -> Section:
     notes = [*_missing(result), *result.notes]
     if len(structure.compartments) <= MOST_COMPARTMENTS and len(structure.arrows) <= MOST_FLOWS:
         rates, caption = ({}, _BY_GROUP) if structure.strata else (result.flows, _CAPTION)
-        blocks.append(Chart("diagram", partial(flow_diagram, structure, rates), caption))
+        blocks.append(Chart("diagram", partial(flow_diagram, structure, rates, context), caption))
     else:
         notes.append(
             f"No flow diagram is drawn for over {MOST_COMPARTMENTS} compartments or {MOST_FLOWS} flows."
@@ -74,7 +74,8 @@ def _(result: Formulas, context: Context) -> Section:
         blocks += [Heading(title), Formula(first.latex, f"\n# {title}\n{first.text}"), *rest]
     blocks += [Text(note, terminal=True) for note in notes]
     count = len(structure.compartments)
-    findings = [f"The model has {count} compartment{'s' * (count > 1)}: {listed(structure.compartments)}."]
+    names = listed(map(context.named, structure.compartments))
+    findings = [f"The model has {count} compartment{'s' * (count > 1)}: {names}."]
     findings += _indices(result)
     if result.verified:
         findings.append(

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from covjax.analysis.groups import Group
 from covjax.analysis.results import Analysis
 from covjax.analysis.routes import Route
+from covjax.control.groups import whole, wholes
 from covjax.model.strata import Strata
 from covjax.report.blocks import Block, Chart, Context, Details, Table, Text
 from covjax.report.figures.analysis import groups as figures
@@ -17,14 +18,6 @@ from covjax.report.numbers import listed, percent
 
 _MOST_CHARTS = 3
 _MOST_ROWS = 12
-
-
-def whole(entry: str) -> str:
-    return entry.partition("[")[0]
-
-
-def wholes(entries: Iterable[str]) -> list[str]:
-    return list(dict.fromkeys(map(whole, entries)))
 
 
 def totals(values: Mapping[str, float]) -> dict[str, float]:
@@ -102,7 +95,9 @@ def blocks(result: Analysis, context: Context) -> list[Block]:
         ranked = sorted(groups.entries, key=lambda name: -groups.entries[name].elasticity)
         columns = {"New cases in": ranked, **_shares([groups.entries[name] for name in ranked])}
         top = {heading: column[:_MOST_ROWS] for heading, column in columns.items()}
-        found.append(Table("top_groups", top, "The groups that transmit most", terminal=True, digits=3))
+        shown = {"New cases in": [context.named(name) for name in top["New cases in"]]}
+        caption = "The groups that transmit most"
+        found.append(Table("top_groups", top, caption, terminal=True, digits=3, shown=shown))
         details.append(Table("groups", columns, page=False))
     states = {f"Endemic {k}": one.state.values() for k, one in enumerate(result.endemic, 1)}
     free = {"Compartment": list(result.disease_free), "Disease-free": result.disease_free.values()}
@@ -128,7 +123,13 @@ def _entry_indices(result: Analysis, strata: Strata, context: Context) -> list[B
     charts: list[Block] = [
         Chart(
             f"indices_{name}",
-            partial(figures.entry_indices, name, arrays[name].reshape(strata.shape(strata.of(name))), strata),
+            partial(
+                figures.entry_indices,
+                context.label(name),
+                arrays[name].reshape(strata.shape(strata.of(name))),
+                strata.of(name),
+                strata,
+            ),
             f"Change in R0 (%) for a 1% rise in each entry of {context.mark(name)}.",
             page=rank < _MOST_CHARTS,
         )
@@ -142,4 +143,9 @@ def _entry_indices(result: Analysis, strata: Strata, context: Context) -> list[B
     }
     top = {heading: column[:_MOST_ROWS] for heading, column in columns.items()}
     caption = "The entries that move R0 most. The index of a whole array is the sum of its entries'"
-    return [*charts, Table("top_entries", top, caption), Table("entry_indices", columns, page=False)]
+    shown = {"Entry": [context.named(name) for name in top["Entry"]]}
+    return [
+        *charts,
+        Table("top_entries", top, caption, shown=shown),
+        Table("entry_indices", columns, page=False),
+    ]

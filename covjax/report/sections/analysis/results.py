@@ -8,7 +8,7 @@ import numpy as np
 from covjax.analysis.results import Analysis
 from covjax.report.blocks import Block, Chart, Context, Details, Fact, Section, Table, Text, describe
 from covjax.report.figures.analysis import results as figures
-from covjax.report.numbers import listed, number, people, percent
+from covjax.report.numbers import listed, number, percent
 from covjax.report.sections.analysis import groups, tables
 
 _TITLE = "R0 and equilibria"
@@ -37,8 +37,8 @@ _PERIODIC = (
 @describe.register
 def _(by_group: Analysis, context: Context) -> Section:
     result = groups.in_total(by_group)
-    warnings = _faults(result)
-    posedness = Details("Is the model well posed?", tables.well_posedness(result))
+    warnings = _faults(result, context)
+    posedness = Details("Is the model well posed?", tables.well_posedness(result, context))
     if not math.isfinite(result.r0):
         finding, facts = ("R0 could not be found.", [])
         if result.periodic:
@@ -49,7 +49,7 @@ def _(by_group: Analysis, context: Context) -> Section:
             "indices", partial(figures.indices, result.sensitivity, context), "What R0 is most sensitive to."
         ),
         *tables.indices(result, context),
-        tables.states(result),
+        tables.states(result, context),
         *groups.blocks(by_group, context),
     ]
     if result.outbreak:
@@ -72,9 +72,9 @@ def _(by_group: Analysis, context: Context) -> Section:
     blocks += [
         Details(
             "Routes of transmission, and other indices",
-            tables.routes(result) + tables.other_indices(result, context),
+            tables.routes(result, context) + tables.other_indices(result, context),
         ),
-        Details("Stability and bifurcation", tables.stability(result)),
+        Details("Stability and bifurcation", tables.stability(result, context)),
         posedness,
         Details("Method", [Text(text) for text in _methods(result)]),
     ]
@@ -83,12 +83,14 @@ def _(by_group: Analysis, context: Context) -> Section:
         _generations(result),
         groups.finding(result),
         _levers(result, context),
-        _chance(result),
+        _chance(result, context),
     ]
     if not result.r0_verified:
-        findings = [f"R0 comes out as {_r0(result.r0)}, but failed a check, so nothing is concluded from it."]
+        findings = [
+            f"R0 comes out as {_r0(result.r0, context)}, but failed a check, so nothing is concluded from it."
+        ]
     elif not result.rates_vary and result.verified:
-        findings += [_long_run(result), _direction(result), _global(result)]
+        findings += [_long_run(result, context), _direction(result), _global(result)]
     return Section(_TITLE, list(filter(None, findings)), warnings, blocks, [_fact(result, context)])
 
 
@@ -100,42 +102,52 @@ def _methods(result: Analysis) -> list[str]:
 def _fact(result: Analysis, context: Context) -> Fact:
     if result.periodic:
         return Fact(
-            "Periodic R0", _r0(result.periodic.r0), f"over {context.duration(result.periodic.period)}"
+            "Periodic R0",
+            _r0(result.periodic.r0, context),
+            f"over {context.duration(result.periodic.period)}",
         )
     if result.rates_vary:
-        return Fact("R0", _r0(result.r0), f"{_when(result, context)} only: rates vary")
+        return Fact("R0", _r0(result.r0, context), f"{_when(result, context)} only: rates vary")
     note = "infections caused by one case, when nobody else is infected"
-    return Fact("R0", _r0(result.r0), "of local transmission, imports aside" if result.imports else note)
+    return Fact(
+        "R0", _r0(result.r0, context), "of local transmission, imports aside" if result.imports else note
+    )
 
 
-def _chance(result: Analysis) -> str:
+def _chance(result: Analysis, context: Context) -> str:
     chance = result.outbreak_probability
     # Near certainty adds nothing to what R0 says.
     if chance is None or not 0 < chance < 0.9995:
         return ""
-    sentence = f"The cases at the start have a {percent(chance)} chance of causing a major outbreak."
+    share = percent(chance, context.digits)
+    sentence = f"The cases at the start have a {share} chance of causing a major outbreak."
     return f"{sentence} {result.outbreak_probability_note}".strip()
 
 
-def _r0(value: float) -> str:
-    """With enough digits to tell it from 1."""
-    return next((text for digits in (3, 4, 6, 9) if (text := number(round(value, 30), digits)) != "1"), "1")
+def _r0(value: float, context: Context) -> str:
+    """With enough digits to tell it from 1, and three where it is just above."""
+    fewest = 3 if 1 <= value < 2 else context.digits
+    texts = (number(round(value, 30), digits) for digits in (fewest, 3, 4, 6, 9))
+    return next((text for text in texts if text != "1"), "1")
 
 
 def _when(result: Analysis, context: Context) -> str:
+    if result.time and context.date(result.time):
+        return context.at(result.time)
     return f"after {context.duration(result.time)}" if result.time else "at the start"
 
 
 def _threshold(result: Analysis, context: Context) -> str:
-    start = f"R0 is {_r0(result.r0)}"
+    start = f"R0 is {_r0(result.r0, context)}"
     if periodic := result.periodic:
         fate = {True: "a few cases die out", False: "a few cases grow", None: "infection is at its threshold"}
-        sentence = (
-            f"The periodic R0 is {_r0(periodic.r0)}: from one period to the next, {fate[periodic.stable]}"
-        )
+        value = _r0(periodic.r0, context)
+        sentence = f"The periodic R0 is {value}: from one period to the next, {fate[periodic.stable]}"
         sentence += ", imports aside. With them, no disease-free state exists." if periodic.imports else "."
         if result.rates_vary and math.isfinite(result.r0):
-            sentence += f" With all held as it is {_when(result, context)}, R0 would be {_r0(result.r0)}."
+            sentence += (
+                f" With all held as it is {_when(result, context)}, R0 would be {_r0(result.r0, context)}."
+            )
         return sentence
     if result.imports and not result.rates_vary:
         spread = "can sustain itself" if result.r0 > 1 else "would not grow by itself"
@@ -146,7 +158,7 @@ def _threshold(result: Analysis, context: Context) -> str:
     if result.rates_vary:
         side = "above" if result.r0 > 1 else "not above"
         return f"{start} {_when(result, context)}, {side} the threshold of 1, but it changes as rates vary."
-    if _r0(result.r0) == "1":
+    if _r0(result.r0, context) == "1":
         return f"{start}: the infection is at its threshold, where each case causes one more."
     if result.r0 > 1:
         return f"{start}: each early case causes more than one other, so the infection can spread."
@@ -178,24 +190,25 @@ def _levers(result: Analysis, context: Context) -> str:
     if not strongest or (result.periodic and result.rates_vary):
         return ""
     effects = listed(
-        f"{context.label(name)} ({'+' if indices[name] > 0 else ''}{number(indices[name], 3)}%)"
+        f"{context.label(name)} ({'+' if indices[name] > 0 else ''}{number(indices[name], context.digits)}%)"
         for name in strongest
     )
     sentence = f"The parameters whose rise by 1% moves R0 most are {effects}."
     name, critical = result.bifurcation.parameter, result.bifurcation.critical_value
-    if name is None or critical is None or _r0(result.r0) == "1":
+    if name is None or critical is None or _r0(result.r0, context) == "1":
         return sentence
     value = result.values[name]
     change = (
-        f", {percent(abs(critical / value - 1))} {'lower' if critical < value else 'higher'}"
+        f", {percent(abs(critical / value - 1), context.digits)} {'lower' if critical < value else 'higher'}"
         if value > 0
         else ""
     )
     then = f" {_when(result, context)}" * result.rates_vary
-    return f"{sentence} R0{then} would be 1 with {context.label(name)} at {number(critical)}{change}."
+    level = number(critical, 2 if context.uncertain else 4)
+    return f"{sentence} R0{then} would be 1 with {context.label(name)} at {level}{change}."
 
 
-def _long_run(result: Analysis) -> str:
+def _long_run(result: Analysis, context: Context) -> str:
     if not result.equilibria or "endemic" in result.left_out:
         return ""
     if not result.endemic:
@@ -207,7 +220,7 @@ def _long_run(result: Analysis) -> str:
         sets = [[name for names in sets for name in names]]
     levels = [
         listed(
-            f"{people(sum(one.state[name] for name in names))} infected"
+            f"{context.people(sum(one.state[name] for name in names))} infected"
             + f" in {' + '.join(names)}" * (len(sets) > 1)
             for names in sets
         )
@@ -238,16 +251,16 @@ def _global(result: Analysis) -> str:
     return stability.verdict.statement + basis.get(stability.verdict.status, "")
 
 
-def _faults(result: Analysis) -> list[str]:
+def _faults(result: Analysis, context: Context) -> list[str]:
     posedness = result.well_posedness
     untested = "well_posedness" in result.left_out
     faults = [] if untested or posedness.non_negative.holds else [posedness.non_negative.statement]
     for leak in posedness.leaks:
-        places = listed(leak.compartments)
+        places = listed(map(context.named, leak.compartments))
         effect = (
             f"vanish: it takes them from {places} and puts them nowhere"
             if leak.removes
             else f"appear in {places}"
         )
-        faults.append(f"The control {leak.control} makes people {effect}.")
+        faults.append(f"The control {context.named(leak.control)} makes people {effect}.")
     return faults

@@ -30,15 +30,19 @@ def indices(result: Analysis, context: Context) -> list[Block]:
         and (name not in result.critical_values or result.values.get(name))
     ]
     names = [name for name in names if name not in idle]
-    idle = [f"{name} as a whole" if result.strata and result.strata.of(name) else name for name in idle]
+    idle = [
+        context.label(name) + " as a whole" * bool(result.strata and result.strata.of(name)) for name in idle
+    ]
     columns: dict[str, list] = {
-        "Parameter": [context.mark(name) for name in names],
+        "Parameter": [context.key(name) for name in names],
         "Value": [result.values.get(name) for name in names],
         "Index of R0": [_rounded(result.sensitivity.get(name)) for name in names],
         "R0 is 1 at": [result.critical_values.get(name) for name in names],
     }
-    caption = f"Sensitivity of R0, and the value that alone brings it to 1{_held(result)}"
-    table = Table("indices", columns, caption, terminal=True)
+    caption = f"Sensitivity of R0, and the value that alone brings it to 1{_held(result, context)}"
+    table = Table(
+        "indices", columns, caption, terminal=True, digits=context.digits + 1, shown=_marked(names, context)
+    )
     return (
         [
             table,
@@ -51,7 +55,11 @@ def indices(result: Analysis, context: Context) -> list[Block]:
     )
 
 
-def states(result: Analysis) -> Table:
+def _marked(names: list[str], context: Context) -> dict[str, list[str]]:
+    return {"Parameter": [context.mark(name) for name in names]}
+
+
+def states(result: Analysis, context: Context) -> Table:
     columns: dict[str, list] = {"Compartment": list(result.disease_free)}
     for title, equilibrium in _titled(result).items():
         verdict = {True: "stable", False: "unstable", None: "marginal"}[equilibrium.stable]
@@ -59,28 +67,38 @@ def states(result: Analysis) -> Table:
     if all(one.kind == "endemic" for one in result.equilibria):
         columns["State used for R0"] = list(result.disease_free.values())
     summed = ", added up over the groups" * bool(result.strata)
-    return Table("equilibria", columns, f"Equilibria{summed}{_held(result)}", terminal=True, digits=6)
+    shown = {"Compartment": [context.named(name) for name in result.disease_free]}
+    caption = f"Equilibria{summed}{_held(result, context)}"
+    return Table("equilibria", columns, caption, terminal=True, digits=6, shown=shown)
 
 
-def _held(result: Analysis) -> str:
-    return f", with the rates held as at time {number(result.time)}" * result.rates_vary
+def _held(result: Analysis, context: Context) -> str:
+    return f", with the rates held as {context.at(result.time)}" * result.rates_vary
 
 
-def routes(result: Analysis) -> list[Block]:
+def routes(result: Analysis, context: Context) -> list[Block]:
     found = result.routes
     columns: dict[str, list] = {
         "Infected by": [route.source for route in found],
         "Flow": [route.flow for route in found],
         "Elasticity": [route.elasticity for route in found],
     }
+    shown = {key: [context.named(name) for name in columns[key]] for key in ("Infected by", "Flow")}
     if found and found[0].r0 is not None:
-        return [Table("routes", {**columns, "Part of R0": [route.r0 for route in found]}, "R0 by route")]
+        return [
+            Table(
+                "routes", {**columns, "Part of R0": [route.r0 for route in found]}, "R0 by route", shown=shown
+            )
+        ]
     caption = "Routes, over all groups" if result.strata else "R0 is not a sum over routes"
-    return [Table("routes", columns, f"{caption}. Their elasticities add up to 1.")] * bool(found)
+    return [Table("routes", columns, f"{caption}. Their elasticities add up to 1.", shown=shown)] * bool(
+        found
+    )
 
 
 def other_indices(result: Analysis, context: Context) -> list[Block]:
     quantities: dict[str, tuple[str, Mapping[str, float]]] = {}
+    headings: dict[str, str] = {}
     if outbreak := result.outbreak:
         quantities["peak"] = ("Peak infected", outbreak.peaks[ALL_INFECTED].sensitivity)
         quantities["infections"] = ("Total infections", outbreak.infections_sensitivity)
@@ -88,16 +106,24 @@ def other_indices(result: Analysis, context: Context) -> list[Block]:
         levels = result.endemic[0].sensitivity
         shown = [name for name in result.infected if name in levels][:4]
         quantities.update({f"endemic_{name}": (f"Endemic {name}", levels[name]) for name in shown})
+        headings = {f"Endemic {name}": f"Endemic {context.named(name)}" for name in shown}
     names = list(
         dict.fromkeys(name for _, values in quantities.values() for name in values if _rounded(values[name]))
     )
     columns = {title: [_rounded(values.get(name)) for name in names] for title, values in quantities.values()}
     caption = "Change (%) for a 1% rise in each parameter"
-    table = Table("other_indices", {"Parameter": [context.mark(name) for name in names], **columns}, caption)
+    table = Table(
+        "other_indices",
+        {"Parameter": [context.key(name) for name in names], **columns},
+        caption,
+        digits=context.digits + 1,
+        shown=_marked(names, context),
+        headings=headings,
+    )
     charts = [
         Chart(
             f"{key}_indices",
-            partial(figures.indices, values, context, title[0].lower() + title[1:]),
+            partial(figures.indices, values, context, title[0].lower() + headings.get(title, title)[1:]),
             page=False,
         )
         for key, (title, values) in quantities.items()
@@ -105,12 +131,12 @@ def other_indices(result: Analysis, context: Context) -> list[Block]:
     return [table, *charts] if names else []
 
 
-def stability(result: Analysis) -> list[Block]:
+def stability(result: Analysis, context: Context) -> list[Block]:
     free = result.disease_free_stability
     blocks: list[Block] = [_check(free.verdict)] if free and not free.lyapunov_weights else []
     if result.rates_vary:
-        blocks.append(Heading(f"The rest is of another model{_held(result)}"))
-    blocks.append(Text(_bifurcation(result)))
+        blocks.append(Heading(f"The rest is of another model{_held(result, context)}"))
+    blocks.append(Text(_bifurcation(result, context)))
     titled = {title: one for title, one in _titled(result).items() if one.eigenvalues.size}
     if titled:
         blocks.append(
@@ -136,20 +162,20 @@ def stability(result: Analysis) -> list[Block]:
     return blocks
 
 
-def well_posedness(result: Analysis) -> list[Block]:
+def well_posedness(result: Analysis, context: Context) -> list[Block]:
     blocks: list[Block] = [_check(result.well_posedness.non_negative)]
     populations = result.well_posedness.populations
     for population in populations[: _MOST_POPULATIONS if result.strata else None]:
-        total = (
-            f"The total of {listed(population.compartments)}{'' if population.people else ' (not people)'}"
-        )
+        names = listed(map(context.named, population.compartments))
+        total = f"The total of {names}{'' if population.people else ' (not people)'}"
         if population.conserved:
             balance = f"{total} is conserved."
         elif population.balance:
             balance = f"{total} changes at the rate {population.balance}."
         else:
             gains, losses = (
-                listed(flows) or "no flow" for flows in (population.entering, population.leaving)
+                listed(map(context.label, flows)) or "no flow"
+                for flows in (population.entering, population.leaving)
             )
             balance = f"{total} gains by {gains}, and loses by {losses}."
         if population.bound is not None and population.start > population.bound * (1 + 1e-9):
@@ -197,12 +223,13 @@ def _local(title: str, equilibrium: Equilibrium) -> list[Block]:
     return blocks
 
 
-def _bifurcation(result: Analysis) -> str:
+def _bifurcation(result: Analysis, context: Context) -> str:
     found = result.bifurcation
     if found.direction is None:
         return found.reason or ""
     return (
-        f"The bifurcation at {found.parameter} = {number(found.critical_value, 6)} is {found.direction}. The "
+        f"The bifurcation with {context.named(str(found.parameter))} at {number(found.critical_value, 6)} is "
+        f"{found.direction}. The "
         f"coefficients of Castillo-Chavez and Song are a = {number(found.a)} and b = {number(found.b)}."
     )
 

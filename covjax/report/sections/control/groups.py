@@ -2,18 +2,16 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from covjax.control import groups
 from covjax.control.results import Optimum, PolicyRun
 from covjax.report.blocks import Block, Chart, Context, Table
-from covjax.report.figures.groups import heat_map
+from covjax.report.figures.control import runs as figures
 from covjax.report.numbers import listed, percent
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from covjax.report.sections.control.wording import called
 
 # A level counts as use from this share of the highest in any group.
 _IN_USE = 0.01
@@ -29,17 +27,24 @@ def allocations(runs: Mapping[str, PolicyRun], context: Context) -> list[Block]:
             continue
         labels = _levels(next(iter(users.values())), control)[0]
         columns: dict[str, list[Any]] = {"group": ["all", *labels]}
+        shown: dict[str, list[Any]] = {"group": ["all groups", *labels]}
+        words, headings = context.label(control), {}
         for name, run in users.items():
             totals, first, last = _use(run, control)
-            columns[name + _doubt(run)] = [totals.sum(), *totals]
+            key = name + _doubt(run)
+            columns[key] = [totals.sum(), *totals]
+            shown[key], headings[key] = _beside_the_largest(columns[key]), f"{key}: total"
             if isinstance(run, Optimum):
-                columns[f"{name}: from"], columns[f"{name}: to"] = [None, *first], [None, *last]
-                caption = f"{context.label(control)} in each group under strategy {name}{_doubt(run)}."
-                blocks.append(Chart(f"{control}-{name}", partial(_figure, run, control, context), caption))
-        caption = f"Who gets how much, and when: {context.label(control)}, added up over time."
-        blocks.append(
-            Table(f"{control}-by-group", columns, caption, terminal=len(labels) <= _MOST_IN_TERMINAL)
-        )
+                for side, times in (("from", [None, *first]), ("to", [None, *last])):
+                    columns[f"{name}: {side}"] = times
+                    shown[f"{name}: {side}"] = context.moments(times, ending=side == "to")
+                caption = f"Who gets {words}, and when, under strategy {called(name)}{_doubt(run)}."
+                edges, levels = np.append(run.time[::2], run.end_time), _levels(run, control)[1]
+                draw = partial(figures.allocation, edges, labels, levels, words, context)
+                blocks.append(Chart(f"{control}-{name}", draw, caption))
+        caption = f"Who gets how much, and when: {words}, added up over time."
+        few = len(labels) <= _MOST_IN_TERMINAL
+        blocks.append(Table(f"{control}-by-group", columns, caption, few, shown=shown, headings=headings))
     return blocks
 
 
@@ -50,11 +55,13 @@ def findings(run: PolicyRun, context: Context) -> list[str]:
         if control not in groups.wholes(run._names) or not (starts := [t for t in first if t is not None]):
             continue
         earliest = listed((x for x, t in zip(labels, first, strict=True) if t == min(starts)), 5)
-        most = f"{labels[totals.argmax()]} gets the most ({percent(totals.max() / totals.sum())})"
+        most = f"{labels[totals.argmax()]} gets the most ({percent(totals.max() / totals.sum(), 2)})"
         none = listed((x for x, t in zip(labels, first, strict=True) if t is None), 5)
         rest = f"; next to none goes to {none}" if none else ""
+        verb = "are" if starts.count(min(starts)) > 1 else "is"
         found.append(
-            f"At the optimum found, {context.label(control)} goes first to {earliest}, and {most}{rest}."
+            f"At the optimum found, the first to get {context.label(control)} {verb} {earliest}. "
+            f"Over the whole time, {most}{rest}."
         )
     return found
 
@@ -83,10 +90,7 @@ def _doubt(run: PolicyRun) -> str:
     return " (not verified)" if isinstance(run, Optimum) and not run.verified else ""
 
 
-def _figure(run: PolicyRun, control: str, context: Context) -> "Figure":
-    labels, levels = _levels(run, control)
-    time = np.linspace(run.time[0], run.end_time, 729)
-    now = np.searchsorted(run.time[::2], time, side="right") - 1
-    fig, axes = heat_map(time, labels, levels[:, now], context.label(control))
-    axes.set_xlabel(context.time_label)
-    return fig
+def _beside_the_largest(totals: list[float]) -> list[float]:
+    """To four digits of the largest, so that the trace which a solver leaves in a group reads as 0."""
+    largest = max(map(abs, totals))
+    return np.round(totals, 3 - int(np.floor(np.log10(largest)))).tolist() if 0 < largest < np.inf else totals

@@ -1,6 +1,6 @@
 """The tables of optimal controls, and the evidence for them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -9,6 +9,8 @@ from covjax.control.cost_effectiveness import Ranking
 from covjax.control.results import ConstraintReport, Optimum, PolicyRun
 from covjax.report.blocks import Block, Chart, Context, Details, Table, Text
 from covjax.report.figures.control import runs as figures
+from covjax.report.numbers import rounded
+from covjax.report.sections.control.wording import controls_of, with_cost_unit
 
 _METHODS = {
     "sweep": "a forward-backward sweep whose adjoints are derived automatically",
@@ -28,7 +30,7 @@ def stated(report: ConstraintReport) -> str:
     return report.text + " (in total over time)" * (report.kind == "budget")
 
 
-def summary(optima: Mapping[str, Optimum]) -> Table:
+def summary(optima: Mapping[str, Optimum], context: Context) -> Table:
     each = list(optima.values())
     is_stepwise = any(optimum.continuous for optimum in each)
     columns: dict[str, list[Any]] = {
@@ -44,7 +46,21 @@ def summary(optima: Mapping[str, Optimum]) -> Table:
     }
     caption = "Each strategy's optimum, beside the objective of its best constant policy"
     caption += ", and of the best found that may change at any time." if is_stepwise else "."
-    return Table("strategies", columns, caption, terminal=True, digits=6)
+    return _totals("strategies", columns, caption, {"controls": [one.active for one in each]}, context)
+
+
+def _totals(
+    name: str, columns: dict[str, list[Any]], caption: str, names: Mapping[str, Any], context: Context
+) -> Table:
+    """A table of runs. `names` has, for one column, what each run sets."""
+    shown: dict[str, Any] = {key: [controls_of(one, context) for one in sets] for key, sets in names.items()}
+    if "end time" in columns:
+        shown["end time"] = context.moments(columns["end time"], ending=True)
+    if "cost" in columns:
+        caption = with_cost_unit(caption, context)
+        if not any(columns["cost"]):
+            shown["cost"] = None
+    return Table(name, columns, caption, terminal=True, digits=context.digits + 2, shown=shown)
 
 
 def _continuous(optimum: Optimum) -> Any:
@@ -57,7 +73,7 @@ def _end_times(runs: Mapping[str, PolicyRun]) -> dict[str, list[float]]:
     return {"end time": times} if len(set(times)) > 1 else {}
 
 
-def policies(runs: Mapping[str, PolicyRun], *, with_objective: bool) -> Table:
+def policies(runs: Mapping[str, PolicyRun], context: Context, *, with_objective: bool) -> Table:
     totals = ("objective", "burden", "cost", "infections") if with_objective else ("infections",)
     columns: dict[str, list[Any]] = {
         "policy": list(runs),
@@ -66,10 +82,11 @@ def policies(runs: Mapping[str, PolicyRun], *, with_objective: bool) -> Table:
         **{total: [getattr(run, total) for run in runs.values()] for total in totals},
         "feasible": [run.feasible for run in runs.values()],
     }
-    return Table("policies", columns, "The given policies, beside the baseline.", terminal=True, digits=6)
+    sets = {"sets": [groups.wholes(run._names) for run in runs.values()]}
+    return _totals("policies", columns, "The given policies, beside the baseline.", sets, context)
 
 
-def icers(ranking: Ranking, effect: str, unverified: list[str]) -> Table:
+def icers(ranking: Ranking, effect: str, unverified: list[str], context: Context) -> Table:
     columns: dict[str, list[Any]] = {
         "strategy": [row.strategy for row in ranking],
         "cost": [row.cost for row in ranking],
@@ -80,10 +97,18 @@ def icers(ranking: Ranking, effect: str, unverified: list[str]) -> Table:
     caption = (
         "Cost-effectiveness. The ICER is the extra cost per extra unit averted, over the efficient row above."
     )
-    return Table("cost-effectiveness", columns, caption, terminal=True)
+    headings = {"cost": context.costed("cost"), f"{effect} averted": f"{context.label(effect)} averted"}
+    shown: dict[str, Any] = {"ICER": [rounded(row.icer, context.digits + 1) for row in ranking]}
+    if not any(columns["cost"]):
+        caption, shown = (
+            "What each averts. There are no costs to weigh.",
+            dict.fromkeys(["cost", "ICER", "status"]),
+        )
+        shown["strategy"] = [x + " (not verified)" * (x in unverified) for x in columns["strategy"]]
+    return Table("cost-effectiveness", columns, caption, terminal=True, shown=shown, headings=headings)
 
 
-def constraints_and_switches(optima: Mapping[str, Optimum]) -> list[Block]:
+def constraints_and_switches(optima: Mapping[str, Optimum], context: Context) -> list[Block]:
     constraints = [
         (name, stated(report), report.violation, report.spent, report.shadow_price)
         for name, optimum in optima.items()
@@ -96,21 +121,31 @@ def constraints_and_switches(optima: Mapping[str, Optimum]) -> list[Block]:
         for switch in found
         if groups.whole(control) == control
     ]
-    tables = (
-        ("constraints", constraints, ("strategy", "constraint", "worst violation", "spent", "shadow price"),
-         "Constraints. Violations are relative; a shadow price is the objective saved by one more unit."),
-        ("switches", switches, ("strategy", "control", "time", "from", "to"), "Switching times."),
-    )  # fmt: skip
-    return [
-        Table(
-            name, dict(zip(headings, zip(*rows, strict=True), strict=True)), caption, terminal=len(rows) <= 12
+    blocks: list[Block] = []
+    if constraints:
+        columns = _columns(
+            ("strategy", "constraint", "worst violation", "spent", "shadow price"), constraints
         )
-        for name, rows, headings, caption in tables
-        if rows
-    ]
+        shown: dict[str, Any] = {key: None for key, cells in columns.items() if set(cells) == {None}}
+        caption = (
+            "Constraints. Violations are relative; a shadow price is the objective saved by one more unit."
+        )
+        blocks.append(Table("constraints", columns, caption, len(constraints) <= 12, digits=3, shown=shown))
+    if switches:
+        columns = _columns(("strategy", "control", "time", "from", "to"), switches)
+        shown = {
+            "control": [context.named(x) for x in columns["control"]],
+            "time": context.moments(columns["time"]),
+        }
+        blocks.append(Table("switches", columns, "Switching times.", len(switches) <= 12, shown=shown))
+    return blocks
 
 
-def evidence(optima: Mapping[str, Optimum], context: Context) -> Details:
+def _columns(headings: Sequence[str], rows: Sequence[Sequence[Any]]) -> dict[str, Any]:
+    return dict(zip(headings, zip(*rows, strict=True), strict=True))
+
+
+def evidence(optima: Mapping[str, Optimum], context: Context, advice: Sequence[str] = ()) -> Details:
     each = list(optima.values())
     checks: dict[str, list[Any]] = {
         "strategy": list(optima),
@@ -127,11 +162,14 @@ def evidence(optima: Mapping[str, Optimum], context: Context) -> Details:
     }
     methods = {optimum.method for optimum in each if optimum.active} or {"sweep"}
     rows = [(name, *start) for name, optimum in optima.items() for start in optimum.starts]
-    starts = dict(zip(("strategy", "start", "objective", "converged"), zip(*rows, strict=True), strict=True))
+    starts = _columns(("strategy", "start", "objective", "converged"), rows)
+    count = len(figures.moving_adjoints(optima))
+    cut = f" The first {figures.MOST_PANELS} of {count} are drawn." * (count > figures.MOST_PANELS)
     return Details(
         "Method and checks",
         [
             Text(_METHOD.format(", or ".join(_METHODS[key] for key in _METHODS if key in methods))),
+            *map(Text, advice),
             Table(
                 "verification", checks, "The objective by each method, and the optimality residual.", digits=8
             ),
@@ -144,7 +182,7 @@ def evidence(optima: Mapping[str, Optimum], context: Context) -> Details:
             Chart(
                 "adjoints",
                 partial(figures.adjoints, optima, context),
-                "Adjoints: what one more unit in a compartment adds to the objective.",
+                f"Adjoints that are not 0: what one more unit in a compartment adds to the objective.{cut}",
             ),
             Chart(
                 "convergence",

@@ -42,12 +42,14 @@ def by_group(
             shown, unit = 100 * course / sizes, "Infected per 100 people"
             if cases is not None and cases.any():
                 rates = table["Per 100 people"] = 100 * cases[:, 0] / sizes[:, 0]
-                findings += _spread(stratum, groups, rates)
+                findings += _spread(stratum, groups, rates, context.digits)
         table.update({f"Most {what}": course.max(axis=1), "At time": time[course.argmax(axis=1)]})
+        dates = {"At time": context.moments(table["At time"])}
+        headings = {"At time": "On"} if context.origin else {}
         caption = f"{unit}{' at the start' * (shown is not course)}, by {stratum}."
         blocks += [
             Chart(f"by-{stratum}", partial(figures.over_time, time, shown, groups, unit, context), caption),
-            Table(f"by-{stratum}", table, f"By {stratum}", terminal=True),
+            Table(f"by-{stratum}", table, f"By {stratum}", terminal=True, shown=dates, headings=headings),
         ]
     pair = tuple(strata.groups)[:2]
     sizes, cases = (_summed(parts, pair, strata) for parts in (starts, new))
@@ -66,7 +68,7 @@ def inputs(context: Context) -> Iterator[Block]:
     for one in context.contacts:
         titles = f"{one.stratum} of the person", f"{one.stratum} of the contact"
         draw = partial(figures.matrix, one.matrix, one.groups, one.groups, titles, context.label(one.name))
-        caption = f"The matrix {context.mark(one.name)}, as used. A row is the person who makes the contacts."
+        caption = f"The matrix as used: {context.mark(one.name)}. A row is the person who makes the contacts."
         yield Chart(f"contacts-{one.name}", draw, caption)
         columns = {one.stratum: one.groups, **dict(zip(one.groups, one.matrix.T, strict=True))}
         yield Table(f"contacts-{one.name}", columns, page=False)
@@ -90,8 +92,8 @@ def _summed(
     return total
 
 
-def _spread(stratum: str, groups: Sequence[str], rates: np.ndarray) -> list[str]:
-    low, high = number(rates.min(), 3), number(rates.max(), 3)
+def _spread(stratum: str, groups: Sequence[str], rates: np.ndarray, digits: int) -> list[str]:
+    low, high = number(rates.min(), digits), number(rates.max(), digits)
     if low == high:
         return []
     return [

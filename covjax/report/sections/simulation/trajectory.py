@@ -9,7 +9,6 @@ from covjax.core.errors import InputError
 from covjax.report.blocks import Block, Chart, Context, Details, Fact, Section, Table, Text, describe
 from covjax.report.figures import simulation as figures
 from covjax.report.figures.simulation import Series
-from covjax.report.numbers import people
 from covjax.report.sections.simulation import groups
 from covjax.simulation.trajectory import Trajectory
 
@@ -50,7 +49,7 @@ def _in_total(
     )
     series = {"t": time, **states, **{f"total:{name}": values for name, values in totals.items()}}
     caption = "Each compartment over time." + " The data end at the dashed line." * bool(
-        0 < context.start_time < time[-1]
+        0 < context.data_end < time[-1]
     )
     blocks: list[Block] = [
         Chart("states", partial(figures.compartments, time, states, context, names=wholes), caption),
@@ -75,10 +74,18 @@ def _in_total(
         "At time": [time[top] for top in tops.values()],
         "End": [values[-1] for values in shown.values()],
     }
+    readable = {
+        "Compartment": [context.named(name, "start assumed" * (name in context.assumed)) for name in shown],
+        "At time": context.moments(time[top] for top in tops.values()),
+    }
+    headings = {"At time": "On"} if context.origin else {}
     flows = {"Flow": sums, "Total": [totals[name][-1] for name in sums]}
     blocks += [
-        Table("compartments", levels, "Compartments", terminal=True),
-        Details("Totals of the flows, and the method", [Table("totals", flows), Text(_METHOD)]),
+        Table("compartments", levels, "Compartments", terminal=True, shown=readable, headings=headings),
+        Details(
+            "Totals of the flows, and the method",
+            [Table("totals", flows, shown={"Flow": [context.named(name) for name in sums]}), Text(_METHOD)],
+        ),
     ]
     first = int(np.searchsorted(time, context.start_time)) if context.start_time < time[-1] else 0
     span = context.duration(time[-1] - time[first])
@@ -86,18 +93,17 @@ def _in_total(
     if not infections > 0:
         return Section("Simulation", [f"The model ran for {context.duration(time[-1])}."], blocks=blocks)
     period = f"in the {span} after the data end" if first else f"in the first {span}"
-    course = _course(time[first:] - time[first], {name: one[first:] for name, one in states.items()}, context)
-    finding = f"With no change in policy, the model gives {people(infections)} new infections {period}."
+    course = _course(time[first:], {name: one[first:] for name, one in states.items()}, context)
+    count = context.people(infections)
+    finding = f"With no change in policy, the model gives {count} new infections {period}."
     note = f"in {span}, with no change in policy"
     if context.data_end > context.start_time:
         later = infections - np.interp(context.data_end, time, totals["infections"])
-        finding = (
-            f"The model gives {people(infections)} new infections in the {span} from the start of the data"
-        )
+        finding = f"The model gives {count} new infections in the {span} from the start of the data"
         if context.data_end < time[-1]:
-            finding += f". With no change in policy, {people(later)} of them come after the data end"
+            finding += f". With no change in policy, {context.people(later)} of them come after the data end"
         finding, note = f"{finding}.", f"in {span} from the start of the data"
-    facts = [Fact("New infections", people(infections), note)]
+    facts = [Fact("New infections", count, note)]
     return Section("Simulation", [f"{finding} {course}".strip()], blocks=blocks, facts=facts)
 
 
@@ -106,13 +112,15 @@ def _course(time: np.ndarray, states: dict[str, np.ndarray], context: Context) -
     if not context.infected:
         return ""
     infected = np.sum([states[name] for name in context.infected], axis=0)
-    top, start, end = int(infected.argmax()), people(infected[0]), people(infected[-1])
+    top, start, end = int(infected.argmax()), context.people(infected[0]), context.people(infected[-1])
     if infected[-1] >= infected[top] * (1 - 1e-6):
         return f"The number infected goes from {start} to {end}, and is highest at the end."
     if top == 0:
         return f"The number infected falls from {start} to {end}."
     if min(infected[top - 1], infected[top + 1]) < 0.8 * infected[top]:
         # The output times are too far apart to have caught so sharp a peak.
-        within = context.duration(time[top + 1])
-        return f"The number infected reaches at least {people(infected[top])} within {within}."
-    return f"The number infected peaks at {people(infected[top])} after {context.duration(time[top])}."
+        within = context.duration(time[top + 1] - time[0])
+        return f"The number infected reaches at least {context.people(infected[top])} within {within}."
+    date = f", {context.at(time[top])}" * bool(context.date(time[top]))
+    after = context.duration(time[top] - time[0])
+    return f"The number infected peaks at {context.people(infected[top])} after {after}{date}."

@@ -5,7 +5,8 @@ from typing import Any
 
 from covjax.report.blocks import Block, Chart, Context, Details, Section, Table, Text, describe
 from covjax.report.figures.sweeps import acceptability as figures
-from covjax.report.numbers import interval, listed, number, percent
+from covjax.report.numbers import Numeral, estimate, listed, percent, rounded
+from covjax.report.sections.control.wording import called, effect_units, with_cost_unit
 from covjax.sweeps.acceptability import Decision, spread
 
 _METHOD = (
@@ -34,22 +35,27 @@ def _(result: Decision, context: Context) -> Section:
     blocks: list[Block] = [
         Chart(
             "acceptability",
-            partial(figures.strategies, result),
+            partial(figures.strategies, result, context),
             "Left: each strategy's cost and effect in each plausible model. Right: acceptability curves, the "
             "share of those models in which a strategy is the best buy at each price.",
         ),
-        Table("spread", _spreads(result), "Means, and the ranges that hold 95% of the models", terminal=True),
+        _spread_table(result, context),
         Chart(
             "policy",
             partial(figures.policies, result, context),
-            f"Strategy {result.strategy}: the policy best on average, beside that of the best estimate.",
+            f"Strategy {called(result.strategy)}: the policy best on average, and that of the best estimate.",
         ),
         Table("acceptability", curve_columns, page=False),
         Details(
             "Method",
             [
                 Text(_METHOD.format(draws=result.draws + result.failed, few=result.policy_draws)),
-                Table("sources", sources, "The uncertain values"),
+                Table(
+                    "sources",
+                    sources,
+                    "The uncertain values",
+                    shown={"value": [context.named(x) for x in result.sources]},
+                ),
             ],
         ),
     ]
@@ -62,13 +68,15 @@ def _(result: Decision, context: Context) -> Section:
 def _findings(result: Decision, context: Context) -> list[str]:
     winner, share = max(result.probability_best.items(), key=lambda pair: pair[1])
     own, effect = result.strategies[result.strategy], spread(result.strategies[result.strategy].effect)
-    name = "doing nothing more" if winner == "none" else f"strategy {winner}"
+    name = "doing nothing more" if winner == "none" else f"strategy {called(winner)}"
     uncertain = listed(map(context.label, result.sources), 5)
+    mean, lower, upper = estimate(effect.value, effect.lower, effect.upper)
+    units = effect_units(result.comparison.effect, context)
     findings = [
         f"Allowing for uncertainty in {uncertain}, {name} has the lowest total of burden and "
         f"cost in {percent(share, 2)} of {result.draws:,} plausible models.",
-        f"Strategy {result.strategy} averts {number(effect.value, 3)} {figures.effect_name(result)} on "
-        f"average (95% range {interval(effect.lower, effect.upper)}).",
+        f"Strategy {called(result.strategy)} averts {mean} {units} on average "
+        f"(95% range {lower} to {upper}).",
     ]
     policy = "The policy that is best on average" + (
         "" if result.average_policy.verified else " (not verified)"
@@ -86,6 +94,26 @@ def _findings(result: Decision, context: Context) -> list[str]:
             f"models, and the policy of the best estimate in {percent(result.feasible_share(own), 2)}."
         )
     return findings
+
+
+def _spread_table(result: Decision, context: Context) -> Table:
+    """A reader sees each mean and its range in one cell, and no range where all the models agree."""
+    columns = _spreads(result)
+    shown: dict[str, Any] = {"objective": [rounded(value) for value in columns["objective"]]}
+    for key in ("cost", "effect"):
+        rows = zip(columns[key], columns[f"{key} lower"], columns[f"{key} upper"], strict=True)
+        cells = [
+            rounded(row[0])
+            if rounded(row[1]) == rounded(row[2])
+            else Numeral("{} ({} to {})".format(*estimate(*row)))
+            for row in rows
+        ]
+        shown |= {key: cells, f"{key} lower": None, f"{key} upper": None}
+    for key in columns.keys() & {"share best", "share feasible"}:
+        shown[key] = [Numeral(percent(share, 2)) for share in columns[key]]
+    headings = {"effect": f"{context.label(result.comparison.effect)} averted"}
+    caption = with_cost_unit("Means, and the ranges that hold 95% of the models.", context)
+    return Table("spread", columns, caption, terminal=True, shown=shown, headings=headings)
 
 
 def _spreads(result: Decision) -> dict[str, list[Any]]:

@@ -2,10 +2,11 @@
 
 import math
 from functools import partial
+from typing import Any
 
 from covjax.report.blocks import Block, Chart, Context, Details, Section, Table, Text, describe
 from covjax.report.figures.sweeps import results as figures
-from covjax.report.numbers import interval, listed, number, percent
+from covjax.report.numbers import estimate, listed, number, percent
 from covjax.sweeps.results import Sweep
 from covjax.sweeps.sensitivity import Index
 from covjax.sweeps.status import MEANINGS
@@ -34,18 +35,24 @@ _SOBOL = (
 
 @describe.register
 def _(result: Sweep, context: Context) -> Section:
-    findings = [f"{result.runs:,} runs varied {listed(result.varied)} {_DESIGNS[result.design]}."]
+    varied = listed(map(context.label, result.varied))
+    findings = [f"{result.runs:,} runs varied {varied} {_DESIGNS[result.design]}."]
     if result.reused:
         findings.append(f"{result.reused:,} of them had been written by an earlier attempt.")
     low, mean, high = zip(*result.summary.values(), strict=True)
     extents = {"measure": result.measures, "least": low, "mean": mean, "greatest": high}
-    blocks: list[Block] = [Table("measures", extents, "Each measure over the runs", terminal=True)]
+    shown = {"measure": [context.named(name) for name in result.measures]}
+    blocks: list[Block] = [
+        Table("measures", extents, "Each measure over the runs", terminal=True, shown=shown)
+    ]
     if result.design == "grid":
-        blocks.append(Chart("grid", partial(figures.grid, result, context), figures.grid_caption(result)))
+        blocks.append(
+            Chart("grid", partial(figures.grid, result, context), figures.grid_caption(result, context))
+        )
     else:
-        blocks += _sensitivity(result, findings)
+        blocks += _sensitivity(result, findings, context)
         caption = "Each measure against each varied name, in a sample of the runs."
-        blocks.append(Chart("scatter", partial(figures.scatter, result), caption, page=False))
+        blocks.append(Chart("scatter", partial(figures.scatter, result, context), caption, page=False))
     if result.file:
         blocks.append(Text(f"Every run is in {result.file}.", terminal=True))
     blocks.append(Details("Method", [Text(_METHOD.format(number(result._plan.tolerance)))]))
@@ -61,13 +68,13 @@ def _(result: Sweep, context: Context) -> Section:
     return Section("Sweep", findings, warnings, blocks, reached=not result.failed)
 
 
-def _sensitivity(result: Sweep, findings: list[str]) -> list[Block]:
+def _sensitivity(result: Sweep, findings: list[str], context: Context) -> list[Block]:
     is_sobol = result.design == "saltelli"
     found = {
         measure: result.sobol_indices(measure) if is_sobol else {"PRCC": result.prcc(measure)}
         for measure in result.measures
     }
-    columns: dict[str, list[object]] = {"measure": [], "varied": []}
+    columns: dict[str, list[Any]] = {"measure": [], "varied": []}
     for measure, kinds in found.items():
         columns["measure"] += [measure] * len(result.varied)
         columns["varied"] += result.varied
@@ -75,25 +82,30 @@ def _sensitivity(result: Sweep, findings: list[str]) -> list[Block]:
             for position, heading in enumerate((kind, f"{kind} lower", f"{kind} upper")):
                 columns.setdefault(heading, []).extend(index[position] for index in indices.values())
         if len(result.varied) > 1:
-            findings += _strongest(measure, kinds["total" if is_sobol else "PRCC"], is_sobol)
+            findings += _strongest(measure, kinds["total" if is_sobol else "PRCC"], is_sobol, context)
+    shown = {key: [context.named(name) for name in columns[key]] for key in ("measure", "varied")}
     name, caption = ("sobol", _SOBOL) if is_sobol else ("prcc", _PRCC)
     return [
-        Chart(name, partial(figures.indices, found), caption),
-        Table(name, columns, caption.partition(",")[0], terminal=True, digits=3),
+        Chart(name, partial(figures.indices, found, context), caption),
+        Table(name, columns, caption.partition(",")[0], terminal=True, digits=3, shown=shown),
     ]
 
 
-def _strongest(measure: str, indices: dict[str, Index], is_sobol: bool) -> list[str]:
+def _strongest(measure: str, indices: dict[str, Index], is_sobol: bool, context: Context) -> list[str]:
     known = {name: index for name, index in indices.items() if not math.isnan(index.value)}
     if not known:
         return []
     name, index = max(known.items(), key=lambda pair: abs(pair[1].value))
+    name = context.label(name)
+    if (words := context.label(measure)) != measure:
+        measure = words[0].upper() + words[1:]
     if is_sobol:
-        share = percent(min(index.value, 1))
+        share = percent(min(index.value, 1), 2)
         return [f"{measure} depends most on {name}, which has a part in {share} of its variance."]
     if index.lower <= 0 <= index.upper:
         return [f"{measure} shows no steady rise or fall with any of the names."]
+    value, lower, upper = estimate(index.value, index.lower, index.upper)
     return [
         f"{measure} {'rises' if index.value > 0 else 'falls'} most steadily with {name} "
-        f"(PRCC {number(index.value, 3)}, 95% interval {interval(index.lower, index.upper)})."
+        f"(PRCC {value}, 95% interval {lower} to {upper})."
     ]
