@@ -62,7 +62,8 @@ def with_interval(value: Any, lower: Any, upper: Any, kind: str = "interval", **
 
 def with_error(value: float, error: float) -> Numeral:
     """A value to the second digit of its standard error: "4,512 ± 37"."""
-    return Numeral(f"{estimate(value, 0, error)[0]} ± {rounded(error, 2)}")
+    middle = estimate(value, 0, error)[0]
+    return Numeral(f"{middle if 'e' in middle else _trimmed(middle)} ± {rounded(error, 2)}")
 
 
 def day(date: dt.date) -> str:

@@ -59,6 +59,30 @@ def test_the_default_report_is_complete_and_consistent(report):
     assert strategies["none"]["infections"] == pytest.approx(uncontrolled, rel=1e-4)
 
 
+def test_the_findings_are_in_the_readers_words(browser, report):
+    page = opened(browser, report, DESKTOP)
+    findings = " ".join(page.locator("header, .finding").all_inner_texts())
+    assert "at a cost of 8,000 infection-day equivalents" in findings
+    assert not re.search(r"alpha|\bw1|\bu1|control_from|\[fit\]", findings)
+    assert "control_from" in page.locator("#control details").text_content()
+    assert page.locator("#control td", has_text="prevention and vaccination").count() == 1
+    assert "\nA,u1 u2," in (report.path.parent / "tables" / "control-strategies.csv").read_text()
+
+
+def test_a_stored_fit_dates_every_time_axis(report):
+    study = covjax.apply_fit(covjax.load("ethiopia"), report.path.parent)
+    figures = {
+        "simulation": ["states", "together"],
+        "analysis": ["effective_r"],
+        "control": ["controls", "states", "adjoints"],
+        "decision": ["policy"],
+    }
+    for part, names in figures.items():
+        for name in names:
+            axis = report.parts[part].plot(name, study=study).axes[-1].xaxis
+            assert axis.get_major_formatter()(28) == "2023-03-01", (part, name)
+
+
 def test_the_answer_is_on_the_first_screen(browser, report):
     page = opened(browser, report, DESKTOP)
     for selector in (".facts", ".findings li:has(a[href='#control'])", ".caveats"):

@@ -153,7 +153,7 @@ def test_a_whole_report_keeps_a_studys_words_as_text(tmp_path):
         labels = {{ I = {words}, u = {words}, β = {words} }}
         basis = {{ γ = {words} }}
         controls = {{ u = {{ max = 0.5 }} }}
-        objective = {{ burden = "I", cost = "500 * u^2" }}
+        objective = {{ burden = "I", cost = "500 * u^2", cost_unit = {words} }}
         strategies = {{ {words} = ["u"] }}
         [flows]
         infection = {{ from = "S", to = "I", rate = "(1 - u) * β * S * I / 763", infection = true }}

@@ -96,7 +96,14 @@ def _extinction(result: Ensemble, context: Context) -> str:
 def _measures(result: Ensemble, kind: str, context: Context) -> Table:
     rows = {name: one for name, one in result.summary[kind].items() if one["runs"]}
     columns: dict[str, Any] = {"Measure": list(rows)}
-    shown = {"Measure": [context.named(name) for name in rows]}
+    peak = str(result.peak)
+    usual = {
+        SIZE: "new infections",
+        peak: "most infected at once",
+        peak.replace("peak", "peak_time", 1): "time of that peak",
+        EXTINCTION: "time of extinction",
+    }
+    shown = {"Measure": [f"{usual[x]} ({x})" if x in usual else context.named(x) for x in rows]}
     for heading, level in (("Mean", None), ("2.5%", 0.025), ("Median", 0.5), ("97.5%", 0.975)):
         estimates = [one["quantiles"][level] if level else one["mean"] for one in rows.values()]
         columns[heading] = [f"{number(value)} ± {number(error, 2)}" for value, error in estimates]

@@ -48,8 +48,8 @@ def _(result: Continuation, context: Context) -> Section:
                 for x in wholes(result.infected)[:3]
             },
         }
-        headings = {f"Level of {x}": f"Level of {context.named(x)}" for x in wholes(result.infected)}
-        headings[f"Value of {name}"] = f"Value of {context.named(name)}"
+        headings = {f"Level of {x}": context.named(x) for x in wholes(result.infected)}
+        headings[f"Value of {name}"] = context.named(name)
         blocks.append(
             Table("points", columns, "Bifurcation points", terminal=True, digits=7, headings=headings)
         )
