@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 import covjax
 from covjax.core.settings import version_of
-from covjax.model import dynamics
 from covjax.report.blocks import Context, Section, Table, walk
 from covjax.report.escaping import file_name
 from covjax.report.numbers import listed
@@ -96,6 +95,8 @@ class Document:
         """A sentence naming the values that the study assumes, if any."""
         if not (self.study and self.study.assumed):
             return ""
+        from covjax.model import dynamics  # Late, since `covjax data` must not import JAX.
+
         context, starts = (
             Context(labels=self.study.labels),
             dynamics.formulation(self.study.model).compartments,
