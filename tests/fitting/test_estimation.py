@@ -164,7 +164,7 @@ def test_a_python_model_with_no_study_file(school):
     )
     assert result.model.beta == pytest.approx(1.669226, rel=1e-5)
     assert np.isnan(result.r0) and result.effective_r is None
-    assert "1.669" in result._repr_html_()
+    assert ">1.67<" in result._repr_html_()
 
 
 @pytest.mark.slow
