@@ -129,7 +129,8 @@ class Switches:
         return self._read(t, y, modes)[0]
 
     def _read(self, t: Array, y: Array, modes: Array | None) -> tuple[Reading, Array]:
-        switches: list[tuple[Any, ...]] = []
+        given = [] if modes is None else [self._by_operation(x) for x in (jnp.isnan(modes), modes)]
+        sides: list[tuple[Any, ...]] = []
         pulses: list[tuple[Any, ...]] = []
         tables = []
 
@@ -145,19 +146,27 @@ class Switches:
                 return None
             rule = _RULES[operation.name]
             left, right = (jnp.broadcast_to(side, operation.shape) for side in rule.sides(*operands))
-            gap = left - right
-            still = jax.lax.stop_gradient(gap)
-            mode = natural = jnp.floor(still) if rule.kind == Kind.FLOOR else jnp.where(still > 0, 1.0, 0.0)
+            sides.append((left, right))
+            if rule.kind == Kind.FLOOR:
+                mode = jnp.floor(jax.lax.stop_gradient(left - right))
+            else:
+                mode = jax.lax.convert_element_type(left > right, float)
             if modes is not None:
-                held = modes[self._slices[number]].reshape(operation.shape)
-                mode = jnp.where(jnp.isnan(held), natural, held)
-            switches.append((gap, jax.lax.stop_gradient(jnp.abs(left) + jnp.abs(right)), natural))
+                is_free, held = (part[number].reshape(operation.shape) for part in given)
+                mode = jax.lax.select(is_free, mode, held)
             return jnp.asarray(rule.result(mode, *operands)).astype(operation.dtype)
 
         outputs = self._program((t, y), run)
-        return Reading(outputs, *_columns(switches, 3), *_columns(pulses, 2)), _columns(
-            [(x,) for x in tables], 1
-        )[0]
+        # All switches at once, which keeps the program short where there are dozens.
+        left, right = _columns(sides, 2)
+        gaps, sizes = jax.lax.stop_gradient((left - right, jnp.abs(left) + jnp.abs(right)))
+        natural = jnp.where(self.is_floor, jnp.floor(gaps), jnp.where(gaps > 0, 1.0, 0.0))
+        reading = Reading(outputs, left - right, sizes, natural, *_columns(pulses, 2))
+        return reading, _columns([(x,) for x in tables], 1)[0]
+
+    def _by_operation(self, values: Array) -> dict[int, Array]:
+        sizes = [part.stop - part.start for part in self._slices.values()]
+        return dict(zip(self._slices, jax.lax.split(values, sizes) if sizes else (), strict=True))
 
     def table_times(self) -> Float[Array, " times"]:
         """Where time passes an entry of a table that it is looked up in, as by `sum(edges <= t)`."""
@@ -188,7 +197,10 @@ def _roots(lines: Callable[[Array], Array]) -> Array:
 def _columns(rows: list[tuple[Any, ...]], count: int) -> list[Array]:
     if not rows:
         return [jnp.zeros(0)] * count
-    return [jnp.concatenate([jnp.ravel(part) for part in column]) for column in zip(*rows, strict=True)]
+    return [
+        jnp.concatenate([jnp.ravel(part) for part in column], dtype=float)
+        for column in zip(*rows, strict=True)
+    ]
 
 
 def _is_switch(operation: Operation) -> bool:

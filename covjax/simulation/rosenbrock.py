@@ -13,9 +13,9 @@ from jaxtyping import Array, Float
 
 from covjax.simulation import krylov
 from covjax.simulation.runge_kutta import Field, Rows, Step, combine, run_stages, total
-from covjax.simulation.small_matrices import invert, matvec
+from covjax.simulation.small_matrices import gauss_jordan, invert, matvec
 
-# Up to this many compartments, matrices are inverted across the runs. Past it, one at a time by a library.
+# Up to this many compartments, sums across the runs are written out.
 MOST_ELIMINATED = 64
 # Past this many, the Jacobian is never formed, and only one run is stepped at a time.
 MOST_INVERTED = 256
@@ -115,10 +115,12 @@ def _solver_by_products(product: Any, shape: tuple[int, ...]) -> Any:
 
 
 # Each takes the columns of a matrix J, which has none for the totals, and solves (1 - J) x = right.
+# Pivoting would let rounding seed an infection where there is none. Flows make 1 - J nearly dominant by
+# columns, and a step that a small pivot spoils is rejected.
 
 
 def _solver_for_one(columns: Float[Array, "coupled rows"], coupled: int) -> Any:
-    inverse = invert(jnp.eye(coupled) - columns.T[:coupled])
+    inverse = invert(jnp.eye(coupled) - columns.T[:coupled], False)
 
     def solve(right: Array) -> Array:
         change = matvec(inverse, right[:coupled])
@@ -128,26 +130,15 @@ def _solver_for_one(columns: Float[Array, "coupled rows"], coupled: int) -> Any:
 
 
 def _solver_for_many(columns: Float[Array, "coupled rows runs"], coupled: int) -> Any:
-    """Small matrices are not pivoted, so that all runs do the same.
-
-    Flows make 1 - J nearly dominant by columns, and a step that a small pivot spoils is rejected.
-    """
     rows = columns.shape[1]
     is_total = (np.arange(rows) >= coupled)[:, None]
-    if coupled > MOST_ELIMINATED:
-        matrices = jnp.moveaxis(columns, 2, 0)
-        inverse = jnp.linalg.inv(jnp.eye(coupled) - matrices[:, :, :coupled])
-        whole = jnp.moveaxis(jnp.concatenate([inverse, inverse @ matrices[:, :, coupled:]], axis=2), 0, 2)
-        return lambda right: jnp.sum(whole * right[:coupled, None], axis=0) + jnp.where(is_total, right, 0.0)
+    solution = gauss_jordan(np.eye(coupled, rows)[:, :, None] - columns)
 
-    def eliminate(k: Array, work: Array) -> Array:
-        is_row, is_column = (jnp.arange(rows) == k)[:, None], (jnp.arange(coupled) == k)[:, None, None]
-        column = jax.lax.dynamic_index_in_dim(work, k, 0, keepdims=False)
-        row = jax.lax.dynamic_index_in_dim(work, k, 1)
-        row = jnp.where(is_column, 1.0, row) / jax.lax.dynamic_index_in_dim(column, k, 0)
-        return jnp.where(is_row, row, jnp.where(is_column, 0.0, work) - column * row)
+    def solve(right: Array) -> Array:
+        if coupled > MOST_ELIMINATED:
+            change = jnp.sum(solution * right[:coupled, None], axis=0)
+        else:
+            change = total(solution[k] * right[k] for k in range(coupled))
+        return change + jnp.where(is_total, right, 0.0)
 
-    solution = jax.lax.fori_loop(0, coupled, eliminate, np.eye(coupled, rows)[:, :, None] - columns)
-    return lambda right: (
-        total(solution[k] * right[k] for k in range(coupled)) + jnp.where(is_total, right, 0.0)
-    )
+    return solve

@@ -4,6 +4,8 @@ On a CPU, XLA compiles a loop into one function only if it holds no library call
 that is worth far more than LAPACK's speed, so these are written with plain array operations.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -21,31 +23,43 @@ def matmul(left: Float[Array, "m k"], right: Float[Array, "k n"]) -> Float[Array
     return left @ right if left.shape[1] > _SMALL else jnp.sum(left[:, :, None] * right, axis=1)
 
 
-@jax.custom_jvp
-def invert(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """The inverse, by Gauss-Jordan elimination with row pivoting."""
-    size = matrix.shape[0]
-    if size > _SMALL:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def invert(matrix: Float[Array, "n n"], pivoting: bool = True) -> Float[Array, "n n"]:
+    """The inverse. Without `pivoting`, an entry that the matrix's pattern makes zero is exactly zero."""
+    if pivoting and len(matrix) > _SMALL:
         return jnp.linalg.inv(matrix)
-    rows = jnp.arange(size)
-
-    def eliminate(k: Array, work: Array) -> Array:
-        def row(index: Array) -> Array:
-            return jax.lax.dynamic_index_in_dim(work, index, 0, keepdims=False)
-
-        column = jax.lax.dynamic_index_in_dim(work, k, 1, keepdims=False)
-        weight = jnp.where(rows >= k, jnp.abs(column), -1.0)
-        pivot = jnp.min(jnp.where(weight == jnp.max(weight), rows, size - 1))
-        pivot_row = row(pivot) / column[pivot]
-        is_pivot = rows == pivot
-        swapped = jnp.where(is_pivot[:, None], row(k), work)
-        reduced = swapped - jnp.where(is_pivot, column[k], column)[:, None] * pivot_row
-        return jnp.where((rows == k)[:, None], pivot_row, reduced)
-
-    return jax.lax.fori_loop(0, size, eliminate, jnp.concatenate([matrix, jnp.eye(size)], axis=1))[:, size:]
+    return gauss_jordan(matrix.T, pivoting).T
 
 
 @invert.defjvp
-def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    inverse = invert(primals[0])
+def _invert_jvp(pivoting: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = invert(primals[0], pivoting)
     return inverse, -matmul(matmul(inverse, tangents[0]), inverse)
+
+
+def gauss_jordan(
+    columns: Float[Array, "n rows *runs"], pivoting: bool = False
+) -> Float[Array, "n rows *runs"]:
+    """The columns of the inverse, in place. Further rows B below the square A become -B / A.
+
+    Only one square matrix can be pivoted, since runs must all do the same.
+    """
+    size, rows, runs = len(columns), jnp.arange(columns.shape[1]), [1] * (columns.ndim - 2)
+
+    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        work, order = carry
+        column, pivot = jax.lax.dynamic_index_in_dim(work, k, 0, keepdims=False), k
+        if pivoting:
+            weight = jnp.where(order < 0, jnp.abs(column), -1.0)
+            pivot = jnp.min(jnp.where(weight == jnp.max(weight), rows, size - 1))
+            order = jnp.where(rows == pivot, k, order)
+        is_row, is_column = (rows == pivot).reshape(-1, *runs), (rows[:size] == k).reshape(-1, 1, *runs)
+        row = jax.lax.dynamic_index_in_dim(work, pivot, 1)
+        row = jnp.where(is_column, 1.0, row) / jax.lax.dynamic_index_in_dim(column, pivot, 0)
+        return jnp.where(is_row, row, jnp.where(is_column, 0.0, work) - column * row), order
+
+    work, order = jax.lax.fori_loop(0, size, eliminate, (columns, jnp.full(size, -1, dtype=int)))
+    if not pivoting:
+        return work
+    permutation = jnp.where(order[:, None] == rows, 1.0, 0.0)
+    return matmul(matmul(permutation, work), permutation)

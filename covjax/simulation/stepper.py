@@ -1,6 +1,7 @@
 """The solver and step-size controller that covjax gives to diffrax."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -37,6 +38,11 @@ class Setup:
     people: np.ndarray | None  # None where signs are not checked
     peak_weights: Any
     implicit: bool
+
+    @functools.cached_property
+    def step(self) -> Callable[..., Any]:
+        """Traced once, though diffrax traces its loop three times."""
+        return jax.jit(functools.partial(_step, self))
 
 
 class SolverState(NamedTuple):
@@ -94,53 +100,56 @@ class Solver(diffrax.AbstractSolver):
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
     ) -> Any:
-        setup, state = self.setup, solver_state
-        switching, scales, length = setup.switching, setup.scales, t1 - t0
+        return self.setup.step(t0, t1, y0, solver_state)
 
-        def clock(t: Array) -> Array:
-            return inside(t, t0, t1, scales.span) if setup.stops.size else t
 
-        def field(t: Array, y: Array) -> Array:
-            return switching.rates(clock(t), y[: switching.coupled], state.regime)
+def _step(setup: Setup, t0: Array, t1: Array, y0: Array, state: SolverState) -> Any:
+    switching, scales, length = setup.switching, setup.scales, t1 - t0
 
-        def explicit() -> Step:
-            return explicit_step(tsit5(), field, t0, length, y0)
+    def clock(t: Array) -> Array:
+        return inside(t, t0, t1, scales.span) if setup.stops.size else t
 
-        def implicit() -> Step:
-            return rosenbrock_step(field, t0, jnp.where(length > 0, length, 1e-100), y0, switching.coupled)
+    def field(t: Array, y: Array) -> Array:
+        return switching.rates(clock(t), y[: switching.coupled], state.regime)
 
-        result = diffrax.RESULTS.successful
-        if setup.implicit:
-            y1, error, powers = jax.lax.cond(eqxi.unvmap_any(state.is_stiff), implicit, explicit)
-        else:
-            y1, error, powers = explicit()
-            result = diffrax.RESULTS.where(state.is_stiff, diffrax.RESULTS.dt_min_reached, result)
-        excess = _largest(error / (scales.floor + jnp.maximum(jnp.abs(y0), jnp.abs(y1)))) / scales.tolerance
-        ends, none = jnp.stack([t0, t1]), jnp.zeros(0, dtype=bool)
-        verdict = Verdict(
-            excess <= 1, jnp.full((), np.inf), jnp.zeros(()), y1, y1, state.regime, jnp.array(False), none
+    def explicit() -> Step:
+        return explicit_step(tsit5(), field, t0, length, y0)
+
+    def implicit() -> Step:
+        return rosenbrock_step(field, t0, jnp.where(length > 0, length, 1e-100), y0, switching.coupled)
+
+    result = diffrax.RESULTS.successful
+    if setup.implicit:
+        y1, error, powers = jax.lax.cond(eqxi.unvmap_any(state.is_stiff), implicit, explicit)
+    else:
+        y1, error, powers = explicit()
+        result = diffrax.RESULTS.where(state.is_stiff, diffrax.RESULTS.dt_min_reached, result)
+    excess = _largest(error / (scales.floor + jnp.maximum(jnp.abs(y0), jnp.abs(y1)))) / scales.tolerance
+    ends, none = jnp.stack([t0, t1]), jnp.zeros(0, dtype=bool)
+    verdict = Verdict(
+        excess <= 1, jnp.full((), np.inf), jnp.zeros(()), y1, y1, state.regime, jnp.array(False), none
+    )
+    if switching.is_watched:
+        # Rates that are undefined in a stale regime must not spoil the step that mends it.
+        y1, excess = jnp.where(length == 0, y0, y1), jnp.where(length == 0, 0.0, excess)
+        verdict = switching.review(
+            clock(ends),
+            length,
+            jnp.stack([y0, y1]),
+            state.regime,
+            excess <= 1,
+            scales=scales,
         )
-        if switching.is_watched:
-            # Rates that are undefined in a stale regime must not spoil the step that mends it.
-            y1, excess = jnp.where(length == 0, y0, y1), jnp.where(length == 0, 0.0, excess)
-            verdict = switching.review(
-                clock(ends),
-                length,
-                jnp.stack([y0, y1]),
-                state.regime,
-                excess <= 1,
-                scales=scales,
-            )
-        state = SolverState(
-            state.short_steps + ((excess > 0.01) & (length < _SHORT_STEP * scales.span)),
-            state.switches + verdict.switched,
-            verdict.regime,
-            state.signs and state.signs.after(ends, y0, powers, verdict, setup.people, scales),
-            state.peaks and state.peaks.after(ends, y0, powers, verdict, setup.peak_weights),
-        )
-        dense = {"y0": y0, "powers": powers, "lag": setup.lag}
-        judgement = (excess, verdict.accept, verdict.longest, verdict.shift)
-        return verdict.after, judgement, dense, state, result
+    state = SolverState(
+        state.short_steps + ((excess > 0.01) & (length < _SHORT_STEP * scales.span)),
+        state.switches + verdict.switched,
+        verdict.regime,
+        state.signs and state.signs.after(ends, y0, powers, verdict, setup.people, scales),
+        state.peaks and state.peaks.after(ends, y0, powers, verdict, setup.peak_weights),
+    )
+    dense = {"y0": y0, "powers": powers, "lag": setup.lag}
+    judgement = (excess, verdict.accept, verdict.longest, verdict.shift)
+    return verdict.after, judgement, dense, state, result
 
 
 class Controller(diffrax.AbstractStepSizeController):

@@ -100,6 +100,8 @@ class _Writer:
                 places = self.strata.locate(by, labels)
                 picked = {x: _quoted(self.strata.labels(x)[place]) for x, place in places.items()}
                 return self.visit(operand, {**_kept(by, picked, at), **picked}, used)
+            case "columns":
+                return self.visit(operand, {x: at[x + COLUMNS] for x in by}, used)
             case "@":
                 new = self.fresh([x for x in by if x.endswith(COLUMNS)] or by[-1:], used)
                 rows = {x.removesuffix(COLUMNS): index for x, index in new.items()}
