@@ -8,6 +8,8 @@ import libsbml
 import numpy as np
 import pandas as pd
 
+import covjax
+
 
 class Case(NamedTuple):
     path: Path
@@ -19,6 +21,12 @@ class Case(NamedTuple):
     @property
     def names(self):
         return [*self.expected, *self.divided_by.values()]
+
+    def misses_in_our_solver(self):
+        run = covjax.simulate(covjax.load(self.path).model, times=self.times)
+        assert run.warnings == ()
+        columns = {**run.settings, **run.states}
+        return self.misses({name: columns.get(name) for name in self.names})
 
     def misses(self, values):
         """The names whose values are further from the expected than is allowed, and by what factor."""
