@@ -22,6 +22,7 @@ NAMES = (
     "neural_contact_rate",
     "forecast_hub",
     "biomodels",
+    "vaccine_allocation",
 )
 
 

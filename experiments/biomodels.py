@@ -1,7 +1,6 @@
-"""Find R0 for the epidemic models of BioModels as they come, and check each against libRoadRunner.
+"""Run `analyze` on the epidemic models of BioModels as they come, and check each R0 against libRoadRunner.
 
 The files are read from ../shared/data/sbml/biomodels.
-This is the first step of `analyze`; the equilibria and proofs would take far longer.
 """
 
 import re
@@ -13,16 +12,12 @@ import numpy as np
 import pandas as pd
 
 import covjax
-from covjax.analysis import caveats
-from covjax.analysis.disease_free import find_disease_free
-from covjax.analysis.reproduction import linearise, radius_if_valid
-from covjax.analysis.system import System
-from covjax.core.compilation import quick_kernel
 from experiments.record import Record
 
 PAGE = "sbml.md"
 FOLDER = Path(__file__).parents[2] / "shared" / "data" / "sbml" / "biomodels"
 AGREEMENT = 1e-5  # relative; the peer's Jacobian is by finite differences
+SYMBOLIC_SECONDS = 3
 
 
 def run(record: Record) -> None:
@@ -45,7 +40,11 @@ def report(record: Record, rows: dict[str, dict[str, Any]]) -> None:
         f"Of {len(table)} models, {found} have an R0. {agreeing} of these agree to {AGREEMENT:g} with "
         f"the one from libRoadRunner's rates (largest relative difference: {table['difference'].max():.1g})."
     )
-    record.table("r0", table[["model", "R0", "remark"]], "R0 at time 0, with each file's own values:")
+    record.table(
+        "r0",
+        table[["model", "R0", "endemic", "remark"]],
+        "R0 and the number of endemic equilibria found, at time 0 and each file's own values:",
+    )
 
 
 def row(path: Path) -> dict[str, Any]:
@@ -55,25 +54,25 @@ def row(path: Path) -> dict[str, Any]:
         return {**found, "remark": "Not about infection."}
     names = study.model.formulation
     found["infected"] = " ".join(names.infected)
-    r0, state, steady = jax.tree.map(np.asarray, _threshold(study.model))
-    if not np.isfinite(r0):
-        return {**found, "remark": _first_sentence(caveats.why_no_r0(System.of(study.model)) or "")}
-    free = dict(zip(names.compartments, state.tolist(), strict=True))
-    difference = abs(peer_r0(path, study.model, free) - float(r0)) / (float(r0) or 1)
+    result = covjax.analyze(study.model, horizon=study.horizon, time_limit=SYMBOLIC_SECONDS)
+    failures = [_first_sentence(failure) for failure in result.failures]
+    if not np.isfinite(result.r0):
+        return {**found, "remark": failures[0]}
+    difference = abs(peer_r0(path, study.model, result.disease_free) - result.r0) / (result.r0 or 1)
     remarks = {
         "Has events.": bool(names.events),
-        "The disease-free state is not at rest.": not steady,
+        "Has no disease-free equilibrium.": all(one.kind == "endemic" for one in result.equilibria),
         f"Not verified: the peer's differs by {difference:.1g}.": not difference <= AGREEMENT,
+        **{f"A check failed: {failure}": True for failure in failures},
     }
     remark = " ".join(text for text, applies in remarks.items() if applies)
-    return {**found, "R0": float(r0), "difference": difference, "remark": remark}
-
-
-@quick_kernel
-def _threshold(model: Any) -> tuple[Any, Any, Any]:
-    """R0 and the state that it stands at, in one compilation."""
-    free = find_disease_free(model, 0.0)
-    return radius_if_valid(linearise(model, 0.0, free.state)[2], free.converged), free.state, free.steady
+    return {
+        **found,
+        "R0": result.r0,
+        "difference": difference,
+        "endemic": str(len(result.endemic)),
+        "remark": remark,
+    }
 
 
 def peer_r0(path: Path, model: Any, free: dict[str, float]) -> float:
