@@ -24,7 +24,7 @@ def run(record: Record) -> None:
         return
     national = covjax.load("ethiopia-ages").replace({"C": FOLDER / "ethiopia_contacts_all.csv"})
     columns = {}
-    for place, study in (("national", national), ("13 regions", by_region(national, record.folder))):
+    for place, study in (("national", national), ("13 regions", by_region(national))):
         for aim, focus in (("deaths", 1), ("infections", 0)):
             problem = study.replace({"focus": focus}).problem
             result = covjax.compare_strategies(problem, study.strategies, policies=study.policies)
@@ -38,30 +38,17 @@ def run(record: Record) -> None:
     record.say(CREDIT)
 
 
-def by_region(national: covjax.Study, folder: Path) -> covjax.Study:
-    """Every region has the nation's ages and contacts, and gets each age's doses in proportion to its size."""
+def by_region(national: covjax.Study) -> covjax.Study:
+    """In four bands of age. Every region has the nation's ages and contacts."""
     people = pd.read_csv(FOLDER / "ethiopia_regions.csv", index_col="region")["population"]
     borders = pd.DataFrame(0.0, people.index, people.index)
     for first, second in pd.read_csv(FOLDER / "ethiopia_region_borders.csv").itertuples(index=False):
         borders.loc[first, second], borders.loc[second, first] = people[second], people[first]
-    mixing = (1 - AWAY) * np.eye(len(people)) + AWAY * borders.div(borders.sum(axis=1), axis=0).to_numpy()
-    regional = {
-        "share": ('"region"', people / people.sum()),
-        "seed": ('"region"', 1e-5 * people.sum() / people * (people.index == "Addis Ababa")),
-        "M": ('["region", "region"]', mixing),
+    neighbours = borders.div(borders.sum(axis=1), axis=0).to_numpy()
+    ages, fatality = (np.reshape(national.model[name], (4, 4)) for name in ("N", "fatality"))
+    values = {
+        "M": (1 - AWAY) * np.eye(len(people)) + AWAY * neighbours,
+        "seed": (people.index == "Addis Ababa") * 1e-5 * ages.sum(),
+        "fatality": np.average(fatality, axis=1, weights=ages),
     }
-    tables = [f"{name} = {{ by = {by}, values = {x.tolist()} }}" for name, (by, x) in regional.items()]
-    text = national.text
-    for old, new in {
-        "[strata]": f"[strata]\nregion = {list(people.index)}",
-        "[parameters]": "\n".join(["[parameters]", *tables]),
-        'S = { by = "age", start = "N - I" }': 'S = { by = ["region", "age"], start = "share * N - I" }',
-        'E = { by = "age" }': 'E = { by = ["region", "age"] }',
-        'I = { by = "age", start = "1e-5 * N" }': 'I = { by = ["region", "age"], start = "seed * share * N" }',
-        "(C @ (I / N))": "(M @ (C @ (I / (share * N))))",
-    }.items():
-        assert text.count(old) == 1, old
-        text = text.replace(old, new)
-    path = folder / "ethiopia-regions.toml"
-    path.write_text(text, encoding="utf-8")
-    return covjax.load(path).replace({"C": np.asarray(national.model["C"])})
+    return covjax.load(Path(__file__).with_name("ethiopia_regions.toml")).replace(values)

@@ -1,5 +1,7 @@
 """The examples in the manual run as written, and its links lead somewhere."""
 
+import doctest
+import inspect
 import re
 import shlex
 from pathlib import Path
@@ -55,8 +57,41 @@ def test_links_lead_to_files_and_headings(page):
             ]
 
 
-def test_every_public_name_is_documented_and_loads():
-    page = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
-    for name in covjax.__all__:
-        assert f"`{name}`" in page
-        assert getattr(covjax, name).__doc__
+@pytest.mark.parametrize("name", covjax.__all__)
+def test_every_public_name_is_documented(name):
+    subject, text = getattr(covjax, name), inspect.getdoc(getattr(covjax, name))
+    assert f"`{name}`" in (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+    assert f"::: covjax.{name}\n" in (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    assert "Examples:" in text
+    if inspect.isfunction(subject):
+        assert "Returns:" in text and "Raises:" in text
+        for argument in inspect.signature(subject).parameters:
+            assert re.search(rf"^    \**{argument}: ", text, re.MULTILINE), argument
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", covjax.__all__)
+def test_the_example_in_each_docstring(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"covjax": covjax, "__name__": "__main__"}
+    example = doctest.DocTestParser().get_doctest(getattr(covjax, name).__doc__, names, name, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed
+
+
+@pytest.mark.slow
+def test_the_notebook_runs_and_shows_its_figures(tmp_path):
+    nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
+    notebook = nbformat.read(ROOT / "docs" / "notebook.ipynb", as_version=4)
+    # Over a file socket, so that the kernel opens no port.
+    manager = pytest.importorskip("jupyter_client").AsyncKernelManager(
+        transport="ipc", ip=str(tmp_path / "k")
+    )
+    client = nbclient.NotebookClient(
+        notebook, manager, timeout=600, resources={"metadata": {"path": tmp_path}}
+    )
+    client.execute(cleanup_kc=True)
+    shown = [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert (
+        sum("<img" in data.get("text/html", "") or "<svg" in data.get("text/html", "") for data in shown) >= 3
+    )

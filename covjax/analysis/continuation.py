@@ -38,6 +38,11 @@ class Continuation(Result):
 
     `current` is the parameter's value in the model. If a branch was lost, `converged` is false.
     If `rates_vary`, all is of the model with its rates held at `time`.
+
+    Examples:
+        >>> model = covjax.load("seir").model
+        >>> covjax.continue_equilibria(model, "beta", 0.001, 0.02).converged
+        True
     """
 
     parameter: str
@@ -100,9 +105,28 @@ def continue_equilibria(
     seed: int = 0,
     progress: Callable[[str], None] | None = None,
 ) -> Continuation:
-    """Follow the equilibria as a parameter or control goes from `lower` to `upper`.
+    """Follow the equilibria as a parameter varies, by pseudo-arclength continuation.
 
-    Transcritical, fold and Hopf points are located on the way. Rates that vary are held at `time`.
+    Args:
+        model: Such as `study.model`.
+        parameter: The parameter or control to vary.
+        lower: Its lowest value.
+        upper: Its highest.
+        time: Rates that vary are held at this time.
+        seed: For the starts from which branches are sought.
+        progress: Called with a few words as each step starts.
+
+    Returns:
+        The branches, with their transcritical, fold and Hopf points.
+
+    Raises:
+        InputError: For an unknown name or an empty range.
+
+    Examples:
+        >>> model = covjax.load("seir").model
+        >>> diagram = covjax.continue_equilibria(model, "beta", 0.001, 0.02)
+        >>> [(point.kind, round(point.value, 5)) for point in diagram.points]
+        [('transcritical', 0.00509)]
     """
     system = System.of(model, time, also=parameter)
     require_new_infections(model)

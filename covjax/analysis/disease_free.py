@@ -36,9 +36,21 @@ class DiseaseFree(NamedTuple):
 
 
 def disease_free_state(model: Model) -> dict[str, Array]:
-    """The disease-free value of each compartment at time 0, or NaN if there is no such state.
+    """Find the disease-free state at time 0, with imported infections left out.
 
-    Imported infections are left out. A compartment with strata has an array.
+    Args:
+        model: Such as `study.model`.
+
+    Returns:
+        The value of each compartment, or NaN if there is no such state. One with strata has an array.
+
+    Raises:
+        InputError: If the model has no infected compartments.
+
+    Examples:
+        >>> model = covjax.load("seir").model
+        >>> round(float(covjax.disease_free_state(model)["S"]), 2)
+        843.75
     """
     return dict(zip(dynamics.formulation(model).compartments, _values(model), strict=True))
 

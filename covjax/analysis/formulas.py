@@ -47,6 +47,12 @@ class Formulas(Result):
 
     With strata, the equations, definitions and flows are written for one group, and `indices` has the letter
     of each stratum.
+
+    Examples:
+        >>> model = covjax.load("seir").model
+        >>> formulas = covjax.derive_formulas(model)
+        >>> formulas.disease_free["S"].text
+        'Pi/mu'
     """
 
     structure: Structure
@@ -99,9 +105,25 @@ def derive_formulas(
     time_limit: float = 20.0,
     progress: Callable[[str], None] | None = None,
 ) -> Formulas:
-    """F and V, R0, its indices and the equilibria; with a `problem`, the conditions for an optimal control.
+    """Derive F and V, R0, its indices and the equilibria as formulas, with SymPy.
 
-    Symbolic work stops after `time_limit` seconds, and what is finished by then is kept.
+    Args:
+        model: Such as `study.model`.
+        problem: With one, the Hamiltonian, the adjoint equations and the controls are derived too.
+        time: Rates that vary are held at this time.
+        time_limit: Symbolic work stops after this many seconds, and what is finished by then is kept.
+        progress: Called with a few words as each step starts.
+
+    Returns:
+        The formulas, and why any is `missing`.
+
+    Raises:
+        InputError: If the time limit is not a positive number.
+
+    Examples:
+        >>> model = covjax.load("seir").model
+        >>> round(float(covjax.derive_formulas(model).r0.evaluate()), 2)
+        2.81
     """
     system = System.of(model, time)
     structure = system.structure

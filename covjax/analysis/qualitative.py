@@ -67,15 +67,27 @@ def analyze(
     """Well-posedness, R0 with its routes and indices, equilibria, their stability, and the bifurcation.
 
     Args:
+        model: Such as `study.model`.
         horizon: With one, the outbreak is followed to this time.
         problem: With one, the controls are checked within their bounds.
         parameter: The bifurcation parameter. The default is a transmission rate.
         time: Rates that vary are held at this time, for all but the periodic R0 and the outbreak.
         period: The rates repeat after this long. Gives `periodic_r0`, by which stability is then judged.
         time_limit: Symbolic checks that outlast this many seconds are left to sampling.
+        seed: For the states that are sampled.
+        progress: Called with a few words as each step starts.
 
     Returns:
         An `Analysis`, which is not `verified` if a check failed.
+
+    Raises:
+        InputError: If the model has no new infections, or no value of `parameter` brings R0 to 1.
+
+    Examples:
+        >>> model = covjax.load("seir").model
+        >>> result = covjax.analyze(model)
+        >>> round(result.r0, 2), result.endemic[0].stable, result.verified
+        (2.81, True, True)
     """
     system, bounds = System.of(model, time, also=parameter), control_bounds(problem)
     require_new_infections(model)

@@ -26,7 +26,13 @@ from covjax.simulation.small_matrices import invert, matmul, matvec
 
 
 class NextGeneration(NamedTuple):
-    """New infections `F`, transitions `V` and `K = F @ inv(V)`, in the order of `model.infected`."""
+    """New infections `F`, transitions `V` and `K = F @ inv(V)`, in the order of `model.infected`.
+
+    Examples:
+        >>> model = covjax.load("seir").model
+        >>> covjax.next_generation_matrix(model).V.shape
+        (2, 2)
+    """
 
     F: Float[Array, "infected infected"]
     V: Float[Array, "infected infected"]
@@ -34,17 +40,48 @@ class NextGeneration(NamedTuple):
 
 
 def r0(model: Model) -> Float[Array, ""]:
-    """The basic reproduction number at time 0. Works under `jit`, `grad` and `vmap`.
+    """Find the basic reproduction number at time 0. Works under `jit`, `grad` and `vmap`.
 
-    Imported infections are left out. It is NaN if the model has no disease-free state even then, or if
-    infection does not end without the flows that are marked as new infections.
+    Args:
+        model: Such as `study.model`. Imported infections are left out.
+
+    Returns:
+        The spectral radius of the next-generation matrix. It is NaN if the model has no disease-free state,
+        or if infection does not end without the flows that are marked as new infections.
+
+    Raises:
+        InputError: If the model has no infected compartments, or no new infections.
+
+    Examples:
+        >>> import jax
+        >>> model = covjax.load("seir").model
+        >>> round(float(covjax.r0(model)), 2)
+        2.81
+        >>> round(float(jax.grad(covjax.r0)(model).beta), 1)
+        196.5
     """
     require_new_infections(model)
     return _r0(model)
 
 
 def next_generation_matrix(model: Model) -> NextGeneration:
-    """The matrices F, V and K at the disease-free state."""
+    """Linearise the infected compartments at the disease-free state (van den Driessche and Watmough, 2002).
+
+    Args:
+        model: Such as `study.model`.
+
+    Returns:
+        The matrices F, V and K.
+
+    Raises:
+        InputError: If the model has no infected compartments, or no new infections.
+
+    Examples:
+        >>> model = covjax.load("seir").model
+        >>> F, V, K = covjax.next_generation_matrix(model)
+        >>> round(float(K[0, 0]), 2)
+        2.81
+    """
     require_new_infections(model)
     if (count := len(dynamics.structure(model).infected)) > limits.DENSE_INFECTED:
         raise InputError(
@@ -55,9 +92,22 @@ def next_generation_matrix(model: Model) -> NextGeneration:
 
 
 def sensitivity_indices(model: Model) -> dict[str, Array]:
-    """For each parameter p, `p / R0 * dR0/dp`, with the movement of the disease-free state included.
+    """Find the normalised forward sensitivity index of R0, `p / R0 * dR0/dp`, for each parameter p.
 
-    A parameter with strata has an array, with the index of each entry.
+    Args:
+        model: Such as `study.model`.
+
+    Returns:
+        The indices by name, with the movement of the disease-free state included. A parameter with strata has
+        an array, with the index of each entry.
+
+    Raises:
+        InputError: If the model has no infected compartments, or no new infections.
+
+    Examples:
+        >>> model = covjax.load("seir").model
+        >>> round(float(covjax.sensitivity_indices(model)["mu"]), 3)
+        -1.186
     """
     require_new_infections(model)
     indices = r0_with_indices(model)[1]

@@ -38,6 +38,11 @@ class Analysis(Result):
 
     `outbreak_probability` is the chance that the cases at the start lead to a major outbreak. Its note says
     why it is None, or what it leaves out.
+
+    Examples:
+        >>> model = covjax.load("seir").model
+        >>> round(covjax.analyze(model).sensitivity["beta"], 6)
+        1.0
     """
 
     r0: float

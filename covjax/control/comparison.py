@@ -29,6 +29,11 @@ class Comparison(Result):
 
     `comparison["A"]` picks a strategy. Only what is feasible competes in `cost_effectiveness`. The effect
     of each is the total of `effect` that it averts, relative to `none`.
+
+    Examples:
+        >>> problem = covjax.load("seir").problem
+        >>> list(covjax.compare_strategies(problem).to_pandas().index)
+        ['none', 'all']
     """
 
     strategies: dict[str, Optimum]
@@ -119,6 +124,12 @@ def compare_strategies(
 
     Raises:
         InputError: For an unknown name, or a policy that is named like a strategy.
+
+    Examples:
+        >>> problem = covjax.load("seir").problem
+        >>> result = covjax.compare_strategies(problem, {"A": ["u1", "u2"], "B": ["u1", "u3"]})
+        >>> result.best, result.verified
+        ('B', True)
     """
     make_task(problem, None)
     chosen = {"none": (), **_named(problem, strategies)}

@@ -25,7 +25,13 @@ class Ranked(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Ranking(Result):
-    """Strategies from the cheapest up. Iterate over it, or pick a row by its name."""
+    """Strategies from the cheapest up. Iterate over it, or pick a row by its name.
+
+    Examples:
+        >>> ranking = covjax.rank_by_cost_effectiveness({"A": (100, 10), "B": (300, 20), "C": (400, 15)})
+        >>> list(ranking.efficient)
+        ['A', 'B']
+    """
 
     rows: tuple[Ranked, ...]
 
@@ -52,7 +58,22 @@ class Ranking(Result):
 
 
 def rank_by_cost_effectiveness(strategies: Mapping[str, tuple[float, float]]) -> Ranking:
-    """Rank strategies given as `{name: (cost, effect)}`. Of two that are equal, the first given wins."""
+    """Rank strategies by their incremental cost-effectiveness ratios (ICERs).
+
+    Args:
+        strategies: The cost and the effect of each, by name. Of two that are equal, the first given wins.
+
+    Returns:
+        The strategies from the cheapest up, with those that are dominated marked.
+
+    Raises:
+        InputError: If a cost or an effect is not a finite number.
+
+    Examples:
+        >>> ranking = covjax.rank_by_cost_effectiveness({"A": (100, 10), "B": (300, 20), "C": (400, 15)})
+        >>> ranking["B"].icer
+        20.0
+    """
     for name, pair in strategies.items():
         if len(pair) != 2 or not all(map(math.isfinite, pair)):
             raise InputError(f"strategy {name!r} needs a finite (cost, effect), not {pair}.")

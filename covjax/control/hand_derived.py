@@ -35,6 +35,11 @@ class FormulaRun(Result):
     `converged` says that the sweep settled. `excess` is how far its objective lies above that of the same
     sweep with the correct formulas, as a share of it. `verified` says that both sweeps settled, and that the
     correct one returned the objective of `optimum`, itself verified.
+
+    Examples:
+        >>> problem = covjax.load("seir").problem
+        >>> abs(covjax.control_from_formulas(problem).excess) < 1e-4
+        True
     """
 
     policy: PolicyRun
@@ -69,11 +74,27 @@ def control_from_formulas(
 ) -> FormulaRun:
     """Run a forward-backward sweep with your own formulas, starting from the true optimum.
 
-    `adjoint["S"]` is the derivative of `lambda_S`, and `update["u"]` the value of the control before it is
-    cut off at its bounds. Both are expressions of the model's names and the adjoints, for a Hamiltonian that
-    is minimised, as in `derive_formulas`. Those not given are the correct ones.
+    The formulas are expressions of the model's names and the adjoints, for a Hamiltonian that is minimised,
+    as in `derive_formulas`. Those not given are the correct ones.
 
-    `optimum` is that of the strategy to follow. By default it is found here, for all controls.
+    Args:
+        problem: What to minimise.
+        optimum: That of the strategy to follow. By default it is found here, for all controls.
+        adjoint: For a compartment `S`, the derivative of `lambda_S`.
+        update: For a control, its value before it is cut off at its bounds.
+
+    Returns:
+        The policy at which the sweep ended, and how much worse it is than the optimum.
+
+    Raises:
+        InputError: For an unknown name.
+
+    Examples:
+        >>> problem = covjax.load("seir").problem
+        >>> misprint = {"u1": "incidence * (lambda_E - lambda_S) / 4"}
+        >>> run = covjax.control_from_formulas(problem, update=misprint)
+        >>> run.objective > run.optimum.objective
+        True
     """
     if not isinstance(optimum, Optimum | None):
         raise InputError("the second argument is a result of optimal_control. Give adjoint= by its name.")

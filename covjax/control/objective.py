@@ -45,6 +45,11 @@ def optimal_objective(
 
     Raises:
         InputError: For an unknown control.
+
+    Examples:
+        >>> problem = covjax.load("seir").problem
+        >>> round(float(covjax.optimal_objective(problem)), 1)
+        337.1
     """
     return _objective(make_task(problem, controls), default_accuracy(problem, tolerance))
 

@@ -59,6 +59,12 @@ def optimal_control(
 
     Raises:
         InputError: For an unknown name, or under `jit`, `grad` or `vmap`.
+
+    Examples:
+        >>> problem = covjax.load("seir").problem
+        >>> best = covjax.optimal_control(problem)
+        >>> round(best.objective, 1), best.verified
+        (337.1, True)
     """
     if is_traced(problem):
         raise InputError(

@@ -45,6 +45,11 @@ def evaluate_policy(
 
     Raises:
         InputError: For an unknown name, or an earlier result that covers another span of time.
+
+    Examples:
+        >>> problem = covjax.load("seir").problem
+        >>> round(covjax.evaluate_policy(problem, {"u1": "0.5 * (t < 10)"}).cost)
+        50
     """
     if isinstance(policy, PolicyRun):
         task = make_task(problem, _active_names(policy), draws)

@@ -36,6 +36,11 @@ class Control(eqx.Module):
 
     Raises:
         InputError: If a bound is not finite, the bounds are out of order, or `every` is not positive.
+
+    Examples:
+        >>> fortnightly = covjax.Control(max=0.5, every=14)
+        >>> float(fortnightly.max)
+        0.5
     """
 
     min: Array
@@ -125,6 +130,12 @@ class Problem(eqx.Module):
 
     Raises:
         InputError: For an unknown name, or a constraint that is not one comparison.
+
+    Examples:
+        >>> model = covjax.load("seir").model
+        >>> controls = {"u1": covjax.Control(max=0.8)}
+        >>> problem = covjax.Problem(model, controls=controls, horizon=20, burden="I", cost="20 * u1^2")
+        >>> capped = problem.replace(limits=["I <= 50"])
     """
 
     model: Model

@@ -62,6 +62,12 @@ class PolicyRun(Result):
     states have a leading axis. `outcome` is the total of what the effect is measured in. A policy is
     `feasible` if it keeps to the bounds, meets the constraints and makes nobody negative; `warnings` says
     where it does not.
+
+    Examples:
+        >>> problem = covjax.load("seir").problem
+        >>> run = covjax.evaluate_policy(problem, {})
+        >>> round(run.objective), run.feasible
+        (10051, True)
     """
 
     objective: Any
@@ -137,6 +143,12 @@ class Optimum(PolicyRun):
     agree to `tolerance`; that the policy is feasible; and that none of `probes` finite changes did better.
     `warnings` says what is wrong otherwise. `restarted` names the method, "sweep" or "direct", that started
     again from the other's answer, if one did. `optima` counts the distinct local optima seen.
+
+    Examples:
+        >>> problem = covjax.load("seir").problem
+        >>> best = covjax.optimal_control(problem, controls=["u1", "u2"])
+        >>> best.method, best.active
+        ('sweep', ('u1', 'u2'))
     """
 
     active: tuple[str, ...]

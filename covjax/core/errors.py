@@ -6,7 +6,15 @@ from contextlib import contextmanager
 
 
 class InputError(ValueError):
-    """Bad input. The message names the place, the cause and the fix."""
+    """Bad input. The message names the place, the cause and the fix.
+
+    Examples:
+        >>> try:
+        ...     covjax.load("seir").model.replace(betta=1)
+        ... except covjax.InputError as error:
+        ...     "beta" in str(error)
+        True
+    """
 
 
 @contextmanager

@@ -33,6 +33,12 @@ class ReadOptions:
         dates: Which end of its row's period a date names: "start" or "end".
         count: Each row is one case. Rows are counted by date, into a column called `count`.
         absent: "zero" if a time or a group with no row had no cases.
+
+    Examples:
+        >>> table = {"date": ["01/02/2021", "02/02/2021"], "cases": [3, 5]}
+        >>> data = covjax.read_data(table, options=covjax.ReadOptions(date_order="day-first"))
+        >>> str(data.time[0])
+        '2021-02-01'
     """
 
     time_column: str | None = None

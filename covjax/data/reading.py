@@ -42,8 +42,16 @@ def read_data(
         replaces: The source that a study names, where `source` is given in its place. The country of
             `jhu:COUNTRY` then selects rows, and `where` on a column that the file lacks is not an error.
 
+    Returns:
+        The times, the days that each row covers, and the columns.
+
     Raises:
         InputError: The table cannot be read, or can be read in more than one way.
+
+    Examples:
+        >>> data = covjax.read_data({"week": ["2021-W01", "2021-W02"], "cases": [3, 5]})
+        >>> data.period, str(data.first_day[0])
+        ('week', '2021-01-04')
     """
     notes: list[str] = []
     wanted = [columns] if isinstance(columns, str) else columns

@@ -30,6 +30,10 @@ class Data(Result):
         notes: Everything that was skipped, repaired or inferred.
         source: The file's name, or `jhu:COUNTRY`.
         credit: Whom to credit for a download.
+
+    Examples:
+        >>> covjax.read_data({"day": [1, 2], "cases": [3, 5]})["cases"].tolist()
+        [3.0, 5.0]
     """
 
     time: np.ndarray

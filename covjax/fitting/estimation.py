@@ -62,12 +62,19 @@ def fit(
         backtest: Forecast each of this many last weeks from the data before it, and score the forecasts.
         seed: For the starts and all draws.
         device: "cpu", "gpu" or "gpu:1". By default, a GPU if there is one.
-        keys: Other keys of `[fit]`, such as `where`, `start`, `end`, `every`, `starts` and `time_unit`.
+        **keys: Other keys of `[fit]`, such as `where`, `start`, `end`, `every`, `starts` and `time_unit`.
+        progress: Called with a few words as each step starts.
 
-    >>> import covjax
-    >>> result = covjax.fit(covjax.load("ethiopia"))
-    >>> result["beta"].lower < result["beta"].value < result["beta"].upper
-    True
+    Returns:
+        The estimates with their intervals. Read `verified` and `warnings` before using them.
+
+    Raises:
+        InputError: If the table cannot be read, or a name or a key is unknown.
+
+    Examples:
+        >>> result = covjax.fit(covjax.load("ethiopia"))
+        >>> result["beta"].lower < result["beta"].value < result["beta"].upper
+        True
     """
     keys.update(observe=observe, estimate=estimate, likelihood=likelihood)
     keys.update(profile=profile, samples=samples, project=project, backtest=backtest)

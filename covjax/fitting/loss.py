@@ -21,6 +21,12 @@ class Loss(eqx.Module):
 
     The value is the sum of squares, or the negative log-likelihood at the dispersion that suits the model
     best. It holds no smoothness penalty, and is NaN if the model cannot be solved.
+
+    Examples:
+        >>> study = covjax.load("ethiopia")
+        >>> loss = covjax.loss_function(study)
+        >>> bool(loss(covjax.fit(study).model) < loss(study.model))
+        True
     """
 
     _observations: Observations
@@ -58,12 +64,25 @@ class Loss(eqx.Module):
 def loss_function(
     subject: Any, data: Any = None, *, observe: Mapping[str, Any] | None = None, **keys: Any
 ) -> Loss:
-    """The loss against a study's data, or against `data`. The arguments are those of `fit`.
+    """Make the loss of a fit a function of any model, to use with your own optimiser.
 
-    >>> import covjax, jax
-    >>> study = covjax.load("ethiopia")
-    >>> loss = covjax.loss_function(study)
-    >>> slopes = jax.grad(loss)(study.model)
+    Args:
+        subject: A study with a `[fit]` table, or a model.
+        data: A file, a DataFrame or a mapping of columns, in place of the study's own.
+        observe: As in `fit`.
+        **keys: Other keys of `[fit]`, such as `likelihood`.
+
+    Returns:
+        A function of a model, which works under `jit`, `grad` and `vmap`.
+
+    Raises:
+        InputError: If the table cannot be read, or a name or a key is unknown.
+
+    Examples:
+        >>> import jax
+        >>> study = covjax.load("ethiopia")
+        >>> loss = covjax.loss_function(study)
+        >>> slopes = jax.grad(loss)(study.model)
     """
     model, spec = resolve(subject, {"observe": observe, **keys})
     spec.require_one_clock(model)

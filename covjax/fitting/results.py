@@ -140,6 +140,12 @@ class Fit(Calibration, Result):
         origin, days_per_unit: The date whose morning is time 0, and the length of a unit of time.
         misfit: Why the fit is poor or did not converge: "search", "times" or "model". None if it is neither.
         notes: What was done to the data. `warnings` are reasons to doubt the result.
+
+    Examples:
+        >>> study = covjax.load("ethiopia")
+        >>> result = covjax.fit(study)
+        >>> result.likelihood, result.verified
+        ('negative-binomial', True)
     """
 
     estimates: dict[str, Estimate]

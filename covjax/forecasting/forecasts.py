@@ -51,11 +51,12 @@ def forecast(
         ahead: How many weeks to forecast. By default 4, or the study's `forecast`.
         origins: The last day of data that a forecast may see; by default the end of the data. With a pair,
             or "FIRST:LAST", there is a forecast from each week between them.
-        location, target: What the hubverse table calls the place and the observed column.
+        location: What the hubverse table calls the place.
+        target: What it calls the observed column.
         seed: For the starts of each fit.
         device: "cpu", "gpu" or "gpu:1". By default, a GPU if there is one.
         progress: Called with a few words as each fit starts, from any thread.
-        keys: Keys of `[fit]`, such as `where`, `every` and `window`.
+        **keys: Keys of `[fit]`, such as `where`, `every` and `window`.
 
     Returns:
         The hubs' 23 quantiles for each origin, column and horizon, with scores where later data exist.
@@ -63,10 +64,10 @@ def forecast(
     Raises:
         InputError: An argument or the table cannot be read, or the data up to an origin are too few.
 
-    >>> import covjax
-    >>> result = covjax.forecast(covjax.load("ethiopia"), ahead=2)
-    >>> [(str(row.end), len(row.quantiles)) for row in result.forecasts]
-    [('2023-03-09', 23), ('2023-03-16', 23)]
+    Examples:
+        >>> result = covjax.forecast(covjax.load("ethiopia"), ahead=2)
+        >>> [(str(row.end), len(row.quantiles)) for row in result.forecasts]
+        [('2023-03-09', 23), ('2023-03-16', 23)]
     """
     model, spec = resolve(subject, keys)
     spec.require_unknowns()

@@ -108,6 +108,11 @@ class Forecast(Result):
         estimates, effective_r: At the last origin. R is NaN unless a value varies over time.
         verified: Whether every origin has a fit that reached an optimum, and could be run on.
         notes: What was done to the data at the last origin. `warnings` are reasons for doubt.
+
+    Examples:
+        >>> study = covjax.load("ethiopia")
+        >>> len(covjax.forecast(study, ahead=2).levels)
+        23
     """
 
     levels: np.ndarray

@@ -22,10 +22,19 @@ from covjax.model.strata import NO_STRATA, Strata
 
 
 class Flow(NamedTuple):
-    """People per unit of time, from `source` to `target`. None is outside the model.
+    """People who move in a unit of time. Return these from a model's `flows(self, t, x)`.
 
-    With strata, `along` names one in which people move on to the next group. `between` names one in which
-    they travel: the rate then has one more axis, last, for where they go.
+    Attributes:
+        source: The compartment that they leave, or None for births.
+        target: The compartment that they enter, or None for deaths.
+        rate: How many move in a unit of time.
+        infection: Whether these are new infections, which R0 counts.
+        along: A stratum in which people move on to the next group, as in ageing.
+        between: A stratum in which they travel. The rate then has one more axis, last, for where they go.
+
+    Examples:
+        >>> covjax.Flow("S", "I", 12.5, infection=True).target
+        'I'
     """
 
     source: str | None
@@ -39,23 +48,30 @@ class Flow(NamedTuple):
 class Model(eqx.Module):
     """A compartmental model, whose leaves are its parameters and start values.
 
-    Load one from a study file, or subclass it with parameters as fields:
+    Load one from a study file, or subclass it with parameters as fields.
 
-    >>> class SIR(Model):
-    ...     beta: float = 0.5
-    ...     gamma: float = 0.25
-    ...     infected = ("I",)
-    ...
-    ...     def start(self):
-    ...         return {"S": 0.99, "I": 0.01, "R": 0}
-    ...
-    ...     def flows(self, t, x):
-    ...         return {
-    ...             "infection": Flow("S", "I", self.beta * x.S * x.I, infection=True),
-    ...             "recovery": Flow("I", "R", self.gamma * x.I),
-    ...         }
-    >>> float(SIR().replace(beta=0.75)["beta"])
-    0.75
+    Attributes:
+        infected: The compartments that are empty when the disease is absent.
+        not_people: Those left out of the population, such as virus in water.
+        strata: The groups of each stratum, such as `{"age": ["young", "old"]}`.
+        by: The strata of any value whose shape does not tell them.
+
+    Examples:
+        >>> class SIR(covjax.Model):
+        ...     beta: float = 0.5
+        ...     gamma: float = 0.25
+        ...     infected = ("I",)
+        ...
+        ...     def start(self):
+        ...         return {"S": 0.99, "I": 0.01, "R": 0}
+        ...
+        ...     def flows(self, t, x):
+        ...         return {
+        ...             "infection": covjax.Flow("S", "I", self.beta * x.S * x.I, infection=True),
+        ...             "recovery": covjax.Flow("I", "R", self.gamma * x.I),
+        ...         }
+        >>> float(SIR().replace(beta=0.75)["beta"])
+        0.75
     """
 
     start_values: dict[str, Array] | None = eqx.field(default=None, kw_only=True, repr=False)

@@ -25,6 +25,13 @@ class Event:
         target: The compartment that it enters, if any.
         amount: How many move. They are totalled under the event's name.
         set: New values of compartments or parameters, from the values just before the event.
+
+    Raises:
+        InputError: If the keys do not say when it happens, or what it does.
+
+    Examples:
+        >>> campaign = covjax.Event(at=50, every=365, source="S", target="V", amount=1000)
+        >>> lockdown = covjax.Event(when=True, once=True, set={"cut": 0.8})
     """
 
     at: Any = None

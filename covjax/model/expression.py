@@ -87,10 +87,22 @@ class Expression:
 
 
 def evaluate_expression(text: str, values: Mapping[str, Any] | None = None, /, **named: Any) -> Any:
-    """The value of an expression, given that of each name in it. Arrays broadcast.
+    """Evaluate an expression as a study file would, with NumPy.
 
-    >>> float(evaluate_expression("beta / (gamma + mu)", {"beta": 0.5, "gamma": 0.2}, mu=0.05))
-    2.0
+    Args:
+        text: The expression.
+        values: The value of each name in it. Arrays broadcast.
+        **named: More values, as keywords.
+
+    Returns:
+        A number or an array.
+
+    Raises:
+        InputError: If the text cannot be parsed, or a name has no value.
+
+    Examples:
+        >>> float(covjax.evaluate_expression("beta / (gamma + mu)", beta=0.5, gamma=0.2, mu=0.05))
+        2.0
     """
     given = {**(values or {}), **named}
     expression = Expression(text).check_names(given)

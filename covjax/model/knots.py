@@ -11,10 +11,22 @@ from covjax.model.jaxprs import opaque
 
 
 class Knots(eqx.Module):
-    """Linear between knots, or linear in the log, and constant before the first and after the last.
+    """A parameter that varies over time: linear between knots, and constant before and after them.
 
-    With `steps`, each value holds from its own time until the next.
-    Use one in place of a number: `model.replace(beta=Knots([0, 30], [0.5, 0.2]))`.
+    Args:
+        times: Of the knots, increasing.
+        values: At each time.
+        log: Interpolate the logarithm, for a rate that must stay positive.
+        steps: Hold each value from its own time until the next.
+
+    Raises:
+        InputError: If the lists differ in length, or the times do not increase.
+
+    Examples:
+        >>> beta = covjax.Knots([0, 30], [0.5, 0.25])
+        >>> float(beta(15.0))
+        0.375
+        >>> model = covjax.load("seir").model.replace(beta=beta)
     """
 
     times: Float[Array, " knots"]

@@ -31,6 +31,11 @@ class Report:
         path: The page. `results.json`, the tables and the figures are beside it.
         parts: Each result that was computed, under its key in `results.json`.
         reached: Whether every part was completed and passed its checks.
+
+    Examples:
+        >>> report = covjax.write_report("ethiopia", "report")
+        >>> report.parts["fit"].verified
+        True
     """
 
     path: Path
@@ -77,8 +82,17 @@ def write_report(
         seed: For every random draw.
         progress: Called with a few words as each step starts, from any thread.
 
-    Bad data raise `InputError` before anything is written. A part that fails after that is marked in the
-    page, and leaves the others in place.
+    Returns:
+        The path of the page, and each part's result. A part that fails is marked in the page, and leaves the
+        others in place.
+
+    Raises:
+        InputError: For bad data, before anything is written.
+
+    Examples:
+        >>> report = covjax.write_report("ethiopia", "report")
+        >>> report.path.name, report.verified
+        ('report.html', True)
     """
     study = study if isinstance(study, Study) else load(study)
     folder = default_folder(study.name) if output is None else Path(output)

@@ -36,6 +36,11 @@ class Trajectory(eqx.Module, Result):
 
     If the solver gave up, `converged` is false, later values are NaN and `message` says why. If it did, or
     people became negative, `verified` is false and `warnings` says why.
+
+    Examples:
+        >>> model = covjax.load("seir").model
+        >>> covjax.simulate(model, times=[0, 10, 20]).to_pandas()["I"].round().tolist()[::2]
+        [40.0, 82.0]
     """
 
     time: Float[Array, " times"]
@@ -180,9 +185,26 @@ def simulate(
 ) -> Trajectory:
     """Solve the model from time 0, stiff or not. Works under `jit`, `grad` and `vmap`.
 
-    Give either a `horizon` or the output `times`. Every flow, `infections` and what each event moves is
-    totalled, and so is each definition or expression in `totals`. `jax.jacfwd` needs
-    `differentiation="forward"`.
+    Args:
+        model: Such as `study.model`.
+        horizon: The end time. The output times are then evenly spaced.
+        times: In place of a horizon, the output times, increasing.
+        totals: Definitions or expressions to integrate. Every flow, `infections` and what each event moves is
+            totalled anyway.
+        tolerance: The relative error allowed in each step.
+        differentiation: "reverse" for `jax.grad`, or "forward" for `jax.jacfwd`.
+
+    Returns:
+        The states and running totals. A solver that gives up raises nothing: read `verified`.
+
+    Raises:
+        InputError: For an unknown name, or unless exactly one of `horizon` and `times` is given.
+
+    Examples:
+        >>> model = covjax.load("seir").model
+        >>> run = covjax.simulate(model, horizon=20)
+        >>> round(float(run["infections"][-1]), 1), bool(run.verified)
+        (619.1, True)
     """
     if (horizon is None) == (times is None):
         raise InputError("simulate needs either horizon= or times=, as in simulate(model, horizon=100).")

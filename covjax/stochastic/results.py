@@ -43,6 +43,11 @@ class Ensemble(Result):
         time: The output times.
         deterministic: Each compartment over `time`, by the differential equations.
         peak: The column that has the peak of all infected people, if the model says who they are.
+
+    Examples:
+        >>> runs = covjax.simulate_stochastic(covjax.load("seir"), runs=200)
+        >>> 500 < float(runs["total:infections"].mean()) < 700
+        True
     """
 
     runs: int

@@ -79,13 +79,22 @@ def simulate_stochastic(
             Giving it chooses leaps.
         seed: With the same seed, each run is the same on any number of cores or workers.
         horizon: The end time, in place of the study's.
-        output, restart, device, scheduler, progress: As for `sweep`, but runs are made again, not resumed.
+        output: A folder to stream the runs to. Interrupted runs are made again, not resumed.
+        restart: Discard the runs that `output` holds.
+        device: "cpu", "gpu" or, say, "gpu:0,1". The default is every GPU, or else every core.
+        scheduler: The address of a Dask scheduler, whose workers then make the runs.
+        progress: Called with a few words as each step starts.
 
     Returns:
         An `Ensemble`, which is not `verified` if a run or the deterministic curve failed.
 
     Raises:
         InputError: For a bad option, or a model whose flows do not move whole people.
+
+    Examples:
+        >>> runs = covjax.simulate_stochastic(covjax.load("seir"), runs=200)
+        >>> runs.method, len(runs.to_pandas())
+        ('exact', 200)
     """
     study = None if isinstance(subject, Model) else subject
     if not (hasattr(study, "model") if study is not None else horizon is not None):

@@ -26,11 +26,27 @@ class _Stored(Calibration):
 def apply_fit(
     study: Study, fit: Calibration | str | os.PathLike[str], *, control_from: str | None = None
 ) -> Study:
-    """The study with the estimates in its model and its control problem.
+    """Put the estimates of a fit into a study's model and its control problem.
 
-    `fit` is a result of `covjax.fit`, or the path of its JSON or of the folder that holds it.
-    `control_from` overrides that key of `[fit]`: with "end", the problem starts from the fitted state at the
-    end of the data, with whatever varies over time held at its last value. The model still starts at time 0.
+    Args:
+        study: The study that was fitted.
+        fit: A result of `covjax.fit`, or the path of its JSON or of the folder that holds it.
+        control_from: Overrides that key of `[fit]`. With "end", the problem starts from the fitted state at
+            the end of the data, with whatever varies over time held at its last value. The model still starts
+            at time 0.
+
+    Returns:
+        A copy of the study.
+
+    Raises:
+        InputError: If the path holds no fit, or one of another model.
+
+    Examples:
+        >>> study = covjax.load("ethiopia")
+        >>> result = covjax.fit(study)
+        >>> fitted = covjax.apply_fit(study, result)
+        >>> float(fitted.model["beta"]) == result["beta"].value
+        True
     """
     if not isinstance(fit, Calibration):
         fit = read_calibration(fit, study)

@@ -39,7 +39,24 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Study:
-    """All that a study file says. `problem`, `fit` and `uncertainty` are None where it says nothing."""
+    """All that a study file says. Get one from `load`.
+
+    Attributes:
+        model: The equations and their values.
+        horizon: The length of simulations, in `time_unit`.
+        problem: The control problem, or None without `[controls]` and `[objective]`.
+        strategies: The controls that each strategy may use.
+        policies: The rules and scenarios of `[policies]`.
+        fit: What `[fit]` says, or None.
+        uncertainty: What `[uncertainty]` says, or None.
+        assumed: The names whose values are guesses.
+        labels: The words for each name.
+
+    Examples:
+        >>> study = covjax.load("seir").replace({"beta": 0.02}, horizon=30)
+        >>> study.horizon, list(study.strategies)
+        (30.0, ['A', 'B', 'C', 'D'])
+    """
 
     name: str
     title: str
@@ -154,7 +171,21 @@ class Study:
 
 
 def load(source: str | os.PathLike[str]) -> Study:
-    """Read a study file, an SBML file, or a built-in study by its name."""
+    """Read a study.
+
+    Args:
+        source: A study file, an SBML file, or the name of a built-in study.
+
+    Returns:
+        The study, with its model and any control problem.
+
+    Raises:
+        InputError: If the file cannot be read, or says something that cannot be a study.
+
+    Examples:
+        >>> covjax.load("seir").time_unit
+        'month'
+    """
     path, builtin = Path(source), builtin_paths()
     if isinstance(source, str) and source in builtin and not path.is_file():
         path = builtin[source]

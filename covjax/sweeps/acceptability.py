@@ -45,6 +45,12 @@ class Decision(Result):
         comparison: The strategies at the best estimate.
         sources: Where the draws of each uncertain value come from.
         failed: The draws that could not be solved, and are left out.
+
+    Examples:
+        >>> study = covjax.load("ethiopia")
+        >>> decision = covjax.compare_under_uncertainty(study, fit=covjax.fit(study))
+        >>> len(decision.average.objective)
+        200
     """
 
     strategies: dict[str, Consequences]

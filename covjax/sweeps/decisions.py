@@ -42,11 +42,26 @@ def compare_under_uncertainty(
     """Fix each strategy's policy at the best estimate, and follow it in many plausible models.
 
     Args:
+        study: A study with a control problem.
         fit: A fit of this study, whose draws are used. The study's `[uncertainty]` gives the other values.
         comparison: The strategies at the best estimate, if `compare_strategies` has already found them.
         strategy: Whose controls the policy that is best on average may use. The default is the best one's.
         draws: The number of plausible models.
         policy_draws: How many of them stand for all in the search for that policy.
+        seed: For the draws.
+        progress: Called with a few words as each step starts.
+
+    Returns:
+        Each strategy's consequences in every draw, and the policy that is best on average.
+
+    Raises:
+        InputError: If nothing is uncertain, or too few of the draws can be solved.
+
+    Examples:
+        >>> study = covjax.load("ethiopia")
+        >>> decision = covjax.compare_under_uncertainty(study, fit=covjax.fit(study))
+        >>> decision.draws, decision.verified
+        (200, True)
     """
     say = progress or (lambda _: None)
     for name, count in (("draws", draws), ("policy_draws", policy_draws)):

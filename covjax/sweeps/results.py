@@ -50,6 +50,11 @@ class Sweep(Result):
         design: "grid", "lhs", "sobol", "saltelli" or "draws".
         file: The Parquet file, or None if the runs are in memory.
         reused: The runs that an earlier attempt had already written.
+
+    Examples:
+        >>> result = covjax.sweep(covjax.load("seir"), vary={"beta": [0.0143, 0.0286]}, measures="r0")
+        >>> result["r0"].round(2).tolist()
+        [2.81, 5.62]
     """
 
     def __init__(

@@ -52,12 +52,8 @@ def sweep(
 ) -> Sweep:
     """Run a study or a model for many values of its parameters and start values.
 
-    >>> import covjax
-    >>> result = covjax.sweep(covjax.load("seihr"), vary={"beta": (1e-9, 4e-9, 4)}, measures=["r0", "peak:I"])
-    >>> list(result.to_pandas())
-    ['beta', 'r0', 'peak:I', 'status']
-
     Args:
+        subject: A study, or a model and a `horizon`.
         measures: "r0", "peak:X", "peak_time:X", "final:X", "total:X", "endemic:X", "loss", "objective", or
             a JAX function from a model to a number. A dict names the columns.
         vary: For a grid, each name's list of values, or a tuple `(low, high, count)`. For a sample, a tuple
@@ -74,6 +70,21 @@ def sweep(
         restart: Discard the runs that `output` holds.
         device: "cpu", "gpu" or, say, "gpu:0,1". The default is every GPU, or else every core.
         scheduler: The address of a Dask scheduler, whose workers then make the runs.
+        seed: For a sample.
+        horizon: The end time, in place of the study's.
+        progress: Called with a few words as each step starts.
+
+    Returns:
+        A row for each run, with a `status` that says whether it could be solved.
+
+    Raises:
+        InputError: For an unknown name or measure, or a folder that holds another sweep.
+
+    Examples:
+        >>> study = covjax.load("seihr")
+        >>> result = covjax.sweep(study, vary={"beta": (1e-9, 4e-9, 4)}, measures=["r0", "peak:I"])
+        >>> list(result.to_pandas())
+        ['beta', 'r0', 'peak:I', 'status']
     """
     study = None if isinstance(subject, Model) else subject
     if study is not None and not hasattr(study, "model"):

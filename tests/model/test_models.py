@@ -1,12 +1,10 @@
-import doctest
-
 import equinox as eqx
 import jax
 import numpy as np
 import pytest
 
 import covjax
-from covjax.model import base, dynamics
+from covjax.model import dynamics
 
 TRACES = []
 
@@ -146,7 +144,3 @@ def test_inferred_flows_add_up_to_the_printed_equations(name):
     assert all(now.values[flow] > 0 for flow in structure.flows)
     assert {"S_to_E", "E_to_I", "I_to_R", "R_to_S", "into_S", "out_of_S"} <= set(structure.flows)
     assert [arrow.name for arrow in structure.arrows if arrow.infection] == ["S_to_E"]
-
-
-def test_the_example_in_the_docstring_runs():
-    assert doctest.testmod(base) == (0, 2)

@@ -23,9 +23,10 @@ class Case(NamedTuple):
         return [*self.expected, *self.divided_by.values()]
 
     def misses_in_our_solver(self):
-        run = covjax.simulate(covjax.load(self.path).model, times=self.times)
+        model = covjax.load(self.path).model
+        run = covjax.simulate(model, times=self.times)
         assert run.warnings == ()
-        columns = {**run.settings, **run.states}
+        columns = {**model.parameters, **run.settings, **run.states}
         return self.misses({name: columns.get(name) for name in self.names})
 
     def misses(self, values):

@@ -40,6 +40,4 @@ def test_the_translation_of_every_model(collection, count, shared_data):
 )
 def test_biomodels_with_events_in_our_solver(name, shared_data):
     case = next(case for case in published.biomodels(shared_data / "sbml") if case.path.stem == name)
-    run = covjax.simulate(covjax.load(case.path).model, times=case.times)
-    assert run.warnings == ()
-    assert not case.misses({key: run[key] for key in case.names})
+    assert not case.misses_in_our_solver()
