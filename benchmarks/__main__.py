@@ -13,6 +13,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from benchmarks import pages
 from benchmarks.harness import Row
 
 FOLDER = Path(__file__).parent
@@ -58,7 +59,10 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="small sizes, to check that the code runs")
     parser.add_argument("--device", choices=["cpu", "gpu"], help="default: a GPU if there is one")
     parser.add_argument("--output", type=Path, default=FOLDER / "output" / "results.json")
+    parser.add_argument("--docs", action="store_true", help="also copy the figures into the docs and README")
     options = parser.parse_args()
+    if options.docs and options.quick:
+        parser.error("--quick gives no figures for the docs")
     if unknown := set(options.names) - set(available()):
         parser.error(f"no benchmark is called {unknown.pop()!r}; choose from {', '.join(available())}")
     if options.device:
@@ -68,6 +72,10 @@ def main() -> None:
         os.environ["COVJAX_CACHE"] = cache
         importlib.import_module("covjax")
         record: dict[str, Any] = {"format": 1, "quick": options.quick, **machine(), "benchmarks": {}}
+        if options.names and options.output.exists():
+            earlier = json.loads(options.output.read_text(encoding="utf-8"))
+            if {**earlier, "benchmarks": {}} == record:
+                record = earlier
         options.output.parent.mkdir(parents=True, exist_ok=True)
         for name in options.names or available():
             rows = importlib.import_module(f"benchmarks.{name}").run(quick=options.quick)
@@ -77,6 +85,8 @@ def main() -> None:
                 {**dataclasses.asdict(row), "ratio": row.ratio, "met": row.met} for row in rows
             ]
             options.output.write_text(json.dumps(record, indent=1, default=float), encoding="utf-8")
+    if options.docs:
+        pages.update(record)
     print(f"\nRecorded in {options.output}")
 
 

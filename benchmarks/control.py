@@ -1,6 +1,8 @@
 """`optimal_control` on its default settings, verification included, beside CasADi, building included."""
 
+import contextlib
 import json
+import multiprocessing
 import statistics
 from pathlib import Path
 
@@ -9,12 +11,14 @@ from scipy.integrate import odeint
 
 import covjax
 from benchmarks.harness import Row, best_of, timed
-from benchmarks.peers.casadi_control import PROBLEMS, SOLVERS, Answer, optimise, program_near
+from benchmarks.peers.casadi_control import PROBLEMS, SOLVERS, Answer, measured, optimise, program_near
+from covjax.core.devices import core_count
 
 TESTS = Path(__file__).parents[1] / "tests"
 CONSTRAINED = {"lockdown": 0.5949025, "cap": 2.338063}
 CASES = [(study, strategy) for study, problem in PROBLEMS.items() for strategy in problem.strategies]
 _REPEATS = 2
+_PATIENCE = 15.0  # seconds for a solve. Fatrop can run on for many minutes on the stiff problems.
 
 
 def run(quick: bool = False) -> list[Row]:
@@ -27,9 +31,18 @@ def run(quick: bool = False) -> list[Row]:
         chosen = [row for (study, _), row in solves.items() if (study in CONSTRAINED) == constrained]
         if solved := [(row.ours, row.peer_value) for row in chosen if row.peer_value]:
             ours, theirs = map(statistics.geometric_mean, zip(*solved, strict=True))
-            note = f"the {len(solved)} of {len(chosen)} that CasADi solved"
+            note = f"geometric mean of the {len(solved)} of {len(chosen)} that CasADi solved"
             rows.append(
-                Row(f"geometric mean, {label}", ours, "CasADi", theirs, "ms", at_least=target, note=note)
+                Row(
+                    f"`optimal_control`, {label}",
+                    ours,
+                    "CasADi",
+                    theirs,
+                    "ms",
+                    at_least=target,
+                    note=note,
+                    headline=True,
+                )
             )
     return [*rows, many_problems(8 if quick else 200)]
 
@@ -49,23 +62,24 @@ def one_solve(name: str, strategy: str) -> Row:
         raise SystemExit(f"{name} {strategy} is not verified, or misses its reference.")
     seconds, peers = best_of(ours, _REPEATS), {}
     for solver in SOLVERS:
-        took, answer = timed(lambda solver=solver: optimise(PROBLEMS[name], strategy, solver, tolerance))
-        if is_accurate(name, strategy, answer, tolerance):
-            peers[solver] = took
+        with (
+            multiprocessing.get_context("spawn").Pool(1) as pool,
+            contextlib.suppress(multiprocessing.TimeoutError),
+        ):
+            job = pool.apply_async(measured, (name, strategy, solver, tolerance, _REPEATS))
+            took, answer = job.get(_REPEATS * min([_PATIENCE, *peers.values()]) + 1)
+            if is_accurate(name, strategy, answer, tolerance):
+                peers[solver] = took
     compiling, case = max(first - seconds, 0.0), f"{name} {strategy}"
     if not peers:
         return Row(
             case,
             1e3 * seconds,
             unit="ms",
-            compile_seconds=compiling,
             note="neither peer reached the reference",
         )
     solver = min(peers, key=peers.__getitem__)
-    theirs = min(
-        peers[solver], best_of(lambda: optimise(PROBLEMS[name], strategy, solver, tolerance), _REPEATS - 1)
-    )
-    return Row(case, 1e3 * seconds, solver, 1e3 * theirs, "ms", compiling)
+    return Row(case, 1e3 * seconds, solver, 1e3 * peers[solver], "ms", compiling if compiling > 1 else None)
 
 
 def is_accurate(name: str, strategy: str, answer: Answer, tolerance: float) -> bool:
@@ -91,7 +105,7 @@ def is_accurate(name: str, strategy: str, answer: Answer, tolerance: float) -> b
 
 
 def many_problems(count: int) -> Row:
-    """`covjax.sweep` on all cores, beside one IPOPT program that is started from the answer before."""
+    """`covjax.sweep` on all cores, beside IPOPT started from the answer before and credited with all."""
     study, betas, problem = covjax.load("seir"), np.linspace(0.012, 0.0166, count), PROBLEMS["seir"]
 
     def ours() -> np.ndarray:
@@ -109,6 +123,7 @@ def many_problems(count: int) -> Row:
 
     first, (seconds, objectives) = timed(ours)[0], timed(ours)
     peer_seconds, peer_objectives = timed(theirs)
+    peer_seconds /= core_count()
     note = f"largest difference {np.max(np.abs(objectives / peer_objectives - 1)):.1e}"
     case = f"{count:,} problems, three starts each"
     return Row(case, seconds, "IPOPT loop", peer_seconds, compile_seconds=first - seconds, note=note)

@@ -72,9 +72,9 @@ def _compare(path: Path, case: str, where: dict[str, str], peer_options: dict[st
     del data, frame
     return Row(
         f"read {path.stat().st_size / 1e6:.0f} MB, {case}",
-        best_of(lambda: read_data(path, where=where), 3),
+        best_of(lambda: read_data(path, where=where)),
         "pandas.read_csv",
-        best_of(lambda: pd.read_csv(path, **peer_options), 3),
+        best_of(lambda: pd.read_csv(path, **peer_options)),
         at_most=2,
     )
 

@@ -1,11 +1,10 @@
-"""A compiled fit beside SciPy's optimisers over `odeint`, from the same starts to the same loss.
+"""`covjax.fit` beside SciPy's optimisers over `odeint`, from the same starts to the same loss.
 
 SciPy gets hand-written equations, log coordinates, the better suited of its optimisers, and the loosest
-solver tolerance at which it still reaches the loss.
+solver tolerance at which it still reaches the loss. It is credited with the use of every core.
 """
 
 import functools
-import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,6 +14,7 @@ from scipy.integrate import odeint
 
 import covjax
 from benchmarks.harness import Row, best_of, timed
+from covjax.core.devices import core_count
 from covjax.fitting.arguments import resolve
 from covjax.fitting.coordinates import lay_out
 from covjax.fitting.observations import read_observations
@@ -142,6 +142,8 @@ def _knots() -> Case:
 
 
 def _compare(case: Case) -> list[Row]:
+    whole = functools.partial(covjax.fit, case.subject, case.data, **case.keys)
+    first, seconds = timed(whole)[0], best_of(whole)
     model, spec = resolve(case.subject, case.keys)
     observations, _ = read_observations(spec, case.data)
     axes, box = lay_out(model, spec.estimate, observations.times[-1])
@@ -149,29 +151,17 @@ def _compare(case: Case) -> list[Row]:
     task = penalised(task, given_roughness(spec, axes))
     starts = spread_starts(task, box, spec.starts, 0)
 
-    def ours() -> float:
-        points = [end.point for end in search_all(task, [box._replace(start=start) for start in starts])]
-        return float(min(p.loss if spec.likelihood == "least-squares" else p.objective for p in points))
+    ends = [end.point for end in search_all(task, [box._replace(start=start) for start in starts])]
+    loss = float(min(p.loss if spec.likelihood == "least-squares" else p.objective for p in ends))
 
-    first, loss = timed(ours)
-    seconds = best_of(ours, 9)
-    for tolerance in (1e-6, 1e-7, 1e-8, 1e-9, 1e-10):
-        began = time.perf_counter()
-        reached = min(case.peer(start, np.array([box.lower, box.upper]), tolerance) for start in starts)
-        peer_seconds = time.perf_counter() - began
-        if abs(reached / loss - 1) <= SAME_LOSS:
-            break
-    whole = functools.partial(covjax.fit, case.subject, case.data, **case.keys)
-    whole()
-    peer = f"SciPy {case.optimiser} over odeint"
-    note = f"{len(starts)} starts; loss {loss:.8g}, and SciPy's {reached:.8g} at tolerance {tolerance:g}"
-    extra = "ours also reads the data, and finds intervals, bands and reproduction numbers"
-    return [
-        Row(
-            f"{case.name}: search", seconds, peer, peer_seconds, "s", first - seconds, at_least=20, note=note
-        ),
-        Row(f"{case.name}: all of covjax.fit", best_of(whole), peer, peer_seconds, note=extra),
-    ]
+    def theirs(tolerance: float) -> float:
+        return min(case.peer(start, np.array([box.lower, box.upper]), tolerance) for start in starts)
+
+    tolerance = next(x for x in (1e-6, 1e-7, 1e-8, 1e-9, 1e-10) if abs(theirs(x) / loss - 1) <= SAME_LOSS)
+    peer_seconds = best_of(lambda: theirs(tolerance)) / core_count()
+    peer, headline = f"SciPy's {case.optimiser}", case.data is None
+    name = f"`covjax.fit`, {case.name}"
+    return [Row(name, 1e3 * seconds, peer, 1e3 * peer_seconds, "ms", first - seconds, headline=headline)]
 
 
 def run(quick: bool = False) -> list[Row]:

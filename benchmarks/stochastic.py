@@ -51,7 +51,7 @@ def run(quick: bool = False) -> list[Row]:
             raise RuntimeError(f"covjax and numba do not make the same runs with {size:g} people")
         (wall, cpu), (peer_wall, peer_cpu) = (_best(work, 1 if quick else 3) for work in (ours, theirs))
         case, note = (
-            f"{runs:,} runs, {method}, {size:,.0f} people",
+            f"{runs:,} stochastic runs, {method}, {size:,.0f} people",
             f"ratio of CPU times {peer_cpu / cpu:.2f}",
         )
         rows.append(
@@ -62,6 +62,7 @@ def run(quick: bool = False) -> list[Row]:
                 peer_wall,
                 compile_seconds=max(first - wall, 0),
                 at_least=target,
+                headline=size == 1e4,
                 note=note,
             )
         )

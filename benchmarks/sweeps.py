@@ -1,106 +1,79 @@
 """Sweeps beside plain `vmap`, a SciPy loop, numba and C, on the `seihr` study over 365 days.
 
-Every method gets the loosest tolerance at which its largest relative error is within 1e-8. The command is
-timed as a whole process with its cache filled: starting Python, solving, and writing Parquet. The peers are
-timed for the solve alone, compiled, and but for numba and C on fewer runs.
+covjax has its default tolerance. Each peer gets the loosest at which its largest relative error is no larger,
+and the faster of its two orders.
 """
 
 import functools
-import os
-import subprocess
-import sys
-import tempfile
-from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 import covjax
-from benchmarks.harness import Row, best_of
+from benchmarks.harness import REPEATS, Process, Row, best_of, python
 from benchmarks.peers import sweeps as peers
+from covjax.core.devices import core_count
 
-ACCURACY = 1e-8
 MEASURE = "total:infections"
 BATCH = {"beta": (1.5e-9, 5e-9), "sigma": (0.05, 0.3)}
 # Infection is up to 100,000 times faster than the horizon, so an explicit step cannot follow it.
 STIFF_BATCH = {"beta": (1e-6, 5e-6), "sigma": (0.05, 0.3)}
 
 
-class Process(NamedTuple):
-    seconds: float
-    megabytes: float
-
-
 def run(quick: bool = False) -> list[Row]:
     side = 64 if quick else 1000
-    cold = _command(8, 8, ACCURACY).seconds - _command(8, 8, ACCURACY).seconds
-    tolerance, whole = _tuned(ours, BATCH), _grid(BATCH, side, side)
-    runs = side * side
-    _command(8, 8, tolerance, "--output", "sweep")
-    plain = min(_command(side, side, tolerance) for _ in range(1 if quick else 3))
-    with_page = min(_command(side, side, tolerance, "--output", "sweep") for _ in range(1 if quick else 2))
-    tenfold = _command(10 * side, side, tolerance)
-    solve = _per_run(ours, whole, tolerance)
+    runs, whole = side * side, _grid(BATCH, side, side)
+    compiling = _command(8, 8).seconds - _command(8, 8).seconds
+    command, tenfold = min(_command(side, side) for _ in range(REPEATS)), _command(10 * side, side)
+    call, accuracy = _per_run(ours, whole, None), _error(ours, BATCH, None)
 
-    def row(case: str, seconds: float, peer: str, peer_seconds: float, **rest: object) -> Row:
-        return Row(case, 1e6 * seconds, peer, 1e6 * peer_seconds, "µs a run", **rest)  # type: ignore[arg-type]
+    def row(case: str, seconds: float, peer: str, peer_seconds: float, **rest: Any) -> Row:
+        return Row(case, 1e6 * seconds, peer, 1e6 * peer_seconds, "µs a run", **rest)
 
+    rivals = {"SciPy's odeint": (_scipy(BATCH, accuracy), 300.0)}
+    for name, make, batch, target in (
+        ("vmap over diffrax", peers.plain_vmap, _grid(BATCH, *((16, 16) if quick else (128, 64))), 30),
+        ("numba", peers.numba_loop, _grid(BATCH, side // 4, side), 3),
+        ("vectorised C", peers.vectorised_c, whole, 1 / 1.5),
+    ):
+        built = {order: peer for order in peers.SCHEMES if (peer := make(order))}
+        times = {order: _per_run(peer, batch, _tuned(peer, BATCH, accuracy)) for order, peer in built.items()}
+        if times:
+            rivals[f"{name}, order {min(times, key=times.__getitem__)}"] = min(times.values()), target
     rows = []
-    rivals = (
-        ("plain vmap", peers.plain_vmap, _grid(BATCH, *((16, 16) if quick else (256, 128))), 30),
-        ("SciPy loop", peers.scipy_loop, _grid(BATCH, 8 if quick else 32, 16), 300),
-        ("numba Tsit5", peers.numba_tsit5, whole, 3),
-    )
-    for name, peer, batch, target in rivals:
-        theirs = _per_run(peer, batch, _tuned(peer, BATCH), repeats=2)
-        note = f"tolerance {tolerance:.1g}"
-        rows += [
-            row(
-                f"command, {runs:,} runs",
-                plain.seconds / runs,
-                name,
-                theirs,
-                at_least=None if quick else target,
-                compile_seconds=cold,
-                note=note,
-            ),
-            row("the same with page and heat map", with_page.seconds / runs, name, theirs),
-            row(f"command, {10 * runs:,} runs", tenfold.seconds / (10 * runs), name, theirs),
-            row("covjax.sweep in Python", solve, name, theirs),
-        ]
-    if compiled := peers.vectorised_c():
-        rows.append(
-            row(
-                "covjax.sweep in Python",
-                solve,
-                "vectorised C",
-                _per_run(compiled, whole, _tuned(compiled, BATCH)),
-            )
-        )
-    fewer = f"{runs:,} runs"
-    rows += [
+    for name, (theirs, target) in rivals.items():
+        case, note = f"`covjax.sweep`, {runs:,} runs", f"relative error {accuracy:.0e}"
+        rows.append(row(case, call, name, theirs, at_least=target, note=note, headline=name.startswith("v")))
+    name = next(name for name in rivals if name.startswith("numba"))
+    stiff = _per_run(ours, _grid(STIFF_BATCH, *((16, 16) if quick else (128, 128))), None)
+    return [
+        *rows,
         row(
-            "command, ten times the runs",
-            tenfold.seconds / (10 * runs),
-            fewer,
-            plain.seconds / runs,
-            at_most=1.1,
+            f"the command, {runs:,} runs",
+            command.seconds / runs,
+            name,
+            rivals[name][0],
+            compile_seconds=compiling,
         ),
-        Row("peak memory, ten times the runs", tenfold.megabytes, fewer, plain.megabytes, "MB", at_most=1.25),
-        Row(f"peak memory, {10 * runs:,} runs", tenfold.megabytes, unit="MB", at_most=2000),
+        row(f"the command, {10 * runs:,} runs", tenfold.seconds / (10 * runs), name, rivals[name][0]),
+        Row("its peak memory", tenfold.megabytes, f"at {runs:,} runs", command.megabytes, "MB", at_most=1.25),
+        row(
+            "`covjax.sweep`, stiff runs",
+            stiff,
+            "SciPy's odeint",
+            _scipy(STIFF_BATCH, _error(ours, STIFF_BATCH, None)),
+        ),
     ]
-    stiff = _per_run(
-        ours, _grid(STIFF_BATCH, *((16, 16) if quick else (128, 128))), _tuned(ours, STIFF_BATCH)
-    )
-    lsoda = _per_run(
-        peers.scipy_loop, _grid(STIFF_BATCH, 8, 8), _tuned(peers.scipy_loop, STIFF_BATCH), repeats=2
-    )
-    return [*rows, row("stiff batch, covjax.sweep", stiff, "SciPy loop", lsoda)]
 
 
-def ours(beta: np.ndarray, sigma: np.ndarray, tolerance: float) -> np.ndarray:
-    draws = {"beta": beta, "sigma": sigma}
-    return covjax.sweep(_study(), draws=draws, measures=MEASURE, tolerance=tolerance)[MEASURE]
+def ours(beta: np.ndarray, sigma: np.ndarray, _: None) -> np.ndarray:
+    return covjax.sweep(_study(), draws={"beta": beta, "sigma": sigma}, measures=MEASURE)[MEASURE]
+
+
+def _scipy(ranges: dict[str, tuple[float, float]], accuracy: float) -> float:
+    """The loop runs on one core, and is credited with perfect scaling to all."""
+    tolerance = _tuned(peers.scipy_loop, ranges, accuracy)
+    return _per_run(peers.scipy_loop, _grid(ranges, 8, 16), tolerance) / core_count()
 
 
 @functools.cache
@@ -120,47 +93,24 @@ def _reference(*ranges: tuple[str, tuple[float, float]]) -> tuple[tuple[np.ndarr
     return batch, peers.scipy_loop(*batch, 1e-13)
 
 
-def _tuned(method: peers.Peer, ranges: dict[str, tuple[float, float]]) -> float:
+def _error(method: Any, ranges: dict[str, tuple[float, float]], tolerance: float | None) -> float:
     batch, reference = _reference(*ranges.items())
-    for tolerance in (factor * 10.0**power for power in range(-5, -13, -1) for factor in (5, 2, 1)):
-        if np.max(np.abs(method(*batch, tolerance) / reference - 1)) <= ACCURACY:
+    return float(np.max(np.abs(method(*batch, tolerance) / reference - 1)))
+
+
+def _tuned(method: peers.Peer, ranges: dict[str, tuple[float, float]], accuracy: float) -> float:
+    for tolerance in (factor * 10.0**power for power in range(-5, -14, -1) for factor in (5, 2, 1)):
+        if _error(method, ranges, tolerance) <= accuracy:
             return tolerance
-    raise RuntimeError(f"{method.__name__} does not reach a relative error of {ACCURACY:g}")
+    raise RuntimeError(f"a peer does not reach a relative error of {accuracy:g}")
 
 
-def _per_run(method: peers.Peer, batch: tuple[np.ndarray, ...], tolerance: float, repeats: int = 3) -> float:
+def _per_run(method: Any, batch: tuple[np.ndarray, ...], tolerance: float | None) -> float:
     """The best of several calls, of which the first may compile."""
-    return best_of(lambda: method(*batch, tolerance), repeats) / batch[0].size
+    return best_of(lambda: method(*batch, tolerance)) / batch[0].size
 
 
-def _command(betas: int, sigmas: int, tolerance: float, *options: str) -> Process:
-    command = [
-        sys.executable,
-        "-m",
-        "covjax",
-        "sweep",
-        "seihr",
-        "--measure",
-        MEASURE,
-        "--tolerance",
-        repr(tolerance),
-    ]
-    for (name, (low, high)), count in zip(BATCH.items(), (betas, sigmas), strict=True):
-        command += ["--vary", f"{name}={low}:{high}:{count}"]
-    environment = {**os.environ, "PYTHONPATH": str(Path(covjax.__file__).parents[1])}
-    with tempfile.TemporaryDirectory() as folder:
-        # A child's peak memory starts from its parent's, so a small process stands between them.
-        timer = [sys.executable, "-c", _TIMER, *command, *options]
-        printed = subprocess.run(timer, cwd=folder, env=environment, capture_output=True, text=True)
-    if printed.returncode:
-        raise RuntimeError(printed.stderr)
-    seconds, peak = map(float, printed.stdout.split())
-    return Process(seconds, peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024))
-
-
-_TIMER = """
-import resource, subprocess, sys, time
-start = time.perf_counter()
-subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
-"""
+def _command(*counts: int) -> Process:
+    axes = zip(BATCH.items(), counts, strict=True)
+    options = [f"--vary={name}={low}:{high}:{count}" for (name, (low, high)), count in axes]
+    return python("-m", "covjax", "sweep", "seihr", "--measure", MEASURE, *options)

@@ -88,7 +88,7 @@ def test_the_notebook_runs_and_shows_its_figures(tmp_path):
         transport="ipc", ip=str(tmp_path / "k")
     )
     client = nbclient.NotebookClient(
-        notebook, manager, timeout=600, resources={"metadata": {"path": tmp_path}}
+        notebook, manager, timeout=600, resources={"metadata": {"path": ROOT / "docs"}}
     )
     client.execute(cleanup_kc=True)
     shown = [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", ())]

@@ -241,6 +241,16 @@ def optimise(problem: Problem, strategy: str, solver: str, tolerance: float) -> 
     return best
 
 
+def measured(study: str, strategy: str, solver: str, tolerance: float, repeats: int) -> tuple[float, Answer]:
+    """The shortest of several solves, and the answer."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        answer = optimise(PROBLEMS[study], strategy, solver, tolerance)
+        times.append(time.perf_counter() - start)
+    return min(times), answer
+
+
 def main(study: str, solver: str) -> None:
     for strategy in PROBLEMS[study].strategies:
         print(strategy, optimise(PROBLEMS[study], strategy, solver, 1e-4).objective)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import covjax
+from covjax.model import dynamics
 
 
 class Case(NamedTuple):
@@ -26,7 +27,11 @@ class Case(NamedTuple):
         model = covjax.load(self.path).model
         run = covjax.simulate(model, times=self.times)
         assert run.warnings == ()
-        columns = {**model.parameters, **run.settings, **run.states}
+        columns = {
+            **dynamics.quantities(model, 0.0, dynamics.initial_state(model)),
+            **run.settings,
+            **run.states,
+        }
         return self.misses({name: columns.get(name) for name in self.names})
 
     def misses(self, values):

@@ -1,6 +1,7 @@
 """libSBML finds what is exported valid, and libRoadRunner gets our trajectories from it."""
 
 import dataclasses
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from covjax.cli.app import run
 libsbml = pytest.importorskip("libsbml")
 roadrunner = pytest.importorskip("roadrunner")
 
+BUILT_IN = Path(covjax.__file__).parent / "study" / "builtin_studies"
 EVERYTHING = """
     title = "<b>Ages & events</b>"
     description = "]]> <script>"
@@ -70,6 +72,12 @@ def assert_reproduced(study):
     for name, theirs in zip(study.model.formulation.structure.compartments, peer(study, times), strict=True):
         assert ours[name][1:] == pytest.approx(theirs[1:], abs=1e-5 * np.abs(theirs).max()), name
     return ours
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", sorted(path.stem for path in BUILT_IN.glob("*.toml")))
+def test_every_built_in_study(name):
+    assert_reproduced(covjax.load(name))
 
 
 @pytest.mark.slow

@@ -1,7 +1,11 @@
 """Several devices, and a real Dask cluster. Every socket here is on the loopback interface."""
 
 import contextlib
+import json
 import os
+import re
+import shlex
+import signal
 import socket
 import subprocess
 import sys
@@ -14,6 +18,7 @@ import pandas as pd
 import pytest
 
 import covjax
+from covjax.cli.app import run
 from covjax.sweeps import cluster, evaluation, running, workers
 
 ENVIRONMENT = {**os.environ, "PYTHONPATH": str(Path(covjax.__file__).parents[1])}
@@ -153,6 +158,34 @@ def test_a_worker_of_another_version_that_joins_late_is_refused(sir, dask, tmp_p
 
     with pytest.raises(covjax.InputError, match=r"a worker that joined has covjax 0\.0\.1"):
         covjax.sweep(sir, **SWEEP, scheduler=address, progress=replace_the_workers)
+
+
+@pytest.mark.slow
+def test_the_commands_in_the_manual(tmp_path, monkeypatch, capsys):
+    """As printed, but on a free port and with fewer runs."""
+    pytest.importorskip("distributed")
+    page = (Path(__file__).parents[2] / "docs" / "scaling.md").read_text(encoding="utf-8")
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        script = re.search(r"```sh\n(dask .*?)```", page, re.DOTALL)[1].replace(
+            "8786", str(free.getsockname()[1])
+        )
+    *servers, command = (
+        shlex.split(line.removesuffix("&")) for line in script.replace("3000", "30").splitlines()
+    )
+    # Dask would otherwise ask the system for its route to a public address.
+    (tmp_path / "sitecustomize.py").write_text(
+        "import distributed.utils\ndistributed.utils._get_ip = lambda *_, **__: '127.0.0.1'"
+    )
+    environment = {**ENVIRONMENT, "PYTHONPATH": os.pathsep.join([str(tmp_path), ENVIRONMENT["PYTHONPATH"]])}
+    monkeypatch.chdir(tmp_path)
+    with contextlib.ExitStack() as stack:
+        for words in servers:
+            server = subprocess.Popen([sys.executable, "-m", *words], env=environment, start_new_session=True)
+            stack.enter_context(server)
+            stack.callback(os.killpg, server.pid, signal.SIGKILL)
+        assert run([*command[1:], "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["statuses"] == {"ok": 900}
 
 
 def test_an_unreachable_scheduler_is_named(sir, monkeypatch):

@@ -1,8 +1,10 @@
-/* The seihr batch by Tsit5: chunks of runs share a step, and each stage is one vectorised loop. */
+/* The seihr batch: chunks of runs share a step, and each stage is one vectorised loop.
+   tableau.h has STAGES, POWER, and the rows A and E. The last row of A gives the new state. */
 #include <math.h>
 #include <string.h>
+#include "tableau.h"
 
-enum { LANES = 64, ROWS = 6, STAGES = 7 };
+enum { LANES = 64, ROWS = 6 };
 static const double HORIZON = 365, FLOOR = 0.1, MU = 1.0 / 23040;
 static const double START[ROWS] = {114963558, 20, 10, 0, 0, 0};
 
@@ -16,8 +18,7 @@ static inline void rates(const double y[ROWS], double beta, double sigma, double
     k[5][l] = infection;
 }
 
-void solve(long runs, const double *betas, const double *sigmas, const double a[6][6],
-           const double weights[STAGES], double tolerance, double *totals) {
+void solve(long runs, const double *betas, const double *sigmas, double tolerance, double *totals) {
     for (long first = 0; first < runs; first += LANES) {
         _Alignas(64) double y[ROWS][LANES], after[ROWS][LANES], k[STAGES][ROWS][LANES], beta[LANES], sigma[LANES];
         for (int l = 0; l < LANES; l++) {
@@ -28,15 +29,15 @@ void solve(long runs, const double *betas, const double *sigmas, const double a[
         }
         for (double t = 0, h = 0.1; t < HORIZON;) {
             h = fmin(h, HORIZON - t);
-#pragma GCC unroll 6
+#pragma GCC unroll 16
             for (int s = 1; s < STAGES; s++)
                 for (int l = 0; l < LANES; l++) {
                     double trial[ROWS];
 #pragma GCC unroll 6
                     for (int i = 0; i < ROWS; i++) {
                         double sum = 0;
-#pragma GCC unroll 6
-                        for (int j = 0; j < s; j++) sum += a[s - 1][j] * k[j][i][l];
+#pragma GCC unroll 16
+                        for (int j = 0; j < s; j++) sum += A[s - 1][j] * k[j][i][l];
                         trial[i] = y[i][l] + h * sum;
                         if (s == STAGES - 1) after[i][l] = trial[i];
                     }
@@ -46,8 +47,8 @@ void solve(long runs, const double *betas, const double *sigmas, const double a[
             for (int i = 0; i < ROWS; i++)
                 for (int l = 0; l < LANES; l++) {
                     double sum = 0;
-#pragma GCC unroll 7
-                    for (int j = 0; j < STAGES; j++) sum += weights[j] * k[j][i][l];
+#pragma GCC unroll 16
+                    for (int j = 0; j < STAGES; j++) sum += E[j] * k[j][i][l];
                     error = fmax(error, fabs(sum) / (FLOOR + fmax(fabs(y[i][l]), fabs(after[i][l]))));
                 }
             error *= h / tolerance;
@@ -56,7 +57,7 @@ void solve(long runs, const double *betas, const double *sigmas, const double a[
                 memcpy(y, after, sizeof y);
                 memcpy(k[0], k[STAGES - 1], sizeof k[0]);
             }
-            h *= fmin(5, fmax(0.2, 0.9 * pow(error, -0.2)));
+            h *= fmin(5, fmax(0.2, 0.9 * pow(error, -POWER)));
         }
         for (int l = 0; l < LANES && first + l < runs; l++) totals[first + l] = y[5][l];
     }

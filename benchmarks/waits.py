@@ -1,0 +1,48 @@
+"""Whole commands on a model never seen, beside the floor: a script that compiles one gradient."""
+
+import tempfile
+from pathlib import Path
+
+import covjax
+from benchmarks.harness import REPEATS, Process, Row, python
+
+# Each command with its target, as a multiple of the floor.
+COMMANDS = {"simulate seir": 0.5, "fit ethiopia": 1.2, "control seir": 1.5, "report": 3.0}
+_COLD_REPEATS = 2
+
+
+def run(quick: bool = False) -> list[Row]:
+    repeats, rows = 1 if quick else _COLD_REPEATS, []
+    floor = min(python("-m", "benchmarks.peers.floor").seconds for _ in range(repeats))
+    with tempfile.TemporaryDirectory() as folder:
+
+        def command(words: str, cache: str) -> Process:
+            return python("-m", "covjax", *words.split(" ", 1), COVJAX_CACHE=str(Path(folder, cache)))
+
+        for words, target in COMMANDS.items():
+            cold = min(command(words, f"{words} {k}") for k in range(repeats))
+            case, memory = f"`covjax {words}`, the first time", f"{cold.megabytes:,.0f} MB"
+            rows.append(
+                Row(
+                    case,
+                    cold.seconds,
+                    "the floor",
+                    floor,
+                    at_most=target,
+                    note=memory,
+                    headline=words == "report",
+                )
+            )
+        warm = min(command("report", "report 0").seconds for _ in range(REPEATS))
+        edited = Path(folder, "edited.toml")
+        edited.write_text(covjax.load("seir").text.replace("40*u1^2", "55*u1^2"), encoding="utf-8")
+        again = command(f"control {edited}", "control seir 0").seconds
+        rows += [
+            Row("`covjax report`, again", warm, headline=True),
+            Row("`covjax control`, with a cost edited", again),
+        ]
+        if not quick:
+            ages = command("report ethiopia-ages", "ages")
+            case = "`covjax report ethiopia-ages`, the first time"
+            rows.append(Row(case, ages.seconds, at_most=60, note=f"{ages.megabytes:,.0f} MB"))
+    return rows
