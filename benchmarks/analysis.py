@@ -7,7 +7,7 @@ import numpy as np
 
 import covjax
 from benchmarks.harness import Row, best_of, timed
-from covjax.analysis.reproduction import r0_and_state, r0_with_indices
+from covjax.analysis.threshold.reproduction import r0_and_state, r0_with_indices
 from covjax.core.compilation import Kernel
 
 _STUDIES = ("seir", "speihr", "seiqr", "seirw", "seihr")

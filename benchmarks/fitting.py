@@ -19,7 +19,7 @@ from covjax.fitting.arguments import resolve
 from covjax.fitting.coordinates import lay_out
 from covjax.fitting.observations import read_observations
 from covjax.fitting.optimisation import given_roughness, penalised, spread_starts
-from covjax.fitting.search import Task, search_all
+from covjax.fitting.search import FitProblem, search_all
 
 SAME_LOSS = 1e-6
 IN_BED = np.array([3.0, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4])  # BMJ 1978
@@ -147,7 +147,7 @@ def _compare(case: Case) -> list[Row]:
     model, spec = resolve(case.subject, case.keys)
     observations, _ = read_observations(spec, case.data)
     axes, box = lay_out(model, spec.estimate, observations.times[-1])
-    task = Task(model, axes, observations, np.zeros((box.start.size,) * 2))
+    task = FitProblem(model, axes, observations, np.zeros((box.start.size,) * 2))
     task = penalised(task, given_roughness(spec, axes))
     starts = spread_starts(task, box, spec.starts, 0)
 

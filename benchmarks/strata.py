@@ -14,7 +14,7 @@ from scipy.integrate import solve_ivp
 
 import covjax
 from benchmarks.harness import Row, best_of, timed
-from covjax.analysis.reproduction import r0_with_indices
+from covjax.analysis.threshold.reproduction import r0_with_indices
 
 _AGES, _TIMES = 16, np.arange(0.0, 366.0)
 

@@ -26,7 +26,7 @@ from benchmarks.peers import casadi_control as peer
 
 COMMITTED = Path(__file__).with_name("reference.json")
 _SETTLED = 1e-6  # the relative change of an objective at which refinement stops
-_MOST_INTERVALS, _LAST_TRY, _SHOOTING_INTERVALS = 1024, 64, 24
+_MAX_INTERVALS, _LAST_TRY, _SHOOTING_INTERVALS = 1024, 64, 24
 
 
 class Study(NamedTuple):
@@ -226,7 +226,7 @@ def optimum(name: str, strategy: str) -> float:
         print(f"{name} {strategy}: collocation failed, so it is solved by shooting")
         return shoot(problem, strategy, cheapest)
     change = np.inf
-    while change > _SETTLED and intervals < _MOST_INTERVALS:
+    while change > _SETTLED and intervals < _MAX_INTERVALS:
         intervals *= 2
         finer = peer.program_near(problem, strategy, "ipopt", intervals, best).solve(best)
         if finer.objective == np.inf:

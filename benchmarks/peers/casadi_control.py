@@ -14,7 +14,7 @@ import casadi
 import numpy as np
 
 SOLVERS = ("ipopt", "fatrop")
-_FIRST_INTERVALS, _MOST_INTERVALS, _DEGREE = 16, 1024, 2
+_FIRST_INTERVALS, _MAX_INTERVALS, _DEGREE = 16, 1024, 2
 _PATIENCE = 4.0  # seconds, after which no finer mesh is begun
 
 
@@ -230,7 +230,7 @@ def optimise(problem: Problem, strategy: str, solver: str, tolerance: float) -> 
     cheapest = min(starts, key=lambda start: start.objective)
     program = program_near(problem, strategy, solver, _FIRST_INTERVALS, cheapest)
     best = min(map(program.solve, starts), key=lambda answer: answer.objective)
-    while len(best.controls) < _MOST_INTERVALS and time.process_time() - began < _PATIENCE:
+    while len(best.controls) < _MAX_INTERVALS and time.process_time() - began < _PATIENCE:
         guess = best if best.objective < np.inf else cheapest
         coarser, best = (
             best,

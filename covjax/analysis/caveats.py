@@ -4,11 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from covjax.analysis.evidence import joined
-from covjax.analysis.routes import flows_make_up_f
-from covjax.analysis.schedule import lasting_events
+from covjax.analysis.stability.evidence import joined
 from covjax.analysis.system import System
-from covjax.analysis.variation import uses_time, varying_parameters
+from covjax.analysis.threshold.routes import flows_make_up_f
+from covjax.analysis.threshold.schedule import lasting_events
+from covjax.analysis.threshold.variation import uses_time, varying_parameters
 from covjax.model.base import Model
 from covjax.model.file_model import FileModel
 

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from covjax.analysis.equilibria import Equilibrium, disease_free_spectrum, is_stable
-from covjax.analysis.evidence import joined
+from covjax.analysis.equilibria.search import Equilibrium, disease_free_spectrum, is_stable
+from covjax.analysis.stability.evidence import joined
 from covjax.analysis.system import System
 from covjax.core import limits
 

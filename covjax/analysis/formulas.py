@@ -10,7 +10,6 @@ import equinox as eqx
 import numpy as np
 
 from covjax.analysis import caveats
-from covjax.analysis.reproduction import has_new_infections
 from covjax.analysis.symbolic.description import Description, Untranslatable
 from covjax.analysis.symbolic.formula import Formula, TooLong, substituted
 from covjax.analysis.symbolic.indexed import indexed_formula, letters
@@ -18,6 +17,7 @@ from covjax.analysis.symbolic.latex import name_latex
 from covjax.analysis.symbolic.process import Worker, check_time_limit
 from covjax.analysis.symbolic.translation import describe
 from covjax.analysis.system import System
+from covjax.analysis.threshold.reproduction import has_new_infections
 from covjax.control.problem import Problem, adjoint_names
 from covjax.core.result import Result
 from covjax.model import dynamics, syntax

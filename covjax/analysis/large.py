@@ -14,18 +14,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from covjax.analysis import caveats, checks, matrix_free
-from covjax.analysis.balance import FOLLOW, NEWTON
-from covjax.analysis.bifurcation import Bifurcation
-from covjax.analysis.disease_free import NEGLIGIBLE, find_disease_free
-from covjax.analysis.equilibria import Equilibrium, endemic_equilibrium
-from covjax.analysis.evidence import Check, joined
-from covjax.analysis.groups import by_entry, split_by_group
+from covjax.analysis import caveats, checks
+from covjax.analysis.equilibria.balance import FOLLOW, NEWTON
+from covjax.analysis.equilibria.bifurcation import Bifurcation
+from covjax.analysis.equilibria.search import Equilibrium, endemic_equilibrium
 from covjax.analysis.outbreak import UNFINISHED, follow_outbreak
-from covjax.analysis.reproduction import r0_without_matrices
 from covjax.analysis.results import Analysis
+from covjax.analysis.stability.evidence import Check, joined
+from covjax.analysis.stability.well_posedness import WellPosedness
 from covjax.analysis.system import System
-from covjax.analysis.well_posedness import WellPosedness
+from covjax.analysis.threshold import matrix_free
+from covjax.analysis.threshold.disease_free import NEGLIGIBLE, find_disease_free
+from covjax.analysis.threshold.groups import by_entry, split_by_group
+from covjax.analysis.threshold.reproduction import r0_without_matrices
 from covjax.core import limits
 from covjax.core.compilation import kernel
 from covjax.core.errors import InputError

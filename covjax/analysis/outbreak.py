@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from covjax.analysis.matrix_free import is_large
-from covjax.analysis.reproduction import effective_reproduction_number
 from covjax.analysis.system import System
+from covjax.analysis.threshold.matrix_free import is_large
+from covjax.analysis.threshold.reproduction import effective_reproduction_number
 from covjax.core.compilation import kernel, quick_kernel
 from covjax.model import dynamics
 from covjax.model.base import Model
@@ -21,13 +21,13 @@ from covjax.model.jaxprs import opaque
 from covjax.model.knots import Knots
 from covjax.simulation.equations import Equations, coupled_start, equations_of, with_settings
 from covjax.simulation.precision import TOLERANCE
-from covjax.simulation.solve import MOST_STEPS, Status, explicit_first, integrate
+from covjax.simulation.solve import MAX_STEPS, Status, explicit_first, integrate
 from covjax.simulation.trajectory import simulate
 
 ALL_INFECTED = "all infected"
 UNFINISHED = "The simulation did not reach the horizon, so there is no peak or total. Try `simulate`."
 _TIMES = 400
-_MOST_PEAKS = 6
+_MAX_PEAKS = 6
 
 
 @dataclass(frozen=True)
@@ -128,7 +128,7 @@ def _peak_weights(model: Model) -> tuple[list[str], np.ndarray]:
     names = dynamics.formulation(model)
     people = [name for name in names.infected if name not in names.not_people]
     groups = {ALL_INFECTED: people or list(names.infected)}
-    groups.update({name: [name] for name in names.infected if len(names.infected) <= _MOST_PEAKS})
+    groups.update({name: [name] for name in names.infected if len(names.infected) <= _MAX_PEAKS})
     columns = [np.isin(names.structure.compartments, names.entries(members)) for members in groups.values()]
     return list(groups), np.array(columns, dtype=float)
 
@@ -186,7 +186,7 @@ def _solve(
             peaks=_peak_weights(model)[1],
             tolerance=tolerance,
             differentiation="forward",
-            most_steps=MOST_STEPS // 4,
+            max_steps=MAX_STEPS // 4,
             implicit=implicit,
         )
         assert solution.peaks is not None

@@ -33,7 +33,9 @@ def pseudo_transient_continuation(
     return jax.lax.while_loop(lambda carry: (carry[0] < max_steps) & ~carry[1].done, once, first)[1]
 
 
-def with_the_flow(here: Relaxation, step: Array, rate: Array, size: Array, longest: float) -> tuple[Array, Array]:
+def with_the_flow(
+    here: Relaxation, step: Array, rate: Array, size: Array, longest: float
+) -> tuple[Array, Array]:
     """Whether a step may be taken, and the length of the next.
 
     Too long a step runs against the flow, towards an unstable state such as extinction.

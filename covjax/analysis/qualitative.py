@@ -10,30 +10,37 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import numpy as np
 
-from covjax.analysis import caveats, checks, global_stability
-from covjax.analysis.bifurcation import Bifurcation, Bounds, bifurcation_at, by_preference, critical_value
-from covjax.analysis.branching import outbreak_probability
-from covjax.analysis.equilibria import (
+from covjax.analysis import caveats, checks
+from covjax.analysis.equilibria.bifurcation import (
+    Bifurcation,
+    Bounds,
+    bifurcation_at,
+    by_preference,
+    critical_value,
+)
+from covjax.analysis.equilibria.search import (
     disease_free_equilibrium,
     endemic_equilibrium,
     endemic_states,
 )
-from covjax.analysis.evidence import Check
-from covjax.analysis.groups import by_entry, groups_of
 from covjax.analysis.large import analyze_large
-from covjax.analysis.matrix_free import is_large
 from covjax.analysis.outbreak import UNFINISHED, follow_outbreak, long_run
-from covjax.analysis.periodic import NoPeriodicR0, Periodic, periodic_threshold
-from covjax.analysis.region import Region, find_region
-from covjax.analysis.reproduction import r0_with_indices, require_new_infections
 from covjax.analysis.results import Analysis
-from covjax.analysis.routes import split_by_route
+from covjax.analysis.stability import global_stability
+from covjax.analysis.stability.evidence import Check
+from covjax.analysis.stability.region import Region, find_region
+from covjax.analysis.stability.well_posedness import check_well_posedness
 from covjax.analysis.symbolic.description import Untranslatable
 from covjax.analysis.symbolic.process import Worker, check_time_limit
 from covjax.analysis.symbolic.translation import control_bounds, describe
 from covjax.analysis.system import System
-from covjax.analysis.variation import sample_times
-from covjax.analysis.well_posedness import check_well_posedness
+from covjax.analysis.threshold.branching import outbreak_probability
+from covjax.analysis.threshold.groups import by_entry, groups_of
+from covjax.analysis.threshold.matrix_free import is_large
+from covjax.analysis.threshold.periodic import NoPeriodicR0, Periodic, periodic_threshold
+from covjax.analysis.threshold.reproduction import r0_with_indices, require_new_infections
+from covjax.analysis.threshold.routes import split_by_route
+from covjax.analysis.threshold.variation import sample_times
 from covjax.core.errors import InputError
 from covjax.model import dynamics
 from covjax.model.base import Model
@@ -43,7 +50,7 @@ from covjax.simulation.trajectory import check_horizon, check_period
 if TYPE_CHECKING:
     from covjax.control.problem import Problem
 
-_MOST_CRITICAL = 40
+_MAX_CRITICAL = 40
 _NO_ENDEMIC = (
     "An endemic branch begins at R0 = 1, but no equilibrium was found on it. Infection may grow without "
     "bound, or the search missed one, as it does where a compartment's only flow is a net rate. Split such a "
@@ -213,9 +220,9 @@ def _numbers(
     movers = [name for name in system.names if abs(system.threshold(name).r0_slope) > 0]
     ranked = by_preference(system, {name: indices.get(name, 0.0) for name in movers})
     ranked.sort(key=lambda name: name not in indices)
-    strongest = sorted(movers, key=lambda name: -abs(indices.get(name, math.inf)))[:_MOST_CRITICAL]
+    strongest = sorted(movers, key=lambda name: -abs(indices.get(name, math.inf)))[:_MAX_CRITICAL]
     if parameter is None:
-        parameter = next((name for name in ranked[:_MOST_CRITICAL] if critical(name) is not None), None)
+        parameter = next((name for name in ranked[:_MAX_CRITICAL] if critical(name) is not None), None)
     elif critical(parameter) is None:
         able = [name for name in strongest if critical(name) is not None]
         advice = f"Choose from {', '.join(able)}." if able else "No other parameter can either."

@@ -4,16 +4,16 @@ import dataclasses
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from covjax.analysis.bifurcation import Bifurcation
-from covjax.analysis.equilibria import (
+from covjax.analysis.equilibria.bifurcation import Bifurcation
+from covjax.analysis.equilibria.search import (
     Equilibrium,
 )
-from covjax.analysis.global_stability import DiseaseFreeStability, EndemicStability
-from covjax.analysis.groups import Groups
 from covjax.analysis.outbreak import Outbreak
-from covjax.analysis.periodic import Periodic
-from covjax.analysis.routes import Route
-from covjax.analysis.well_posedness import WellPosedness
+from covjax.analysis.stability.global_stability import DiseaseFreeStability, EndemicStability
+from covjax.analysis.stability.well_posedness import WellPosedness
+from covjax.analysis.threshold.groups import Groups
+from covjax.analysis.threshold.periodic import Periodic
+from covjax.analysis.threshold.routes import TransmissionRoute
 from covjax.core.result import Result
 from covjax.model.strata import Strata
 
@@ -56,7 +56,7 @@ class Analysis(Result):
     new_infections: list[str] = field(default_factory=list)
     disease_free: dict[str, float] = field(default_factory=dict)
     sensitivity: dict[str, float] = field(default_factory=dict)
-    routes: list[Route] = field(default_factory=list)
+    routes: list[TransmissionRoute] = field(default_factory=list)
     critical_values: dict[str, float | None] = field(default_factory=dict)
     equilibria: list[Equilibrium] = field(default_factory=list)
     bifurcation: Bifurcation = field(default_factory=Bifurcation)

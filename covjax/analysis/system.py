@@ -17,11 +17,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from covjax.analysis import balance
-from covjax.analysis.balance import Constraints
-from covjax.analysis.disease_free import NEGLIGIBLE, find_disease_free
-from covjax.analysis.one_sided import from_above
-from covjax.analysis.reproduction import linearise, radius_if_valid
+from covjax.analysis.equilibria import balance
+from covjax.analysis.equilibria.balance import Constraints
+from covjax.analysis.threshold.disease_free import NEGLIGIBLE, find_disease_free
+from covjax.analysis.threshold.one_sided import from_above
+from covjax.analysis.threshold.reproduction import linearise, radius_if_valid
 from covjax.core.compilation import quick_kernel
 from covjax.core.errors import InputError, unknown
 from covjax.model import dynamics, vectorised

@@ -49,7 +49,7 @@ def command(
     with progress("Following the equilibria") as step, chosen_device(device):
         loaded = open_study(study, set_, horizon, fitted, output)
 
-        from covjax.analysis.continuation import continue_equilibria
+        from covjax.analysis.equilibria.continuation import continue_equilibria
         from covjax.study.schema import constant
 
         with located("--vary"):

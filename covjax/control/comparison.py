@@ -20,7 +20,7 @@ from covjax.model.placement import on_suitable_device
 if TYPE_CHECKING:
     import pandas as pd
 
-_MOST_CONTROLS_IN_SUBSETS = 8
+_MAX_CONTROLS_IN_SUBSETS = 8
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -185,7 +185,7 @@ def _named(
 def all_subsets(problem: Problem) -> dict[str, tuple[str, ...]]:
     """A strategy for each subset of the controls, named like "u1+u3"."""
     names = groups.wholes(problem.names)
-    if len(names) > _MOST_CONTROLS_IN_SUBSETS:
+    if len(names) > _MAX_CONTROLS_IN_SUBSETS:
         raise InputError(
             f"{len(names)} controls have {2 ** len(names):,} subsets. Name the strategies you want."
         )

@@ -6,9 +6,9 @@ The range of the end is cut at each of these, and the piece with the best optimu
 
 import numpy as np
 
-from covjax.control.candidate import Start, default_accuracy
+from covjax.control.indirect.candidate import Start, default_accuracy
+from covjax.control.indirect.search import meshes
 from covjax.control.mesh import SAME_TIME
-from covjax.control.search import meshes
 from covjax.control.survey import Survey, survey
 from covjax.control.task import Task
 

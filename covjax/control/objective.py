@@ -10,17 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from covjax.control.candidate import Accuracy, Start, default_accuracy
 from covjax.control.constraints import PerConstraint, weighted_sums
-from covjax.control.discontinuities import steps_on
-from covjax.control.feasibility import counts_people
+from covjax.control.indirect.candidate import Accuracy, Start, default_accuracy
 from covjax.control.mesh import Mesh
 from covjax.control.problem import Problem
-from covjax.control.refinement import Progress, sweep_traced
-from covjax.control.replay import Plan, replay
+from covjax.control.replay import ControlPath, replay
 from covjax.control.starts import LEVELS
 from covjax.control.survey import survey
+from covjax.control.sweep.refinement import Progress, sweep_traced
 from covjax.control.task import Task, make_task, map_batch
+from covjax.control.verification.discontinuities import steps_on
+from covjax.control.verification.feasibility import counts_people
 from covjax.core.compilation import kernel, without_runtime_checks
 from covjax.core.devices import current_device
 from covjax.model import dynamics
@@ -74,7 +74,7 @@ def _envelope(primals: tuple[Task, Accuracy], tangents: tuple[Any, Any]) -> tupl
     def lagrangian(problem: Problem) -> Array:
         moved = task._replace(problem=problem)
         edges = moved.clock(problem.start_time + jnp.minimum(shares, 1.0) * problem.span, levels[0])[0]
-        run = replay(moved, Plan(task.active, Mesh(edges, mesh.count), chosen, 0 * chosen))
+        run = replay(moved, ControlPath(task.active, Mesh(edges, mesh.count), chosen, 0 * chosen))
         priced = jax.tree.map(lambda price, excess: price[0] * excess, multipliers, run.excess)
         return run.objective + jnp.sum(weighted_sums(mesh, priced))
 

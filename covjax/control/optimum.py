@@ -8,19 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from covjax.control.candidate import Start, default_accuracy
-from covjax.control.direct import DirectResult, optimise_directly
+from covjax.control.direct.runs import DirectResult, optimise_directly
 from covjax.control.end_time import narrowed
-from covjax.control.evidence import Evidence
-from covjax.control.feasibility import emptied, outside_bounds
+from covjax.control.indirect.candidate import Start, default_accuracy
+from covjax.control.indirect.search import best_constant, meshes, search, solve_from
 from covjax.control.policy import policy_levels
 from covjax.control.problem import Constraint, Problem
-from covjax.control.replay import Plan, effect_expression, replay_mean
+from covjax.control.replay import ControlPath, effect_expression, replay_mean
 from covjax.control.results import ContinuousPolicy, Optimum, PolicyRun
-from covjax.control.search import best_constant, meshes, search, solve_from
 from covjax.control.survey import Survey, survey
 from covjax.control.task import Task, make_task
-from covjax.control.verification import verify
+from covjax.control.verification.evidence import Evidence
+from covjax.control.verification.feasibility import emptied, outside_bounds
+from covjax.control.verification.verdict import verify
 from covjax.core.compilation import is_traced
 from covjax.core.devices import Threads
 from covjax.core.errors import InputError
@@ -79,7 +79,9 @@ def prepare(task: Task, effect: str) -> None:
     with Threads(1) as pool:
         pool.submit(optimise_directly, surveyed, first_only=True)
         found = next(meshes(surveyed, Start.constant(surveyed.timetable, 0.5, accuracy), accuracy))
-        replay_mean(task, Plan.of(task, *found.policy, accuracy.capacity), effect_expression(task, effect))
+        replay_mean(
+            task, ControlPath.of(task, *found.policy, accuracy.capacity), effect_expression(task, effect)
+        )
 
 
 @contextmanager
@@ -161,7 +163,7 @@ def _continuous(
     surveyed = surveyed._replace(timetable=timetable._replace(every=every))
     accuracy = default_accuracy(task.problem, stepwise=False)
     found = solve_from(surveyed, Start.at(surveyed.timetable, *policy, accuracy), accuracy)
-    fresh = replay_mean(task, Plan.of(task, *found.policy, accuracy.capacity), effect)
+    fresh = replay_mean(task, ControlPath.of(task, *found.policy, accuracy.capacity), effect)
     holds = fresh.violation <= 10 * accuracy.tolerance and not emptied(task, fresh)
     agrees = abs(fresh.objective - found.objective) <= 10 * accuracy.tolerance * found.size
     # The stepwise policy is a continuous one too.

@@ -7,13 +7,13 @@ import jax
 import numpy as np
 
 from covjax.control import groups
-from covjax.control.candidate import default_accuracy
-from covjax.control.feasibility import breaches, counts_people, outside_bounds
+from covjax.control.indirect.candidate import default_accuracy
 from covjax.control.mesh import Mesh, padded
 from covjax.control.problem import Problem
-from covjax.control.replay import Plan, Replay, effect_expression, replay_each
+from covjax.control.replay import ControlPath, Replay, effect_expression, replay_each
 from covjax.control.results import PolicyRun
 from covjax.control.task import Rule, Task, make_task
+from covjax.control.verification.feasibility import breaches, counts_people, outside_bounds
 from covjax.core.errors import InputError, located, unknown
 from covjax.model import dynamics
 from covjax.model.base import Model
@@ -115,7 +115,7 @@ def _run_mapping(task: Task, policy: Mapping[str, Any], effect: str) -> PolicyRu
     problem, capacity = task.problem, default_accuracy(task.problem).capacity
     count = capacity if task.rules or any(map(callable, policy.values())) else min(256, capacity)
 
-    def plan_on(edges: np.ndarray) -> Plan:
+    def plan_on(edges: np.ndarray) -> ControlPath:
         middles = (edges[1:] + edges[:-1]) / 2
         values = {
             name: [float(rule(t)) for t in middles] if callable(rule) else rule
@@ -146,14 +146,16 @@ def _run_mapping(task: Task, policy: Mapping[str, Any], effect: str) -> PolicyRu
     return _run(task, plan_on(np.linspace(begin, end, count + 1)), effect)
 
 
-def _run(task: Task, plan: Plan, effect: str) -> PolicyRun:
+def _run(task: Task, plan: ControlPath, effect: str) -> PolicyRun:
     replayed = replay_each(task, plan, effect_expression(task, effect))
     if task.draws is None:
         replayed = jax.tree.map(lambda leaf: leaf[0], replayed)
     return PolicyRun(**run_fields(task, plan, replayed))
 
 
-def run_fields(task: Task, plan: Plan, replayed: Replay, tolerance: float = _TOLERANCE) -> dict[str, Any]:
+def run_fields(
+    task: Task, plan: ControlPath, replayed: Replay, tolerance: float = _TOLERANCE
+) -> dict[str, Any]:
     """The fields of a `PolicyRun`."""
     problem, count = task.problem, int(plan.mesh.count)
     edges = np.asarray(plan.mesh.edges)[: count + 1]
@@ -207,7 +209,7 @@ def _active_names(policy: PolicyRun) -> list[str]:
     return [name for name, active in zip(policy.controls, policy._plan.active, strict=True) if active]
 
 
-def plan_from(task: Task, policy: PolicyRun) -> Plan:
+def plan_from(task: Task, policy: PolicyRun) -> ControlPath:
     """The policy in the levels of this problem, whose bounds may differ from those it was found under."""
     if not _fits(task.problem, policy):
         begin = float(task.problem.start_time)
@@ -247,10 +249,10 @@ def _fits(problem: Problem, policy: PolicyRun) -> bool:
     )
 
 
-def _plan(task: Task, mesh: Mesh, values: Mapping[str, Any]) -> Plan:
+def _plan(task: Task, mesh: Mesh, values: Mapping[str, Any]) -> ControlPath:
     levels = np.zeros((mesh.edges.size - 1, task.active.size))
     for column, (name, bounds) in enumerate(task.problem.controls.items()):
         if task.active[column]:
             low, high = float(bounds.min), float(bounds.max)
             levels[: int(mesh.count), column] = (np.asarray(values[name]) - low) / (high - low or 1.0)
-    return Plan(np.asarray(task.active), mesh, levels)
+    return ControlPath(np.asarray(task.active), mesh, levels)

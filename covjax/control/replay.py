@@ -31,7 +31,7 @@ from covjax.simulation.solve import explicit_first, solve
 _SHARES = np.array([0.0, 0.25, 0.5, 0.75, 1 - 1e-6])
 
 
-class Plan(NamedTuple):
+class ControlPath(NamedTuple):
     """A control in the model's time, with no level for the end time."""
 
     active: np.ndarray
@@ -40,7 +40,7 @@ class Plan(NamedTuple):
     rises: Schedule = None  # over each interval, of a level that is a straight line through its mean
 
     @classmethod
-    def of(cls, task: Task, edges: np.ndarray, levels: np.ndarray, capacity: int) -> "Plan":
+    def of(cls, task: Task, edges: np.ndarray, levels: np.ndarray, capacity: int) -> "ControlPath":
         """From a policy in the solver's time: a level for each interval, or one for each of its ends."""
         rises = None
         if levels.ndim == 3:
@@ -85,13 +85,15 @@ class Replay(NamedTuple):
 
 @kernel
 def _replay_draws(
-    task: Task, plan: Plan, effect: Expression | None, tolerance: Any, implicit: bool
+    task: Task, plan: ControlPath, effect: Expression | None, tolerance: Any, implicit: bool
 ) -> Replay:
     options = {"tolerance": tolerance, "differentiation": "forward", "implicit": implicit}
     return task.for_each_draw(lambda task: replay(task, plan, effect, **options))
 
 
-def replay_each(task: Task, plan: Plan, effect: Expression | None, tolerance: float = TOLERANCE) -> Replay:
+def replay_each(
+    task: Task, plan: ControlPath, effect: Expression | None, tolerance: float = TOLERANCE
+) -> Replay:
     """As NumPy values, with a leading axis for the draws."""
     task = task._replace(stops=None, anchor=0.0)
     plan = plan._replace(rises=np.zeros_like(plan.levels)) if plan.rises is None else plan
@@ -99,7 +101,9 @@ def replay_each(task: Task, plan: Plan, effect: Expression | None, tolerance: fl
     return jax.device_get(explicit_first(attempt, lambda runs: runs.status))
 
 
-def replay_mean(task: Task, plan: Plan, effect: Expression | None, tolerance: float = TOLERANCE) -> Replay:
+def replay_mean(
+    task: Task, plan: ControlPath, effect: Expression | None, tolerance: float = TOLERANCE
+) -> Replay:
     """Over the draws, the mean of the totals and the worst of the constraints."""
     runs = replay_each(task, plan, effect, tolerance)
     mean = jax.tree.map(lambda leaf: leaf[0] if len(leaf) == 1 else np.mean(leaf, axis=0), runs)
@@ -112,7 +116,7 @@ def replay_mean(task: Task, plan: Plan, effect: Expression | None, tolerance: fl
     )
 
 
-def replay(task: Task, plan: Plan, effect: Expression | None = None, **options: Any) -> Replay:
+def replay(task: Task, plan: ControlPath, effect: Expression | None = None, **options: Any) -> Replay:
     """Differentiable, and in the model's time. With no `effect`, the outcome is the burden.
 
     The options are those of `solve`.

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from covjax.control import groups
-from covjax.control.arcs import Switch
-from covjax.control.replay import Plan
+from covjax.control.replay import ControlPath
 from covjax.control.task import Rule
+from covjax.control.verification.arcs import Switch
 from covjax.core.errors import unknown
 from covjax.core.result import Result
 
@@ -83,7 +83,7 @@ class PolicyRun(Result):
     time: np.ndarray
     controls: dict[str, np.ndarray]
     states: dict[str, np.ndarray]
-    _plan: Plan
+    _plan: ControlPath
     _rule: Rule
     _stepwise: tuple[str, ...]  # the planned controls that have `every`
     _is_sound: bool  # whether the integration finished, with nobody negative

@@ -22,7 +22,7 @@ import numpy as np
 from covjax.core.files import write_atomically
 from covjax.core.settings import cache_directory, is_as_imported, version_of
 
-_MOST_BYTES = 500_000_000
+_MAX_BYTES = 500_000_000
 _LIBRARIES = ("jax", "jaxlib", "equinox", "diffrax", "optax", "blackjax")
 _PACKAGES_WITH_KERNELS = (
     "core",
@@ -113,7 +113,7 @@ def store(path: Path, compiled: Any) -> None:
         size = 0
         for status, entry in sorted(entries, key=lambda pair: -pair[0].st_mtime):
             size += status.st_size
-            if size > _MOST_BYTES:
+            if size > _MAX_BYTES:
                 entry.unlink()
 
 

@@ -9,7 +9,7 @@ from covjax.data.table import Data, usual_step
 from covjax.data.timeline import OF_THE_CALENDAR, Moment, make_timeline
 
 # The solver stops at each.
-MOST_ROWS = 10_000
+MAX_ROWS = 10_000
 
 
 def time_zero(data: Data, time_unit: str) -> dt.date | float | None:
@@ -33,9 +33,9 @@ def covariate(
     if steps:
         changes = np.append(True, np.diff(values) != 0)
         times, values = times[changes], values[changes]
-    if len(times) > MOST_ROWS:
+    if len(times) > MAX_ROWS:
         raise InputError(
-            f"{len(times):,} rows are over the limit of {MOST_ROWS:,}. Average them over longer periods."
+            f"{len(times):,} rows are over the limit of {MAX_ROWS:,}. Average them over longer periods."
         )
     return times, values
 

@@ -12,7 +12,7 @@ from covjax.data.table import MONTHS_IN, Period, usual_step
 from covjax.data.time_columns import RowTimes
 from covjax.data.wording import counted, listed, quoted
 
-_MOST_FILLED = 1_000_000
+_MAX_FILLED = 1_000_000
 _KEY = 1 << 23  # more days than any period has
 
 
@@ -206,8 +206,8 @@ def _between(given: Periods, calendar: str) -> Periods:
 
 
 def _check_size(count: float, given: Periods) -> None:
-    if count > _MOST_FILLED:
+    if count > _MAX_FILLED:
         raise InputError(
             f"filling in the zeros from {given.describe(0)} to {given.describe(-1)} is past the limit of "
-            f"{_MOST_FILLED:,} rows. Correct the first time or the last."
+            f"{_MAX_FILLED:,} rows. Correct the first time or the last."
         )

@@ -23,7 +23,7 @@ from covjax.data.wording import find_name, listed, quoted
 
 _LARGEST_TIME = 1e15  # beyond it, floats cannot tell neighbouring times apart
 _COUNTED = r"(?i)^ *(day|week|month|wk|w) *"  # as in "Day 3"
-_MOST_DATE_COLUMNS = 20
+_MAX_DATE_COLUMNS = 20
 _IN_A_YEAR = {"week": (52, 53), "month": (12,)}
 
 
@@ -79,7 +79,7 @@ def _date_columns(sheet: Sheet, samples: dict[str, list[str]], options: ReadOpti
         names = list(dict.fromkeys([str(chosen), *names]))
     elif chosen:
         return []
-    columns = [date_column(sheet, name, options) for name in names[:_MOST_DATE_COLUMNS]]
+    columns = [date_column(sheet, name, options) for name in names[:_MAX_DATE_COLUMNS]]
     if parts and not columns:
         check_fiscal_year(parts)
     usable = parts and not (columns and parts.convention.fiscal) and set(names).isdisjoint(parts.names)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from covjax.fitting.search import Point, Task
+from covjax.fitting.search import FitProblem, LossPoint
 
 LEVEL = 0.95
 TAILS = ((1 - LEVEL) / 2, (1 + LEVEL) / 2)
@@ -45,7 +45,7 @@ class Approximation(NamedTuple):
         return np.hstack([self.factor * self.quantile / NORMAL_QUANTILE, 1e4 * self.flat])
 
 
-def approximate(task: Task, point: Point) -> Approximation:
+def approximate(task: FitProblem, point: LossPoint) -> Approximation:
     """From the Fisher information, with the noise corrected for the degrees of freedom that the fit used."""
     seen = task.observations
     factor, flat = _inverse_root(point.information + task.penalty)

@@ -23,7 +23,7 @@ from covjax.simulation.equations import with_settings
 from covjax.simulation.solve import solve
 from covjax.simulation.trajectory import simulate
 
-_MOST_DRAWS = 1_000_000
+_MAX_DRAWS = 1_000_000
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -106,8 +106,8 @@ class Calibration:
         They come from the posterior if it was sampled, and else from the Gaussian approximation within the
         bounds. With `at_end`, each is like `at_end()`, with its own state; NaN if it cannot be solved.
         """
-        if not isinstance(count, numbers.Integral) or not 1 <= count <= _MOST_DRAWS:
-            raise InputError(f"give a whole number of draws from 1 to {_MOST_DRAWS:,}, not {count!r}.")
+        if not isinstance(count, numbers.Integral) or not 1 <= count <= _MAX_DRAWS:
+            raise InputError(f"give a whole number of draws from 1 to {_MAX_DRAWS:,}, not {count!r}.")
         points = self._distribution.draw(int(count), seed)
         return _models(self.model, self._axes, points, self.end_time if at_end else None)
 

@@ -14,7 +14,7 @@ from covjax.fitting.specification import Unknown
 from covjax.model.base import Model
 from covjax.model.knots import Knots
 
-MOST_COORDINATES = 500
+MAX_COORDINATES = 500
 # A side with no bound ends this factor from the start. A rate for each pair of people can be tiny.
 _OPEN_ABOVE, _OPEN_BELOW = 1e8, 1e12
 
@@ -89,9 +89,9 @@ def lay_out(model: Model, unknowns: Mapping[str, Unknown], end: float) -> tuple[
             axis, box = _axis(name, unknown, start + np.zeros(1 if knots is None else knots.size), knots)
         axes.append(axis)
         boxes.append(box)
-    if (size := sum(axis.size for axis in axes)) > MOST_COORDINATES:
+    if (size := sum(axis.size for axis in axes)) > MAX_COORDINATES:
         raise InputError(
-            f"fit.estimate: {size} values are over the limit of {MOST_COORDINATES}. Use fewer knots."
+            f"fit.estimate: {size} values are over the limit of {MAX_COORDINATES}. Use fewer knots."
         )
     return tuple(axes), Box(*(np.concatenate(part) for part in zip(*boxes, strict=True)))
 
@@ -100,10 +100,10 @@ def _knots(every: float | None, end: float) -> np.ndarray | None:
     if every is None:
         return None
     count = end / every + 1 + 1e-9
-    if not 2 <= count <= MOST_COORDINATES:
+    if not 2 <= count <= MAX_COORDINATES:
         raise InputError(
             f"knots_every = {every:g} does not suit data that end at time {end:g}. "
-            f"Choose a spacing that gives 2 to {MOST_COORDINATES} knots."
+            f"Choose a spacing that gives 2 to {MAX_COORDINATES} knots."
         )
     return every * np.arange(math.floor(count), dtype=float)
 

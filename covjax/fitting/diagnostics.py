@@ -9,7 +9,7 @@ from covjax.data.wording import listed
 from covjax.fitting.coordinates import Box, spans
 from covjax.fitting.misfit import Misfit, beyond_chance, is_poor
 from covjax.fitting.optimisation import Best
-from covjax.fitting.results import Comparison, Estimate
+from covjax.fitting.results import Estimate, FittedSeries
 from covjax.fitting.specification import FitSpec
 from covjax.model import dynamics
 
@@ -19,7 +19,7 @@ def fit_warnings(
     best: Best,
     box: Box,
     estimates: Mapping[str, Estimate],
-    fitted: Mapping[str, Comparison],
+    fitted: Mapping[str, FittedSeries],
     groups: Sequence[tuple[str, ...]],
     misfit: Misfit | None,
 ) -> Iterator[str]:
@@ -76,7 +76,7 @@ def _undetermined(names: list[str], groups: Sequence[tuple[str, ...]], *, others
     return " ".join([*sentences, "Fix some values from other sources, or observe more."])
 
 
-def _about_errors(column: str, fitted: Comparison, likelihood: str) -> Iterator[str]:
+def _about_errors(column: str, fitted: FittedSeries, likelihood: str) -> Iterator[str]:
     residual, count = fitted.residual, fitted.residual.size
     if count < 8 or fitted.relative_error < 1e-3:
         return

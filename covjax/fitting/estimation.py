@@ -19,8 +19,8 @@ from covjax.fitting.misfit import diagnose
 from covjax.fitting.observations import Observations, Source, read_observations
 from covjax.fitting.optimisation import Best, given_roughness, in_own_units, optimise
 from covjax.fitting.paths import reproduction_numbers
-from covjax.fitting.results import Comparison, Estimate, Fit
-from covjax.fitting.search import Task
+from covjax.fitting.results import Estimate, Fit, FittedSeries
+from covjax.fitting.search import FitProblem
 from covjax.fitting.specification import FitSpec
 from covjax.model.base import Model
 from covjax.simulation.trajectory import simulate
@@ -28,7 +28,7 @@ from covjax.simulation.trajectory import simulate
 if TYPE_CHECKING:
     from covjax.fitting.arguments import StudyLike
 
-_MOST_SLOPES = 5_000_000
+_MAX_SLOPES = 5_000_000
 
 
 def fit(
@@ -92,12 +92,12 @@ def _fit(
 ) -> Fit:
     asked = forecasts.request(spec, seen, source)
     axes, box = lay_out(model, spec.estimate, seen.times[-1])
-    if box.start.size * seen.values.size > _MOST_SLOPES:
+    if box.start.size * seen.values.size > _MAX_SLOPES:
         raise InputError(
             f"{box.start.size} values times {seen.values.size:,} observations is over the limit of "
-            f"{_MOST_SLOPES:,}. Use fewer knots, or add reports up with `every`."
+            f"{_MAX_SLOPES:,}. Use fewer knots, or add reports up with `every`."
         )
-    task = Task(model, axes, seen, np.zeros((box.start.size,) * 2))
+    task = FitProblem(model, axes, seen, np.zeros((box.start.size,) * 2))
 
     say("Fitting")
     best = optimise(task, box, given_roughness(spec, axes), starts=spec.starts, seed=seed)
@@ -105,7 +105,7 @@ def _fit(
         raise _unsolvable(best, box)
     best, box = in_own_units(best, box)
     point, axes = best.optimum.point, best.task.axes
-    task = Task(model, axes, seen, task.penalty)
+    task = FitProblem(model, axes, seen, task.penalty)
     approximation = approximate(best.task, point)
     found = intervals.wald(best, box, approximation)
     groups = intervals.trade_offs(axes, approximation, found)
@@ -120,7 +120,7 @@ def _fit(
     if spec.samples:
         say("Sampling the posterior")
         distribution, posterior = sampling.sample(spec, best, distribution, approximation, spec.samples, seed)
-        warnings += sampling.doubts(posterior)
+        warnings += sampling.convergence_warnings(posterior)
 
     say("Finding the reproduction numbers")
     method = "posterior" if posterior else "wald" if found.determined.all() else "draws"
@@ -194,7 +194,7 @@ def _estimates(spec: FitSpec, best: Best, box: Box, found: intervals.Intervals) 
     return estimates
 
 
-def _comparisons(spec: FitSpec, best: Best, approximation: Approximation) -> dict[str, Comparison]:
+def _comparisons(spec: FitSpec, best: Best, approximation: Approximation) -> dict[str, FittedSeries]:
     seen, point = best.task.observations, best.optimum.point
     noise = approximation.noise.variance(seen.column, point.mean)
     lower, upper = band(
@@ -210,7 +210,7 @@ def _comparisons(spec: FitSpec, best: Best, approximation: Approximation) -> dic
         "residual": (seen.values - point.mean) / np.sqrt(noise),
     }
     return {
-        name: Comparison(
+        name: FittedSeries(
             kind=observed.kind,
             group=observed.group,
             **{key: part[seen.column == index] for key, part in rows.items()},

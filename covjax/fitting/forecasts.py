@@ -17,7 +17,7 @@ from covjax.fitting.projection.history import History
 from covjax.fitting.projection.refits import padded
 from covjax.fitting.projection.vintages import require_vintage
 from covjax.fitting.results import Backtest, Projection
-from covjax.fitting.search import Task
+from covjax.fitting.search import FitProblem
 from covjax.fitting.specification import FitSpec
 
 _MAX_FUTURE_ROWS = 2000
@@ -61,7 +61,7 @@ def request(spec: FitSpec, seen: Observations, source: Source) -> Request | None
 
 def run(
     asked: Request,
-    task: Task,
+    task: FitProblem,
     distribution: Distribution,
     noise: Noise,
     seed: int,
@@ -112,7 +112,7 @@ def _future_rows(length: float, seen: Observations, end: float) -> Iterator[Repo
 
 
 def _spread_of_draws(
-    asked: Request, task: Task, distribution: Distribution, offsets: list[float], seed: int
+    asked: Request, task: FitProblem, distribution: Distribution, offsets: list[float], seed: int
 ) -> list[np.ndarray]:
     """The doubt about constant estimates, in the log. That about knots shows in the past errors."""
     if any(axis.knots is not None for axis in task.axes):

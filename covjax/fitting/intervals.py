@@ -9,7 +9,7 @@ from covjax.core.devices import on_all_cores
 from covjax.fitting.approximation import NORMAL_QUANTILE, Approximation
 from covjax.fitting.coordinates import Axes, Box, spans
 from covjax.fitting.optimisation import Best, resume
-from covjax.fitting.search import Optimum
+from covjax.fitting.search import Minimum
 from covjax.model.structure import reachable
 
 _WIDEST = np.log(100.0)  # an interval that spans a greater factor determines nothing
@@ -46,7 +46,7 @@ def wald(best: Best, box: Box, approximation: Approximation) -> Intervals:
     return Intervals(lower, np.where(determined, np.minimum(x + half, box.upper), box.upper), determined)
 
 
-def rivals(best: Best, approximation: Approximation) -> list[Optimum]:
+def rivals(best: Best, approximation: Approximation) -> list[Minimum]:
     """The ends of other starts that fit about as well as the best."""
     limit = best.ends[0].point.objective + threshold(approximation)
     return [end for end in best.ends[1:] if end.point.objective <= limit]

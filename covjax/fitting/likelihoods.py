@@ -20,7 +20,7 @@ LOG_DISPERSIONS = (np.log(1e-3), np.log(1e9))
 _SMALLEST_MEAN = 1e-12  # the solver's error can make a count slightly negative
 
 
-class Score(NamedTuple):
+class LikelihoodTerms(NamedTuple):
     """`objective` is a negative log-likelihood, with `slope` and expected `curvature` in each row's mean."""
 
     loss: Array
@@ -30,7 +30,7 @@ class Score(NamedTuple):
     log_dispersion: Columns
 
 
-def score(observations: Observations, mean: Rows, guess: Columns | None = None) -> Score:
+def score(observations: Observations, mean: Rows, guess: Columns | None = None) -> LikelihoodTerms:
     """`guess` is where the search for the log of each column's dispersion starts."""
     y, used = observations.values, observations.used
     log_dispersion = jnp.full(len(observations.quantities), 2.0) if guess is None else guess
@@ -49,7 +49,7 @@ def score(observations: Observations, mean: Rows, guess: Columns | None = None) 
             dispersion = jnp.exp(log_dispersion)[observations.column]
             terms, variance = negative_binomial(y, mean, dispersion), mean + mean**2 / dispersion
         loss = objective = jnp.sum(used * terms)
-    return Score(loss, objective, used * (mean - y) / variance, used / variance, log_dispersion)
+    return LikelihoodTerms(loss, objective, used * (mean - y) / variance, used / variance, log_dispersion)
 
 
 def positive(mean: Rows) -> Rows:

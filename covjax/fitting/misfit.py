@@ -9,9 +9,9 @@ import numpy as np
 from covjax.core.devices import on_all_cores
 from covjax.fitting.coordinates import Box
 from covjax.fitting.optimisation import Best
-from covjax.fitting.results import Comparison
+from covjax.fitting.results import FittedSeries
 from covjax.fitting.scales import level_coordinates, relative_error
-from covjax.fitting.search import Task, search_all
+from covjax.fitting.search import FitProblem, search_all
 
 _RATIOS = {
     7.0: ("weeks", "days"),
@@ -42,7 +42,7 @@ class _Retimed(NamedTuple):
     x: np.ndarray
 
 
-def is_poor(column: Comparison) -> bool:
+def is_poor(column: FittedSeries) -> bool:
     """Whether the errors are both large and systematic, as noise is not."""
     error = column.relative_error
     if error > 0.25 and column.time.size >= 8 and column.autocorrelation > 0.5:
@@ -56,7 +56,7 @@ def beyond_chance(names: Collection[str], fails: Callable[[str], object]) -> lis
     return failed if len(failed) > 0.025 * len(names) else []
 
 
-def diagnose(best: Best, box: Box, fitted: Mapping[str, Comparison], time_unit: str) -> Misfit | None:
+def diagnose(best: Best, box: Box, fitted: Mapping[str, FittedSeries], time_unit: str) -> Misfit | None:
     """`None` for a fit that converged and follows the data."""
     poor, point = beyond_chance(fitted, lambda name: is_poor(fitted[name])), best.optimum.point
     # A wrong unit of time can leave only small errors. Knots make up for any timing.
@@ -121,7 +121,7 @@ def _best_timing(best: Best, box: Box, *, shifts: bool) -> _Retimed:
     return next(one for one in tried if one.error <= 1.1 * least + 0.002)
 
 
-def _refit(task: Task, box: Box, x: np.ndarray, factor: float, shift: float) -> _Retimed:
+def _refit(task: FitProblem, box: Box, x: np.ndarray, factor: float, shift: float) -> _Retimed:
     """The arrays keep their shapes, so nothing is compiled. Rows that the move would cut are left out."""
     seen = task.observations
     moved = factor * seen.times + shift
@@ -132,7 +132,7 @@ def _refit(task: Task, box: Box, x: np.ndarray, factor: float, shift: float) -> 
     if np.any(seen.membership() @ (used * seen.values) < 0.8 * (seen.membership() @ seen.values)):
         return _Retimed(np.inf, factor, shift, x)
     task = dataclasses.replace(task, observations=dataclasses.replace(seen, times=times, used=used))
-    ends = search_all(task, [box, box._replace(start=x)], most_iterations=_ITERATIONS)
+    ends = search_all(task, [box, box._replace(start=x)], max_iterations=_ITERATIONS)
     point = min(ends, key=lambda end: float(end.point.objective)).point
     return _Retimed(relative_error(task, point), factor, shift, point.x)
 

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 TOLERANCE = 1e-8
 # A hopeless start must not hold up the others for long.
-_MOST_STEPS = 20_000
+_MAX_STEPS = 20_000
 
 
 class Observations(eqx.Module):
@@ -150,7 +150,7 @@ def expect(
     options = {
         "tolerance": TOLERANCE,
         "check_signs": False,
-        "most_steps": _MOST_STEPS + 10 * times.size,
+        "max_steps": _MAX_STEPS + 10 * times.size,
         **options,
     }
     solution = solve(model, times, counted, **options)

@@ -8,7 +8,7 @@ import numpy as np
 
 from covjax.fitting import scales
 from covjax.fitting.coordinates import Axes, Box, differences, spans
-from covjax.fitting.search import MOST_ITERATIONS, Optimum, Task, search_all
+from covjax.fitting.search import MAX_ITERATIONS, FitProblem, Minimum, search_all
 from covjax.fitting.specification import FitSpec
 
 _FIRST_ROUGHNESS = 0.3
@@ -22,10 +22,10 @@ _WIDEST_SPREAD = 7.0  # of random starts about the given one, in coordinates
 class Best(NamedTuple):
     """`task` has the final penalty. `ends` are where all the starts ended, the best first."""
 
-    task: Task
-    optimum: Optimum
+    task: FitProblem
+    optimum: Minimum
     roughness: dict[str, float]
-    ends: list[Optimum]
+    ends: list[Minimum]
 
 
 def given_roughness(spec: FitSpec, axes: Axes) -> dict[str, float]:
@@ -34,12 +34,12 @@ def given_roughness(spec: FitSpec, axes: Axes) -> dict[str, float]:
     return {axis.name: value / (1.0 if axis.log else float(axis.unit)) for axis, value in pairs if value}
 
 
-def optimise(task: Task, box: Box, given: Mapping[str, float], *, starts: int, seed: int) -> Best:
+def optimise(task: FitProblem, box: Box, given: Mapping[str, float], *, starts: int, seed: int) -> Best:
     roughness = {name: given.get(name, _FIRST_ROUGHNESS) for name in differences(task.axes)}
     task = penalised(task, roughness)
     boxes = [box._replace(start=start) for start in spread_starts(task, box, starts, seed)]
     # Most searches end well within the limit. Of those that crawl, only the best deserves more.
-    ends = search_all(task, boxes, most_iterations=_SCREENING_ITERATIONS)
+    ends = search_all(task, boxes, max_iterations=_SCREENING_ITERATIONS)
     ends = _finished(task, box, ends)
     centre = box.start
     for attempt in range(_SCANS * (starts > 1)):
@@ -55,15 +55,15 @@ def optimise(task: Task, box: Box, given: Mapping[str, float], *, starts: int, s
     return smooth(Best(task, ends[0], roughness, ends), box, given)
 
 
-def _merit(end: Optimum) -> float:
+def _merit(end: Minimum) -> float:
     return float(end.point.objective) - 1e-6 * bool(end.converged)
 
 
-def _finished(task: Task, box: Box, ends: list[Optimum]) -> list[Optimum]:
+def _finished(task: FitProblem, box: Box, ends: list[Minimum]) -> list[Minimum]:
     """In order of merit, with the best taken as far as it goes."""
     best, *others = sorted(ends, key=_merit)
     if np.any(scales.better_units(task, best.point) != 1):
-        best = scales.search_at_scale(task, box._replace(start=best.point.x), MOST_ITERATIONS)
+        best = scales.search_at_scale(task, box._replace(start=best.point.x), MAX_ITERATIONS)
     elif best.iterations == _SCREENING_ITERATIONS:
         best = resume(task, box, best.point.x)
     # Where the loss is level a search stops at once, and has found nothing.
@@ -72,11 +72,11 @@ def _finished(task: Task, box: Box, ends: list[Optimum]) -> list[Optimum]:
     return [best, *others]
 
 
-def _misses(task: Task, end: Optimum) -> bool:
+def _misses(task: FitProblem, end: Minimum) -> bool:
     return scales.relative_error(task, end.point, blocks=6) > _DOUBTFUL_ERROR
 
 
-def _is_doubtful(task: Task, end: Optimum) -> bool:
+def _is_doubtful(task: FitProblem, end: Minimum) -> bool:
     return not end.converged or _misses(task, end) or bool(scales.level_coordinates(task, end.point).any())
 
 
@@ -88,12 +88,12 @@ def in_own_units(best: Best, box: Box) -> tuple[Best, Box]:
     return Best(task, optimum, best.roughness, ends), box
 
 
-def resume(task: Task, box: Box, x: np.ndarray) -> Optimum:
+def resume(task: FitProblem, box: Box, x: np.ndarray) -> Minimum:
     start = np.clip(x, box.lower, box.upper)
-    return search_all(task, [box._replace(start=start)], most_iterations=MOST_ITERATIONS)[0]
+    return search_all(task, [box._replace(start=start)], max_iterations=MAX_ITERATIONS)[0]
 
 
-def penalised(task: Task, roughness: Mapping[str, float]) -> Task:
+def penalised(task: FitProblem, roughness: Mapping[str, float]) -> FitProblem:
     """The penalty of a random walk whose steps from knot to knot have these standard deviations."""
     penalty = np.zeros_like(task.penalty)
     for name, steps in differences(task.axes).items():
@@ -121,7 +121,7 @@ def smooth(best: Best, box: Box, given: Mapping[str, float]) -> Best:
     return best
 
 
-def spread_starts(task: Task, box: Box, count: int, seed: int) -> list[np.ndarray]:
+def spread_starts(task: FitProblem, box: Box, count: int, seed: int) -> list[np.ndarray]:
     """The given start, then a Latin hypercube: half over the bounds, half drawn in towards the given one."""
     random = np.random.default_rng(seed)
     starts = np.tile(box.start, (count, 1))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from covjax.analysis.reproduction import effective_reproduction_number, r0_and_state
+from covjax.analysis.threshold.reproduction import effective_reproduction_number, r0_and_state
 from covjax.core.compilation import kernel
 from covjax.core.devices import on_all_cores
 from covjax.fitting.approximation import NORMAL_QUANTILE, TAILS
@@ -16,14 +16,14 @@ from covjax.fitting.coordinates import Axes, apply
 from covjax.fitting.distribution import Distribution
 from covjax.fitting.observations import Observations, expect
 from covjax.fitting.results import Estimate
-from covjax.fitting.search import Task
+from covjax.fitting.search import FitProblem
 from covjax.model import dynamics
 from covjax.model.base import Model
 from covjax.simulation.equations import with_settings
 
 DRAWS = 1000
 _CHUNK = 8
-_MOST_TIMES = 80
+_MAX_TIMES = 80
 # Each time costs an eigenvalue at two points for every time, which tells with many infected compartments.
 _MANY_INFECTED, _FEW_TIMES = 40, 12
 
@@ -50,7 +50,7 @@ def follow(
 
 
 def reproduction_numbers(
-    task: Task, distribution: Distribution, *, method: str, rivals: list[np.ndarray], seed: int
+    task: FitProblem, distribution: Distribution, *, method: str, rivals: list[np.ndarray], seed: int
 ) -> tuple[Estimate, Estimate | None, Paths]:
     """R0, the effective number over time, and the paths whose first is that of the estimates.
 
@@ -61,7 +61,7 @@ def reproduction_numbers(
         unknown = Estimate(value=np.nan, lower=np.nan, upper=np.nan)
         return unknown, None, follow(model, axes, seen, centre[None])
     size = seen.times.size
-    count = _FEW_TIMES if len(dynamics.structure(model).infected) > _MANY_INFECTED else _MOST_TIMES
+    count = _FEW_TIMES if len(dynamics.structure(model).infected) > _MANY_INFECTED else _MAX_TIMES
     picks = np.unique(np.linspace(0, size - 1, min(size, count)).round().astype(int))
 
     def at(points: np.ndarray) -> np.ndarray:

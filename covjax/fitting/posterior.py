@@ -21,15 +21,15 @@ from covjax.fitting.observations import expect
 from covjax.fitting.optimisation import Best
 from covjax.fitting.priors import Prior
 from covjax.fitting.results import Estimate, Posterior
-from covjax.fitting.search import Task
+from covjax.fitting.search import FitProblem
 from covjax.fitting.specification import FitSpec
 from covjax.simulation.small_matrices import matvec
 from covjax.simulation.solve import Differentiation
 
 CHAINS = 4
 _WARM_UP = 300
-_MOST_R_HAT, _FEWEST_EFFECTIVE = 1.01, 400
-_MOST_FORWARD = 8  # past this many coordinates, reverse mode is the cheaper gradient
+_MAX_R_HAT, _FEWEST_EFFECTIVE = 1.01, 400
+_MAX_FORWARD = 8  # past this many coordinates, reverse mode is the cheaper gradient
 
 
 class _Space(NamedTuple):
@@ -61,7 +61,7 @@ def sample(
     z, divergent = (np.stack(part) for part in zip(*chains, strict=True))
     free = space.shift + z @ space.scale.T
     x = space.lower + (space.upper - space.lower) * special.expit(free[..., :size])
-    r_hat, ess = _mixing(free)
+    r_hat, ess = _rhat_and_ess(free)
     samples = x.reshape(-1, size)
     estimates = {}
     for axis, span in spans(task.axes):
@@ -70,7 +70,7 @@ def sample(
         estimates[axis.name] = Estimate(
             value=value, lower=lower, upper=upper, method="posterior", time=axis.knots
         )
-    mixed = np.all(r_hat[:size] <= _MOST_R_HAT) and np.all(ess[:size] >= _FEWEST_EFFECTIVE)
+    mixed = np.all(r_hat[:size] <= _MAX_R_HAT) and np.all(ess[:size] >= _FEWEST_EFFECTIVE)
     return gaussian._replace(samples=samples), Posterior(
         estimates=estimates,
         r_hat={axis.name: float(r_hat[span].max()) for axis, span in spans(task.axes)},
@@ -82,11 +82,11 @@ def sample(
     )
 
 
-def doubts(posterior: Posterior) -> Iterator[str]:
+def convergence_warnings(posterior: Posterior) -> Iterator[str]:
     if not posterior.converged:
         yield (
             f"The posterior's chains have not converged: R-hat reaches {max(posterior.r_hat.values()):.3f} "
-            f"(at most {_MOST_R_HAT} is wanted), with as few as {min(posterior.ess.values()):.0f} effective "
+            f"(at most {_MAX_R_HAT} is wanted), with as few as {min(posterior.ess.values()):.0f} effective "
             f"samples (at least {_FEWEST_EFFECTIVE}). Draw more, or give priors where the data say little."
         )
     if posterior.divergences:
@@ -110,7 +110,7 @@ def _space(best: Best, gaussian: Distribution, approximation: Approximation, see
 
 
 def _log_density(
-    task: Task, space: _Space, priors: tuple[Prior | None, ...], z: Array, mode: Differentiation
+    task: FitProblem, space: _Space, priors: tuple[Prior | None, ...], z: Array, mode: Differentiation
 ) -> Array:
     seen = task.observations
     logits, noise = jnp.split(space.shift + matvec(space.scale, z), [space.lower.size])
@@ -136,11 +136,11 @@ def _log_density(
 
 @kernel
 def _chain(
-    task: Task, space: _Space, priors: tuple[Prior | None, ...], start: Any, seed: Any, count: int
+    task: FitProblem, space: _Space, priors: tuple[Prior | None, ...], start: Any, seed: Any, count: int
 ) -> tuple[Array, Array]:
     import blackjax
 
-    mode: Differentiation = "forward" if space.lower.size <= _MOST_FORWARD else "reverse"
+    mode: Differentiation = "forward" if space.lower.size <= _MAX_FORWARD else "reverse"
 
     @jax.jit
     def value_and_slope(z: Array) -> tuple[Array, Array]:
@@ -165,7 +165,7 @@ def _chain(
     return jax.lax.scan(advance, state, jax.random.split(key, count))[1]
 
 
-def _mixing(chains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _rhat_and_ess(chains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """R-hat and the bulk effective sample size, on split chains with ranks turned into normal scores."""
     half = chains.shape[1] // 2
     halves = np.concatenate([chains[:, :half], chains[:, half : 2 * half]])

@@ -38,7 +38,7 @@ class Estimate:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Comparison:
+class FittedSeries:
     """A column beside the model. Rows cover `start` to `time`; `lower` and `upper` bound a new observation.
 
     `residual` is the observed less the mean, in standard deviations of the noise.
@@ -149,7 +149,7 @@ class Fit(Calibration, Result):
     """
 
     estimates: dict[str, Estimate]
-    fitted: dict[str, Comparison]
+    fitted: dict[str, FittedSeries]
     non_negative: bool
     likelihood: str
     loss: float
@@ -204,9 +204,9 @@ class Fit(Calibration, Result):
         return pd.DataFrame(columns_of(self.estimates)).set_index("name")
 
 
-def by_column(fitted: Mapping[str, Comparison]) -> dict[str, dict[str, Comparison]]:
+def by_column(fitted: Mapping[str, FittedSeries]) -> dict[str, dict[str, FittedSeries]]:
     """The series of each of the table's columns: its groups, or else itself alone."""
-    found: dict[str, dict[str, Comparison]] = {}
+    found: dict[str, dict[str, FittedSeries]] = {}
     for name, series in fitted.items():
         found.setdefault(name.removesuffix(f"[{series.group}]"), {})[name] = series
     return found

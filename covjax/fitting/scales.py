@@ -9,18 +9,18 @@ import numpy as np
 
 from covjax.core.devices import on_all_cores
 from covjax.fitting.coordinates import Axis, Box, spans
-from covjax.fitting.search import Optimum, Point, Task, search_all
+from covjax.fitting.search import FitProblem, LossPoint, Minimum, search_all
 
 _PER_DECADE = 3
 _DECADES = 20
-_MOST_POINTS = 600
+_MAX_POINTS = 600
 _JOINT_POINTS = 48
 _SEARCHES = 6
 _SMALL = 1e-3  # a coordinate this far below its unit is lost in the search's tolerances
 _LEVEL = 1e-2  # information below which a change by the value's own size does not show in the likelihood
 
 
-def relative_error(task: Task, point: Point, *, blocks: int | None = None) -> float:
+def relative_error(task: FitProblem, point: LossPoint, *, blocks: int | None = None) -> float:
     """Of the worst column: the sum of its absolute errors over the sum of its observations.
 
     With `blocks`, errors are first added up over that many runs of rows, in which noise cancels.
@@ -37,19 +37,19 @@ def relative_error(task: Task, point: Point, *, blocks: int | None = None) -> fl
     return worst
 
 
-def level_coordinates(task: Task, point: Point) -> np.ndarray:
+def level_coordinates(task: FitProblem, point: LossPoint) -> np.ndarray:
     """Those to which the loss does not respond at this point."""
     is_log = np.concatenate([np.full(axis.size, axis.log) for axis in task.axes])
     size = np.where(is_log, 1.0, np.maximum(np.abs(point.x), 1.0))
     return size**2 * np.diag(point.information + task.penalty) < _LEVEL
 
 
-def scan(task: Task, box: Box, centre: np.ndarray, *, iterations: int, seed: int) -> list[Optimum]:
+def scan(task: FitProblem, box: Box, centre: np.ndarray, *, iterations: int, seed: int) -> list[Minimum]:
     """Try each value over all its decades, alone and with the others, then search from the best points."""
     ladders = [
         (span, _ladder(axis, box.lower[span][0], box.upper[span][0])) for axis, span in spans(task.axes)
     ]
-    stride = sum(len(rungs) for _, rungs in ladders) // _MOST_POINTS + 1
+    stride = sum(len(rungs) for _, rungs in ladders) // _MAX_POINTS + 1
     random = np.random.default_rng(seed)
     joint = np.tile(centre, (_JOINT_POINTS * (len(ladders) > 1), 1))
     families = [joint]
@@ -58,7 +58,7 @@ def scan(task: Task, box: Box, centre: np.ndarray, *, iterations: int, seed: int
         families.append(np.tile(centre, (len(rungs[::stride]), 1)))
         families[-1][:, span] = rungs[::stride, None]
     boxes = [box._replace(start=x) for x in np.clip(np.concatenate(families), box.lower, box.upper)]
-    objectives = np.array([end.point.objective for end in search_all(task, boxes, most_iterations=1)])
+    objectives = np.array([end.point.objective for end in search_all(task, boxes, max_iterations=1)])
     # The best of each family first: one value that makes up for another's scale would crowd out the rest.
     ends = np.cumsum([len(family) for family in families])[:-1]
     ranks = np.concatenate([np.argsort(np.argsort(part)) for part in np.split(objectives, ends)])
@@ -75,30 +75,30 @@ def _ladder(axis: Axis, lower: float, upper: float) -> np.ndarray:
     return np.unique(rungs[(lower <= rungs) & (rungs <= upper)])
 
 
-def search_at_scale(task: Task, box: Box, iterations: int) -> Optimum:
+def search_at_scale(task: FitProblem, box: Box, iterations: int) -> Minimum:
     """One search in units of its own start, given back in the units of `task`."""
     units = _units(task, np.abs(box.start))
-    (end,) = search_all(_task_in(task, units), [_box_in(box, units)], most_iterations=iterations)
+    (end,) = search_all(_task_in(task, units), [_box_in(box, units)], max_iterations=iterations)
     return in_units(end, 1 / units)
 
 
-def better_units(task: Task, point: Point) -> np.ndarray:
+def better_units(task: FitProblem, point: LossPoint) -> np.ndarray:
     """For each coordinate, 1; or its size, where both that and its standard error are far below 1."""
     error = 1 / np.sqrt(np.maximum(np.diag(point.information), 1e-300))
     return _units(task, np.where(point.x == 0, 1.0, np.maximum(np.abs(point.x), error)), below=_SMALL)
 
 
-def _units(task: Task, sizes: np.ndarray, below: float = 1.0) -> np.ndarray:
+def _units(task: FitProblem, sizes: np.ndarray, below: float = 1.0) -> np.ndarray:
     """A log has no unit, and the unit of knots is tied to their penalty."""
     free = np.concatenate([np.full(axis.size, not axis.log and axis.knots is None) for axis in task.axes])
     return np.where(free & (sizes > 0) & (sizes < below), sizes, 1.0)
 
 
-def rescaled(task: Task, box: Box, units: np.ndarray) -> tuple[Task, Box]:
+def rescaled(task: FitProblem, box: Box, units: np.ndarray) -> tuple[FitProblem, Box]:
     return _task_in(task, units), _box_in(box, units)
 
 
-def _task_in(task: Task, units: np.ndarray) -> Task:
+def _task_in(task: FitProblem, units: np.ndarray) -> FitProblem:
     scaled = [np.asarray(axis.unit * units[span.start]) for axis, span in spans(task.axes)]
     return eqx.tree_at(lambda task: [axis.unit for axis in task.axes], task, scaled)
 
@@ -107,7 +107,7 @@ def _box_in(box: Box, units: np.ndarray) -> Box:
     return Box(*(part / units for part in box))
 
 
-def in_units(end: Optimum, units: np.ndarray) -> Optimum:
+def in_units(end: Minimum, units: np.ndarray) -> Minimum:
     point = end.point
     return end._replace(
         point=point._replace(

@@ -22,7 +22,7 @@ from covjax.fitting.observations import Observations, expect
 from covjax.model.base import Model
 from covjax.simulation.small_matrices import invert, matmul, matvec
 
-MOST_ITERATIONS = 300
+MAX_ITERATIONS = 300
 # In log-likelihood still to gain: the search stops at the first, and has converged below the second.
 _SETTLED, _CONVERGED = 1e-8, 1e-3
 _RIDGE = 1e-2  # a direction that flat cannot keep the search going
@@ -30,7 +30,7 @@ _LONGEST_STEP = 2.0
 _IN_TURN = 4  # searches to a call on a CPU, where the call costs about as much as a small search
 
 
-class Task(eqx.Module):
+class FitProblem(eqx.Module):
     """Minimise the negative log-likelihood plus `x @ penalty @ x / 2`."""
 
     model: Model
@@ -39,7 +39,7 @@ class Task(eqx.Module):
     penalty: np.ndarray
 
 
-class Point(NamedTuple):
+class LossPoint(NamedTuple):
     """All that is known at `x`. The objective and gradient include the penalty; `information` does not."""
 
     x: Any
@@ -52,14 +52,14 @@ class Point(NamedTuple):
     log_dispersion: Any
 
 
-class Optimum(NamedTuple):
-    point: Point
+class Minimum(NamedTuple):
+    point: LossPoint
     converged: Any
     iterations: Any
 
 
 class _State(NamedTuple):
-    point: Point
+    point: LossPoint
     trial: Array
     damping: Array
     remaining: Array  # the gain that a full step promises
@@ -67,15 +67,17 @@ class _State(NamedTuple):
     done: Array
 
 
-def search_all(task: Task, boxes: Sequence[Box], *, most_iterations: int = MOST_ITERATIONS) -> list[Optimum]:
+def search_all(
+    task: FitProblem, boxes: Sequence[Box], *, max_iterations: int = MAX_ITERATIONS
+) -> list[Minimum]:
     """Search from each start: in lockstep on an accelerator, and a few starts to a core on a CPU."""
     lockstep = len(boxes) > 1 and not _on_cpu()
     size = len(boxes) if lockstep else min(-(-len(boxes) // core_count()), _IN_TURN)
 
-    def run(chunk: Sequence[Box]) -> list[Optimum]:
+    def run(chunk: Sequence[Box]) -> list[Minimum]:
         padding = 0 if lockstep else _IN_TURN - len(chunk)
         stacked = Box(*map(np.array, zip(*chunk, *[chunk[0]] * padding, strict=True)))
-        allowed = np.array([most_iterations] * len(chunk) + [0] * padding)
+        allowed = np.array([max_iterations] * len(chunk) + [0] * padding)
         leaves, treedef = jax.tree.flatten(search(task, stacked, allowed, lockstep))
         rows = zip(*(np.asarray(leaf)[: len(chunk)] for leaf in leaves), strict=True)
         return [jax.tree.unflatten(treedef, row) for row in rows]
@@ -89,14 +91,14 @@ def _on_cpu() -> bool:
 
 
 @kernel
-def search(task: Task, boxes: Box, most_iterations: Any, lockstep: bool) -> Optimum:
+def search(task: FitProblem, boxes: Box, max_iterations: Any, lockstep: bool) -> Minimum:
     """A batch of searches. In lockstep each waits for the slowest, which only a wide device repays."""
     if lockstep:
-        return jax.vmap(lambda box, most: levenberg_marquardt(task, box, most))(boxes, most_iterations)
-    return jax.lax.map(lambda job: levenberg_marquardt(task, *job), (boxes, most_iterations))
+        return jax.vmap(lambda box, most: levenberg_marquardt(task, box, most))(boxes, max_iterations)
+    return jax.lax.map(lambda job: levenberg_marquardt(task, *job), (boxes, max_iterations))
 
 
-def levenberg_marquardt(task: Task, box: Box, most_iterations: Array) -> Optimum:
+def levenberg_marquardt(task: FitProblem, box: Box, max_iterations: Array) -> Minimum:
     is_log = np.concatenate([np.full(axis.size, axis.log) for axis in task.axes])
 
     def advance(state: _State) -> _State:
@@ -133,7 +135,7 @@ def levenberg_marquardt(task: Task, box: Box, most_iterations: Array) -> Optimum
 
     count, rows, columns = is_log.size, task.observations.values.size, len(task.observations.quantities)
     infinity, zeros = jnp.asarray(np.inf), jnp.zeros
-    nowhere = Point(
+    nowhere = LossPoint(
         box.start,
         infinity,
         infinity,
@@ -144,8 +146,8 @@ def levenberg_marquardt(task: Task, box: Box, most_iterations: Array) -> Optimum
         jnp.full(columns, 2.0),
     )
     start = _State(nowhere, jnp.asarray(box.start), zeros(()), infinity, zeros((), int), jnp.asarray(False))
-    end = jax.lax.while_loop(lambda state: ~state.done & (state.iterations < most_iterations), advance, start)
-    return Optimum(
+    end = jax.lax.while_loop(lambda state: ~state.done & (state.iterations < max_iterations), advance, start)
+    return Minimum(
         end.point, (end.remaining < _CONVERGED) & jnp.isfinite(end.point.objective), end.iterations
     )
 
@@ -154,7 +156,7 @@ def _descent(hessian: Array, gradient: Array, shift: Array) -> Array:
     return -matvec(invert(hessian + jnp.diag(shift + 1e-14 * jnp.diag(hessian))), gradient)
 
 
-def _evaluate(task: Task, x: Array, log_dispersion: Array) -> Point:
+def _evaluate(task: FitProblem, x: Array, log_dispersion: Array) -> LossPoint:
     def twice(x: Array) -> tuple[Array, Array]:
         mean, _ = expect(apply(task.model, task.axes, x), task.observations, differentiation="forward")
         return mean, mean
@@ -166,4 +168,4 @@ def _evaluate(task: Task, x: Array, log_dispersion: Array) -> Point:
     objective = fit.objective + jnp.sum(x * pull) / 2
     objective = jnp.where(jnp.isfinite(objective + jnp.sum(information)), objective, jnp.inf)
     gradient = matvec(jacobian.T, fit.slope) + pull
-    return Point(x, objective, fit.loss, gradient, information, mean, jacobian, fit.log_dispersion)
+    return LossPoint(x, objective, fit.loss, gradient, information, mean, jacobian, fit.log_dispersion)

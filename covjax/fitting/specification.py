@@ -23,8 +23,8 @@ from covjax.model.strata import NO_STRATA, Strata
 Kind = Literal["new", "cumulative", "level"]
 KINDS = ("new", "cumulative", "level")
 LIKELIHOODS = ("negative-binomial", "poisson", "least-squares")
-MOST_STARTS = 1000
-MOST_SAMPLES = 100_000
+MAX_STARTS = 1000
+MAX_SAMPLES = 100_000
 MAX_AHEAD = 52
 _UNKNOWN_KEYS = ("min", "max", "knots_every", "roughness", "prior", "by")
 
@@ -89,12 +89,12 @@ class FitSpec:
                 raise unknown("likelihood", str(self.likelihood), LIKELIHOODS)
         if self.control_from not in ("start", "end"):
             raise InputError('control_from: give "start" or "end" (of the data).')
-        if not isinstance(self.starts, numbers.Integral) or not 1 <= self.starts <= MOST_STARTS:
-            raise InputError(f"starts: give a whole number from 1 to {MOST_STARTS}, not {self.starts!r}.")
+        if not isinstance(self.starts, numbers.Integral) or not 1 <= self.starts <= MAX_STARTS:
+            raise InputError(f"starts: give a whole number from 1 to {MAX_STARTS}, not {self.starts!r}.")
         if not isinstance(self.samples, numbers.Integral) or not (
-            self.samples == 0 or 20 <= self.samples <= MOST_SAMPLES
+            self.samples == 0 or 20 <= self.samples <= MAX_SAMPLES
         ):
-            raise InputError(f"samples: give 20 to {MOST_SAMPLES:,} for each chain; 1000 is usual.")
+            raise InputError(f"samples: give 20 to {MAX_SAMPLES:,} for each chain; 1000 is usual.")
         if not isinstance(self.project, numbers.Real) or not 0 <= self.project < math.inf:
             raise InputError(f"project: give a length of model time, not {self.project!r}.")
         if not isinstance(self.backtest, numbers.Integral) or self.backtest < 0:

@@ -19,8 +19,8 @@ from covjax.model.syntax import Name, Node, Number, Product, Sum
 
 # Multiplying out may grow a product this many times, and a share is sought among this many losses.
 # Both keep the work in proportion to the length of the equations.
-_MOST_GROWTH = 16
-_MOST_CANDIDATES = 100
+_MAX_GROWTH = 16
+_MAX_CANDIDATES = 100
 Factors = tuple[tuple[int, Node], ...]
 Terms = list[tuple[float, Factors]]
 
@@ -154,7 +154,7 @@ def _match(
     shares, matched = [], set()
     for gain in gains:
         candidates = equal_losses[gain.coefficient, gain.key]
-        if 1 < len(candidates) <= _MOST_CANDIDATES:
+        if 1 < len(candidates) <= _MAX_CANDIDATES:
             # An infection may use up a virion as well as a cell, but it is the cell that becomes infected.
             candidates.sort(
                 key=lambda loss: (
@@ -173,7 +173,7 @@ def _match(
             unmatched_losses[_varying_part(loss, varying)].append(loss)
     taken_from: dict[int, list[_Term]] = defaultdict(list)
     for gain in shares:
-        candidates = unmatched_losses[_varying_part(gain, varying)][:_MOST_CANDIDATES]
+        candidates = unmatched_losses[_varying_part(gain, varying)][:_MAX_CANDIDATES]
         whole = next((loss for loss in candidates if _is_share(gain, loss, varying)), None)
         flows[whole.compartment if whole else None, gain.compartment].append((1, gain.tree))
         taken_from[id(whole)].append(gain)
@@ -233,7 +233,7 @@ def _expand(node: Node, varying: Collection[str], whole: bool = False) -> Terms:
                 for power, factor in factors
             ]
             length = sum(max(len(part) for _, part in choice) + 1 for choice in choices)
-            if math.prod(map(len, choices)) * length <= _MOST_GROWTH * sum(1 for _ in syntax.walk(node)):
+            if math.prod(map(len, choices)) * length <= _MAX_GROWTH * sum(1 for _ in syntax.walk(node)):
                 return [
                     (math.prod(scale for scale, _ in choice), sum((part for _, part in choice), ()))
                     for choice in itertools.product(*choices)

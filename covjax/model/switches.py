@@ -55,7 +55,7 @@ _LINEAR = ("add", "sub", "neg", "convert_element_type", "broadcast_in_dim", "res
 _PARTIAL = ("sqrt", "rsqrt", "log", "log1p", "pow", "asin", "acos", "acosh", "atanh")
 
 
-class Reading(NamedTuple):
+class SwitchReading(NamedTuple):
     """The function's outputs, an entry for each switch, and one for each argument that could make a pulse."""
 
     outputs: Any
@@ -124,11 +124,11 @@ class Switches:
         other._program = self._program.detached()
         return other
 
-    def __call__(self, t: Array, y: Array, modes: Float[Array, " switches"] | None = None) -> Reading:
+    def __call__(self, t: Array, y: Array, modes: Float[Array, " switches"] | None = None) -> SwitchReading:
         """A mode that is NaN, or all if none are given, follows its gap."""
         return self._read(t, y, modes)[0]
 
-    def _read(self, t: Array, y: Array, modes: Array | None) -> tuple[Reading, Array]:
+    def _read(self, t: Array, y: Array, modes: Array | None) -> tuple[SwitchReading, Array]:
         given = [] if modes is None else [self._by_operation(x) for x in (jnp.isnan(modes), modes)]
         sides: list[tuple[Any, ...]] = []
         pulses: list[tuple[Any, ...]] = []
@@ -161,7 +161,7 @@ class Switches:
         left, right = _columns(sides, 2)
         gaps, sizes = jax.lax.stop_gradient((left - right, jnp.abs(left) + jnp.abs(right)))
         natural = jnp.where(self.is_floor, jnp.floor(gaps), jnp.where(gaps > 0, 1.0, 0.0))
-        reading = Reading(outputs, left - right, sizes, natural, *_columns(pulses, 2))
+        reading = SwitchReading(outputs, left - right, sizes, natural, *_columns(pulses, 2))
         return reading, _columns([(x,) for x in tables], 1)[0]
 
     def _by_operation(self, values: Array) -> dict[int, Array]:

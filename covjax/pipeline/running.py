@@ -57,7 +57,7 @@ class Report:
         return self._document.results()
 
 
-class _Outcome(NamedTuple):
+class _PartResult(NamedTuple):
     section: Section
     result: Any = None
     content: dict[str, Any] | None = None
@@ -103,7 +103,7 @@ def write_report(
             f"{study.name} has no [fit] table, so it cannot use data. Add one that says what to observe."
         )
 
-    outcomes: dict[str, _Outcome] = {}
+    outcomes: dict[str, _PartResult] = {}
     images: dict[str, dict[str, bytes]] = {}
     with sized_for(len(dynamics.structure(study.model).compartments)), _workers(progress) as (pool, step):
         fit, doubt, unfitted = None, [], study
@@ -149,7 +149,7 @@ def write_report(
     return Report(folder / document.page_name, results, document.reached, document)
 
 
-def _fit(study: Study, data: Any, options: Mapping[str, Any], step: Progress) -> tuple[Study, _Outcome]:
+def _fit(study: Study, data: Any, options: Mapping[str, Any], step: Progress) -> tuple[Study, _PartResult]:
     from covjax.fitting.estimation import fit
     from covjax.study.fitted import apply_fit
 
@@ -174,26 +174,26 @@ def _in_report(key: str, section: Section, doubt: list[str]) -> Section:
     return section.doubted(doubt) if doubt else section
 
 
-def _with_status(outcome: _Outcome) -> dict[str, Any] | None:
+def _with_status(outcome: _PartResult) -> dict[str, Any] | None:
     status = {"verified": outcome.section.reached, "warnings": list(outcome.section.warnings)}
     return outcome.content and {**outcome.content, **status}
 
 
-def _outcome(key: str, compute: Callable[[], Result], context: Context) -> _Outcome:
+def _outcome(key: str, compute: Callable[[], Result], context: Context) -> _PartResult:
     try:
         result = compute()
-        return _Outcome(section_of(result, context), result, result.to_dict())
+        return _PartResult(section_of(result, context), result, result.to_dict())
     except Exception as error:
         return _failure(key, error)
 
 
-def _failure(key: str, error: Exception) -> _Outcome:
+def _failure(key: str, error: Exception) -> _PartResult:
     expected = isinstance(error, InputError)
     if os.environ.get("COVJAX_DEBUG") and not expected:
         raise error
     cause = str(error) if expected else f"{type(error).__name__}: {str(error)[:500]}"
     section = Section(parts.TITLES[key], ["This part could not be computed."], [cause], reached=False)
-    return _Outcome(section)
+    return _PartResult(section)
 
 
 @contextmanager

@@ -17,8 +17,8 @@ from covjax.report.numbers import cell, is_number
 from covjax.report.record import record_of
 from covjax.report.typesetting import typeset
 
-_MOST_ROWS = 60
-_MOST_FACTS = 4
+_MAX_ROWS = 60
+_MAX_FACTS = 4
 
 
 def page(document: Document, images: Mapping[str, Mapping[str, bytes]]) -> str:
@@ -69,13 +69,13 @@ def _facts(sections: list[Section]) -> list[tuple[Section, Fact]]:
         for position, section in enumerate(sections):
             for fact in section.facts[rank : rank + 1]:
                 chosen.setdefault(fact.value, (position, fact))
-    kept = sorted(list(chosen.values())[:_MOST_FACTS], key=lambda pair: pair[0])
+    kept = sorted(list(chosen.values())[:_MAX_FACTS], key=lambda pair: pair[0])
     return [(sections[position], fact) for position, fact in kept]
 
 
 def _laid_out(table: Table) -> dict[str, Any]:
     headings, rows = table.for_reading()
-    shown = rows[:_MOST_ROWS]
+    shown = rows[:_MAX_ROWS]
     return {
         "numeric": [all(is_number(row[column]) for row in shown) for column in range(len(headings))],
         "headings": headings,

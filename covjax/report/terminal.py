@@ -12,7 +12,7 @@ from covjax.report.document import Document
 from covjax.report.escaping import printable
 from covjax.report.numbers import cell, is_number
 
-_MOST_ROWS = 24
+_MAX_ROWS = 24
 
 
 def console(*, stderr: bool = False) -> Console:
@@ -70,7 +70,7 @@ def print_table(screen: Console, table: Table) -> None:
     for position, heading in enumerate(headings):
         numeric = all(is_number(row[position]) for row in rows)
         grid.add_column(RichText(printable(heading)), justify="right" if numeric else "left", overflow="fold")
-    if len(rows) > _MOST_ROWS:
+    if len(rows) > _MAX_ROWS:
         rows = [*rows[:10], ("…",) * len(headings), *rows[-5:]]
     for row in rows:
         grid.add_row(*(RichText(printable(cell(value, table.digits))) for value in row))

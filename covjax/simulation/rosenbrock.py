@@ -16,9 +16,9 @@ from covjax.simulation.runge_kutta import Field, Rows, Step, combine, run_stages
 from covjax.simulation.small_matrices import gauss_jordan, invert, matvec
 
 # Up to this many compartments, sums across the runs are written out.
-MOST_ELIMINATED = 64
+MAX_ELIMINATED = 64
 # Past this many, the Jacobian is never formed, and only one run is stepped at a time.
-MOST_INVERTED = 256
+MAX_INVERTED = 256
 
 
 def _lower_triangle(*rows: list[float]) -> np.ndarray:
@@ -80,7 +80,7 @@ def rosenbrock_step(field: Field, t: Array, step: Array, y: Rows, coupled: int, 
     """
     state, scale = y[:coupled], GAMMA * step
     _, linear = jax.linearize(lambda t, state: field(t, jnp.concatenate([state, y[coupled:]])), t, state)
-    if coupled > MOST_INVERTED:
+    if coupled > MAX_INVERTED:
         by_time = linear(jnp.ones_like(t), jnp.zeros_like(state))
         solve = _solver_by_products(lambda x: scale * linear(jnp.zeros_like(t), x), state.shape)
     else:
@@ -132,10 +132,10 @@ def _solver_for_one(columns: Float[Array, "coupled rows"], coupled: int) -> Any:
 def _solver_for_many(columns: Float[Array, "coupled rows runs"], coupled: int) -> Any:
     rows = columns.shape[1]
     is_total = (np.arange(rows) >= coupled)[:, None]
-    solution = gauss_jordan(np.eye(coupled, rows)[:, :, None] - columns)
+    solution = gauss_jordan(jnp.eye(coupled, rows)[:, :, None] - columns)
 
     def solve(right: Array) -> Array:
-        if coupled > MOST_ELIMINATED:
+        if coupled > MAX_ELIMINATED:
             change = jnp.sum(solution * right[:coupled, None], axis=0)
         else:
             change = total(solution[k] * right[k] for k in range(coupled))

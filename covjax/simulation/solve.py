@@ -18,7 +18,7 @@ from covjax.simulation.precision import TOLERANCE, error_floor, output_lag
 from covjax.simulation.records import Negative, Peaks
 from covjax.simulation.switching import Switching
 
-MOST_STEPS = 200_000
+MAX_STEPS = 200_000
 Differentiation = Literal["reverse", "forward"]
 R = TypeVar("R")
 
@@ -100,7 +100,7 @@ def integrate(
     check_signs: bool = True,
     tolerance: ArrayLike = TOLERANCE,
     differentiation: Differentiation = "reverse",
-    most_steps: int = MOST_STEPS,
+    max_steps: int = MAX_STEPS,
     implicit: bool = True,
 ) -> Solution:
     """Solve the equations, with totals that start at zero.
@@ -139,14 +139,14 @@ def integrate(
             ),
             stepsize_controller=Controller(setup),
             adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints) if reverse else diffrax.ForwardMode(),
-            max_steps=most_steps,
+            max_steps=max_steps,
             throw=False,
         )
     (rows, last), (_, last_time) = solution.ys, solution.ts  # type: ignore[misc]
     state: Any = solution.solver_state
     steps, rows = solution.stats["num_steps"], jnp.where(jnp.isfinite(rows), rows, jnp.nan)
     limit = jnp.where(10 * state.switches > steps, Status.SWITCH_LIMIT, Status.STEP_LIMIT)
-    failure = jnp.where(steps >= most_steps, limit, Status.STALLED)
+    failure = jnp.where(steps >= max_steps, limit, Status.STALLED)
     failure = failure if implicit else jnp.where(state.is_stiff, Status.STIFF, failure)
     finished = (solution.result == diffrax.RESULTS.successful) & jnp.all(jnp.isfinite(rows))
     return Solution(

@@ -24,7 +24,7 @@ from covjax.simulation.switching import Switching, Verdict
 # The implicit method takes over after this many steps, each shorter than this share of the whole span.
 _PATIENCE = 150
 _SHORT_STEP = 1 / 2000
-_MOST_GROWTH = 5.0
+_MAX_GROWTH = 5.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -144,7 +144,7 @@ def _step(setup: Setup, t0: Array, t1: Array, y0: Array, state: SolverState) -> 
         state.short_steps + ((excess > 0.01) & (length < _SHORT_STEP * scales.span)),
         state.switches + verdict.switched,
         verdict.regime,
-        state.signs and state.signs.after(ends, y0, powers, verdict, setup.people, scales),
+        state.signs and state.signs.after(ends, y0, powers, verdict, np.asarray(setup.people), scales),
         state.peaks and state.peaks.after(ends, y0, powers, verdict, setup.peak_weights),
     )
     dense = {"y0": y0, "powers": powers, "lag": setup.lag}
@@ -186,9 +186,9 @@ class Controller(diffrax.AbstractStepSizeController):
     ) -> Any:
         excess, accept, longest, shift = y_error
         accept, length = accept > 0, jax.lax.stop_gradient(t1 - t0)
-        factor = jnp.clip(0.9 * excess**-0.2, jnp.where(excess <= 1, 1.0, 0.2), _MOST_GROWTH)
+        factor = jnp.clip(0.9 * excess**-0.2, jnp.where(excess <= 1, 1.0, 0.2), _MAX_GROWTH)
         proposal = jnp.where(
-            factor == _MOST_GROWTH, jnp.maximum(controller_state, factor * length), factor * length
+            factor == _MAX_GROWTH, jnp.maximum(controller_state, factor * length), factor * length
         )
         proposal = jax.lax.stop_gradient(jnp.minimum(proposal, self.setup.scales.span / 16))
         start = jnp.where(accept, t1 + shift, t0)

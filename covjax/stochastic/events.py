@@ -10,7 +10,7 @@ from jaxtyping import Array
 from covjax.stochastic import sampling, steps
 from covjax.stochastic.chain import Chain
 
-_MOST_AT_ONCE = 1000
+_MAX_AT_ONCE = 1000
 
 
 class Memory(NamedTuple):
@@ -81,7 +81,7 @@ def fire_due(chain: Chain, before: Fired, t: Array, position: Array, instant: Ar
         change = jax.vmap(jump, in_axes=-1, out_axes=-1)(t, now.x, fires, u)
         x = now.x + change[: chain.size]
         failure = jnp.where(jnp.any(chain.is_people[:, None] & (x < 0), axis=0), steps.NEGATIVE, now.failure)
-        failure = jnp.where(jnp.any(due, axis=0) & (rounds >= _MOST_AT_ONCE), steps.ENDLESS_EVENTS, failure)
+        failure = jnp.where(jnp.any(due, axis=0) & (rounds >= _MAX_AT_ONCE), steps.ENDLESS_EVENTS, failure)
         memory = Memory(now.memory.seen + fires, now.memory.spent | (fires & events.once[:, None]))
         return *look(Fired(memory, x, now.gains + change[chain.size :], failure)), rounds + 1
 

@@ -12,7 +12,7 @@ from covjax.core.errors import unknown
 from covjax.core.result import Result
 from covjax.stochastic import steps
 from covjax.stochastic.measures import BROKE, EXTINCTION, SIZE
-from covjax.stochastic.tally import Estimate, Tally, proportion, quantiles
+from covjax.stochastic.tally import MonteCarloEstimate, Tally, proportion, quantiles
 from covjax.sweeps.results import Sweep
 from covjax.sweeps.status import STATUSES, UNDEFINED
 
@@ -82,10 +82,12 @@ class Ensemble(Result):
         return self._tally.threshold
 
     @property
-    def mean(self) -> dict[str, Estimate]:
+    def mean(self) -> dict[str, MonteCarloEstimate]:
         """Of each compartment over `time`."""
         value, error = self._tally.paths.mean
-        return {name: Estimate(value[:, k], error[:, k]) for k, name in enumerate(self.deterministic)}
+        return {
+            name: MonteCarloEstimate(value[:, k], error[:, k]) for k, name in enumerate(self.deterministic)
+        }
 
     def paths(self, name: str, kind: str = "all") -> np.ndarray:
         """A compartment by time and run, in those of the first runs that are "all", "minor" or "major"."""
@@ -99,22 +101,22 @@ class Ensemble(Result):
             raise unknown("measure", measure, self._table.measures)
         return self._tally.column(measure, self._checked(kind))
 
-    def quantiles(self, name: str, kind: str = "all") -> dict[float, Estimate]:
+    def quantiles(self, name: str, kind: str = "all") -> dict[float, MonteCarloEstimate]:
         """Of `paths`, by level."""
         return quantiles(self.paths(name, kind))
 
     @property
-    def outbreak_probability(self) -> Estimate | None:
+    def outbreak_probability(self) -> MonteCarloEstimate | None:
         """The chance of a major outbreak."""
         return None if self.major_threshold is None else self._share("major", SIZE)
 
     @property
-    def extinction_probability(self) -> Estimate | None:
+    def extinction_probability(self) -> MonteCarloEstimate | None:
         """The chance that no one is infected at the horizon."""
         return self._share("all", EXTINCTION) if self.peak else None
 
     @property
-    def limits(self) -> dict[str, Estimate]:
+    def limits(self) -> dict[str, MonteCarloEstimate]:
         """The chance of breaking each limit at some time."""
         broken = {name: one for name, one in self._tally.moments["all"].items() if name.startswith(BROKE)}
         return {name.removeprefix(BROKE): proportion(one.total, one.runs) for name, one in broken.items()}
@@ -205,7 +207,7 @@ class Ensemble(Result):
             )
         return [*found, *self._doubts]
 
-    def _share(self, kind: str, column: str) -> Estimate:
+    def _share(self, kind: str, column: str) -> MonteCarloEstimate:
         return proportion(self._tally.moments[kind][column].runs, self.runs - self.failed)
 
     def _checked(self, kind: str) -> str:
@@ -216,7 +218,7 @@ class Ensemble(Result):
 
 def _plain(value: Any, field: str | None = None) -> Any:
     """For JSON. With `field`, only that half of each estimate."""
-    if isinstance(value, Estimate):
+    if isinstance(value, MonteCarloEstimate):
         return _plain(getattr(value, field) if field else value._asdict())
     if isinstance(value, Mapping):
         return {str(key): _plain(item, field) for key, item in value.items()}

@@ -41,7 +41,7 @@ if TYPE_CHECKING:
 
 LEAP_SIZE = 0.1
 # Jumps in a run: the most for which the exact method is chosen, and the most that it will try.
-_EXACT_UP_TO, _MOST_JUMPS = 20_000, 1e8
+_EXACT_UP_TO, _MAX_JUMPS = 20_000, 1e8
 _LEAST_MAJOR = 20
 
 
@@ -100,12 +100,12 @@ def simulate_stochastic(
     if not (hasattr(study, "model") if study is not None else horizon is not None):
         raise InputError('give a study, such as covjax.load("seihr"), or a model and horizon=.')
     model: Any = study.model if study else subject
-    end = check_horizon(study.horizon if study and horizon is None else horizon)
+    problem = study and (study.problem or getattr(study, "scoring", None))
+    acts_from = float(problem.start_time) if problem else 0.0
+    end = check_horizon(acts_from + study.horizon if study and horizon is None else horizon)
     _check_options(runs, seed, method, leap_size, major)
     names, times, step = dynamics.formulation(model), output_times(end), progress or (lambda _: None)
     start, reactions = check_chain(model), reactions_of(names)
-    problem = study and (study.problem or getattr(study, "scoring", None))
-    acts_from = float(problem.start_time) if problem else 0.0
     with located("policy"):
         followed = read_policy(policy, model, acts_from, end)
     own = [limit.text for limit in problem.limits if _sees_state(limit.text, model)] if problem else []
@@ -215,8 +215,8 @@ def _sees_state(limit: str, model: Model) -> bool:
 
 def _choose(method: str | None, jumps: float, converged: bool) -> tuple[str, str]:
     about = f"about {float(f'{jumps:.2g}'):,.0f} jumps"
-    if method == "exact" and jumps > _MOST_JUMPS:
-        raise InputError(f"an exact run would take {about}, over the limit of {_MOST_JUMPS:,.0f}. Use leaps.")
+    if method == "exact" and jumps > _MAX_JUMPS:
+        raise InputError(f"an exact run would take {about}, over the limit of {_MAX_JUMPS:,.0f}. Use leaps.")
     if method:
         return method, "as asked"
     if not converged:

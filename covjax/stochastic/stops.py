@@ -16,7 +16,7 @@ from covjax.stochastic.chain import Subject
 
 # As a share of the horizon. Rates and events are read this far to one side of a stop.
 INSTANT = 1e-10
-_BATCH, _MOST_STOPS = 256, 200_000
+_BATCH, _MAX_STOPS = 256, 200_000
 # The steps here are of lower order than the solver's, so a pulse's argument may move less in each.
 _SHARE_OF_REACH = 1 / 8
 
@@ -43,9 +43,9 @@ def find_stops(subject: Subject, outputs: np.ndarray) -> np.ndarray:
         found += [middle[steep], high[switched & located]]
         split = steep | (switched & ~located)
         low, high = np.append(low[split], middle[split]), np.append(middle[split], high[split])
-        if low.size + sum(map(len, found)) > _MOST_STOPS:
+        if low.size + sum(map(len, found)) > _MAX_STOPS:
             raise InputError(
-                f"the rates switch or swing over {_MOST_STOPS:,} times before the horizon. Shorten it, or "
+                f"the rates switch or swing over {_MAX_STOPS:,} times before the horizon. Shorten it, or "
                 "replace the fastest cycle by its mean."
             )
     others = np.unique(np.concatenate(found))

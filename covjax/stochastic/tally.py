@@ -12,10 +12,10 @@ from covjax.sweeps.storage import Columns
 
 LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 # Means use every run, and quantiles the first so many: of a measure, and of a path.
-_RANKED, _PATHS, _MOST_NUMBERS = 100_000, 4096, 2**25
+_RANKED, _PATHS, _MAX_NUMBERS = 100_000, 4096, 2**25
 
 
-class Estimate(NamedTuple):
+class MonteCarloEstimate(NamedTuple):
     """A figure from the runs, and its Monte Carlo standard error."""
 
     value: Any
@@ -33,9 +33,9 @@ class Moments(NamedTuple):
         return Moments(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
 
     @property
-    def mean(self) -> Estimate:
+    def mean(self) -> MonteCarloEstimate:
         mean, runs = self.total / (self.runs or math.nan), self.runs if self.runs > 1 else math.nan
-        return Estimate(mean, np.sqrt(np.maximum(self.squares / runs - mean**2, 0.0) / (runs - 1)))
+        return MonteCarloEstimate(mean, np.sqrt(np.maximum(self.squares / runs - mean**2, 0.0) / (runs - 1)))
 
 
 class Part(NamedTuple):
@@ -65,7 +65,7 @@ def part_of(
     kept = {}
     for row, name in enumerate(series_of(names)):
         width = len(names.compartments) if name in names.compartments else paths.shape[1]
-        if (room := min(_PATHS, max(1, _MOST_NUMBERS // (width * len(paths)))) - first) > 0:
+        if (room := min(_PATHS, max(1, _MAX_NUMBERS // (width * len(paths)))) - first) > 0:
             kept[name] = paths[:, row, :room].copy()
     return Part(columns, Counter(failures[failures > 0].tolist()), moments, kept)
 
@@ -108,15 +108,17 @@ class Tally:
         return paths[:, self.kinds(np.concatenate(self._columns[SIZE])[: paths.shape[1]])[kind]]
 
 
-def proportion(count: float, runs: int) -> Estimate:
+def proportion(count: float, runs: int) -> MonteCarloEstimate:
     """The error is the longer side of Wilson's interval at one standard deviation, so it is never zero."""
     if not runs:
-        return Estimate(math.nan, math.nan)
+        return MonteCarloEstimate(math.nan, math.nan)
     share = count / runs
-    return Estimate(share, (abs(0.5 - share) + math.sqrt(runs * share * (1 - share) + 0.25)) / (runs + 1))
+    return MonteCarloEstimate(
+        share, (abs(0.5 - share) + math.sqrt(runs * share * (1 - share) + 0.25)) / (runs + 1)
+    )
 
 
-def quantiles(values: np.ndarray) -> dict[float, Estimate]:
+def quantiles(values: np.ndarray) -> dict[float, MonteCarloEstimate]:
     """Over the last axis. The error is half the gap between the ranks one standard deviation either side."""
     ordered, runs = np.sort(values, axis=-1), values.shape[-1]
 
@@ -127,5 +129,6 @@ def quantiles(values: np.ndarray) -> dict[float, Estimate]:
 
     spreads = {level: math.sqrt(level * (1 - level) / (runs or 1)) for level in LEVELS}
     return {
-        level: Estimate(at(level), (at(level + sd) - at(level - sd)) / 2) for level, sd in spreads.items()
+        level: MonteCarloEstimate(at(level), (at(level + sd) - at(level - sd)) / 2)
+        for level, sd in spreads.items()
     }

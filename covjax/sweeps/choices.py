@@ -16,7 +16,7 @@ from covjax.sweeps.designs import Design, Draws, Grid, LatinHypercube, Saltelli,
 from covjax.sweeps.distributions import Distribution, Range, Spread
 
 DEFAULT_RUNS = 4096
-_MOST_ON_AN_AXIS = 20_000_000
+_MAX_ON_AN_AXIS = 20_000_000
 _SAMPLES = {sample.kind: sample for sample in (LatinHypercube, Sobol, Saltelli)}
 _FORMS = "Write LO:HI:COUNT or A,B,C for a grid, or LO:HI to sample. Add :log for a log scale."
 
@@ -123,9 +123,9 @@ def _read_range(parts: list[Any]) -> np.ndarray | Range:
     extent = Range(low, high, log)
     if not counts:
         return extent
-    if not (counts[0].is_integer() and 1 <= counts[0] <= _MOST_ON_AN_AXIS):
+    if not (counts[0].is_integer() and 1 <= counts[0] <= _MAX_ON_AN_AXIS):
         raise InputError(
-            f"the count is {counts[0]:g}. Give the number of values, 1 to {_MOST_ON_AN_AXIS:,}, not a step."
+            f"the count is {counts[0]:g}. Give the number of values, 1 to {_MAX_ON_AN_AXIS:,}, not a step."
         )
     return (np.geomspace if log else np.linspace)(low, high, int(counts[0]))
 

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from covjax.fitting.calibration import Calibration
     from covjax.sweeps.subject import StudyLike
 
-_MOST_DRAWS = 100_000
+_MAX_DRAWS = 100_000
 
 
 def compare_under_uncertainty(
@@ -65,8 +65,8 @@ def compare_under_uncertainty(
     """
     say = progress or (lambda _: None)
     for name, count in (("draws", draws), ("policy_draws", policy_draws)):
-        if not (isinstance(count, numbers.Integral) and 2 <= count <= _MOST_DRAWS):
-            raise InputError(f"{name} is {count!r}. Give a whole number from 2 to {_MOST_DRAWS:,}.")
+        if not (isinstance(count, numbers.Integral) and 2 <= count <= _MAX_DRAWS):
+            raise InputError(f"{name} is {count!r}. Give a whole number from 2 to {_MAX_DRAWS:,}.")
     if getattr(study, "problem", None) is None:
         raise InputError("decisions need a study with [controls] and an [objective].")
     problem, models, sources = _plausible_models(study, fit, draws, seed)

@@ -12,7 +12,7 @@ import numpy as np
 from covjax.core.devices import choose_devices
 from covjax.model import dynamics
 from covjax.model.base import Model
-from covjax.simulation.rosenbrock import MOST_ELIMINATED, MOST_INVERTED
+from covjax.simulation.rosenbrock import MAX_ELIMINATED, MAX_INVERTED
 from covjax.sweeps import kernels
 from covjax.sweeps.lockstep import Wanted
 from covjax.sweeps.measures import Measures
@@ -56,15 +56,15 @@ class Sizes(NamedTuple):
 
 
 def sizes_for(device: Any, compartments: int, *, stiff: bool = False) -> Sizes:
-    if stiff and compartments > MOST_INVERTED:
+    if stiff and compartments > MAX_INVERTED:
         return Sizes(1, _CPU_BLOCK)
     if device.platform == "cpu":
-        if stiff and compartments > MOST_ELIMINATED:
+        if stiff and compartments > MAX_ELIMINATED:
             return Sizes(1, _CPU_BLOCK)
         return Sizes(CPU_CHUNK // 2 if stiff or compartments > 8 else CPU_CHUNK, _CPU_BLOCK)
     # An accelerator wants every run at once. An implicit step holds a few matrices and 16 stages for each.
     memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
-    fitting = memory // 4 // (8 * (4 * min(compartments, MOST_INVERTED) ** 2 + 64 * compartments))
+    fitting = memory // 4 // (8 * (4 * min(compartments, MAX_INVERTED) ** 2 + 64 * compartments))
     size = 2 ** int(np.clip(int(fitting).bit_length() - 1, 5, 17))
     return Sizes(size, size)
 
@@ -125,11 +125,11 @@ def _integrate(
     groups = {"final": wanted.finals, "total": wanted.totals, "peak": wanted.peaks, "peak_time": wanted.peaks}
     outputs = [(kind, quantity) for kind, group in groups.items() for quantity in group]
     runs = np.flatnonzero(status != INVALID)
-    for stiff, most_steps in _ATTEMPTS:
+    for stiff, max_steps in _ATTEMPTS:
         if not runs.size:
             return
         sizes = sizes_for(device, len(dynamics.structure(plan.model).compartments), stiff=stiff)
-        arguments = (wanted, plan.horizon, plan.tolerance, float(most_steps), stiff)
+        arguments = (wanted, plan.horizon, plan.tolerance, float(max_steps), stiff)
         rows = _in_blocks(kernels.trajectories, plan.model, plan, values, runs, sizes, arguments)
         finished, valid, negative = rows[-3:] > 0
         for measure in plan.measures.along:

@@ -25,7 +25,7 @@ class Block(NamedTuple):
 
 @wide_kernel
 def trajectories(
-    block: Block, wanted: Wanted, horizon: Any, tolerance: Any, most_steps: Any, stiff: bool
+    block: Block, wanted: Wanted, horizon: Any, tolerance: Any, max_steps: Any, stiff: bool
 ) -> Float[Array, "outputs runs"]:
     """The rows of a `lockstep.Outcome`, in its order."""
 
@@ -36,7 +36,7 @@ def trajectories(
             wanted,
             horizon=horizon,
             tolerance=tolerance,
-            most_steps=most_steps,
+            max_steps=max_steps,
             stiff=stiff,
         )
 

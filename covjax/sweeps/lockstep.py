@@ -20,10 +20,10 @@ from covjax.model.expression import Expression
 from covjax.simulation.equations import coupled_start, equations_of, with_settings
 from covjax.simulation.margins import Scales
 from covjax.simulation.precision import error_floor, inside, negative_below, output_lag
-from covjax.simulation.rosenbrock import MOST_ELIMINATED, rosenbrock_step
+from covjax.simulation.rosenbrock import MAX_ELIMINATED, rosenbrock_step
 from covjax.simulation.runge_kutta import Rows, dop853, explicit_step, total
 from covjax.simulation.sliding import Regime
-from covjax.simulation.solve import MOST_STEPS
+from covjax.simulation.solve import MAX_STEPS
 from covjax.simulation.switching import Switching
 
 Runs = Float[Array, " runs"]
@@ -144,7 +144,7 @@ def integrate_chunk(
     *,
     horizon: Array,
     tolerance: Array,
-    most_steps: Array,
+    max_steps: Array,
     stiff: bool,
 ) -> Outcome:
     """Solve from time 0 to `horizon`, with `tolerance` on the relative error of each step."""
@@ -197,14 +197,14 @@ def integrate_chunk(
             accept, after, regime = verdict.accept, verdict.after, verdict.regime
             longest = jnp.minimum(longest, verdict.longest)
             # Steps that switches cut short are no sign that another method would do better.
-            steps = now.steps + jnp.where(accurate & (h < now.proposal), most_steps / MOST_STEPS, 1.0)
+            steps = now.steps + jnp.where(accurate & (h < now.proposal), max_steps / MAX_STEPS, 1.0)
         higher = [
             accept & ~(top.value <= best) & (best == best) for top, best in zip(tops, now.peaks, strict=True)
         ]
         peaks = jax.tree.map(jnp.where, higher, [top.value for top in tops], now.peaks)
         peak_times = jax.tree.map(jnp.where, higher, [t + top.share * h for top in tops], now.peak_times)
         t, y = jnp.where(accept, end, t), jnp.where(accept, after, y)
-        keeps_pace = steps <= most_steps * (_HEAD_START + t * ((1 - _HEAD_START) / horizon))
+        keeps_pace = steps <= max_steps * (_HEAD_START + t * ((1 - _HEAD_START) / horizon))
         goes_on = active & (t < finish) & keeps_pace & (proposal > 1e-15 * t + 1e-40 * horizon)
         proposal = jnp.where(goes_on, jnp.minimum(proposal, horizon / 16), 0.0)
         negative = now.negative | _any_below(y, people, lowest)
@@ -241,11 +241,11 @@ def _growth(squared_error: Runs) -> Runs:
 
 def _squares(errors: Rows) -> Runs:
     # A sum, not a mean: it bounds the error of every row.
-    return jnp.sum(errors**2, axis=0) if len(errors) > MOST_ELIMINATED else total(row**2 for row in errors)
+    return jnp.sum(errors**2, axis=0) if len(errors) > MAX_ELIMINATED else total(row**2 for row in errors)
 
 
 def _any_below(y: Rows, rows: np.ndarray, bounds: Rows) -> Array:
-    if rows.size > MOST_ELIMINATED or not rows.size:
+    if rows.size > MAX_ELIMINATED or not rows.size:
         return jnp.any(y[rows] < bounds, axis=0)
     return (
         functools.reduce(jnp.minimum, [y[row] - bound for row, bound in zip(rows, bounds, strict=True)]) < 0

@@ -144,7 +144,7 @@ def _plain(
     tolerance: float,
 ) -> Computed:
     if kind == "r0":
-        from covjax.analysis.reproduction import require_new_infections
+        from covjax.analysis.threshold.reproduction import require_new_infections
 
         require_new_infections(model)
         return Computed((column,), r0_of, model, vectorise=True)
@@ -162,7 +162,7 @@ def _plain(
     name = next(iter(strategies)) if strategy is None else strategy
     if name not in strategies:
         raise unknown("strategy", name, strategies)
-    from covjax.control.candidate import default_accuracy
+    from covjax.control.indirect.candidate import default_accuracy
 
     search = _Search(strategies[name], max(tolerance, default_accuracy(study.problem).tolerance))
     return Computed(
@@ -171,7 +171,7 @@ def _plain(
 
 
 def r0_of(model: Model) -> Any:
-    from covjax.analysis.reproduction import r0_and_state
+    from covjax.analysis.threshold.reproduction import r0_and_state
 
     return r0_and_state(model)[0]
 
@@ -183,7 +183,7 @@ def objective_of(problem: "Problem", search: _Search, model: Model) -> Any:
 
 
 def _endemic(quantities: tuple[Expression, ...], model: Model) -> list[Any]:
-    from covjax.analysis.endemic import endemic_level
+    from covjax.analysis.equilibria.endemic import endemic_level
 
     level = endemic_level(model)
     values = dynamics.quantities(model, 0.0, level.state)

@@ -22,7 +22,7 @@ from covjax.sweeps.storage import Columns
 if TYPE_CHECKING:
     import pandas as pd
 
-_MOST_RANKED = 100_000
+_MAX_RANKED = 100_000
 
 
 class Extent(NamedTuple):
@@ -112,7 +112,7 @@ class Sweep(Result):
         """Each name's partial rank correlation with a measure, from up to 100,000 runs that have a value."""
         measure = self._measure(measure)
         if measure not in self._correlations:
-            chosen = np.random.default_rng(0).choice(self.runs, min(self.runs, _MOST_RANKED), replace=False)
+            chosen = np.random.default_rng(0).choice(self.runs, min(self.runs, _MAX_RANKED), replace=False)
             *inputs, output = self._take([*self.varied, measure], np.sort(chosen)).values()
             indices = sensitivity.partial_rank_correlations(np.stack(inputs), output)
             self._correlations[measure] = dict(zip(self.varied, indices, strict=True))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 _Z = 1.959963984540054
-_MOST_BLOCKS, _RESAMPLES = 1024, 999
+_MAX_BLOCKS, _RESAMPLES = 1024, 999
 
 
 class Index(NamedTuple):
@@ -58,7 +58,7 @@ def sobol_indices(
     intervals come from resampling the blocks. A group with a failed run is left out.
     """
     groups = runs // (names + 2)
-    blocks = min(groups, _MOST_BLOCKS)
+    blocks = min(groups, _MAX_BLOCKS)
     sums, rest, seen = np.zeros((blocks, 3 + 3 * names)), np.zeros(0), 0
     for part in parts:
         values = np.concatenate([rest, part - mean])

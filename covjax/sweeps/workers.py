@@ -15,8 +15,8 @@ from covjax.sweeps.evaluation import Part, Plan, evaluate, least_part
 
 # A part should take about this long: a kill loses little, and writing it costs next to nothing.
 _PART_SECONDS = 1.0
-_MOST_PART_RUNS, _MOST_PART_NUMBERS = 2**17, 2**21
-_MOST_NUMBERS_UNDER_WAY = 2**26
+_MAX_PART_RUNS, _MAX_PART_NUMBERS = 2**17, 2**21
+_MAX_NUMBERS_UNDER_WAY = 2**26
 
 
 class Workers(NamedTuple):
@@ -76,7 +76,7 @@ class _Dealer:
         self._size = self._least = least_part(plan, device)
 
     def deal(self, slots: int) -> tuple[int, int]:
-        most = min(_MOST_PART_RUNS, min(_MOST_PART_NUMBERS, _MOST_NUMBERS_UNDER_WAY // slots) // self._width)
+        most = min(_MAX_PART_RUNS, min(_MAX_PART_NUMBERS, _MAX_NUMBERS_UNDER_WAY // slots) // self._width)
         # Parts shrink towards the end, so that the workers finish together.
         fair = max(self.undealt // slots, self._size // 32)
         start, stop = self._waiting.popleft()
@@ -89,7 +89,7 @@ class _Dealer:
     def learn(self, runs: int, seconds: float, least: int) -> None:
         self._least = max(self._least, least)
         self._size = min(
-            32 * max(runs, self._size), _MOST_PART_RUNS, int(runs * _PART_SECONDS / (seconds + 1e-9))
+            32 * max(runs, self._size), _MAX_PART_RUNS, int(runs * _PART_SECONDS / (seconds + 1e-9))
         )
 
 

@@ -6,9 +6,9 @@ import pytest
 from pytest import approx
 
 import covjax
-from covjax.analysis.endemic import endemic_level
-from covjax.analysis.hurwitz import routh_hurwitz
-from covjax.analysis.reproduction import effective_reproduction_number
+from covjax.analysis.equilibria.endemic import endemic_level
+from covjax.analysis.stability.hurwitz import routh_hurwitz
+from covjax.analysis.threshold.reproduction import effective_reproduction_number
 from tests.analysis.cases import Learned
 
 

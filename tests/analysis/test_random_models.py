@@ -6,7 +6,7 @@ from pytest import approx
 from scipy.integrate import solve_ivp
 
 import covjax
-from covjax.analysis.equilibria import endemic_states
+from covjax.analysis.equilibria.search import endemic_states
 from covjax.analysis.system import System
 from tests.analysis.cases import slow
 

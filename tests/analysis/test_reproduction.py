@@ -7,8 +7,8 @@ import pytest
 from pytest import approx
 
 import covjax
-from covjax.analysis.perron import spectral_radius
-from covjax.analysis.reproduction import effective_reproduction_number
+from covjax.analysis.threshold.perron import spectral_radius
+from covjax.analysis.threshold.reproduction import effective_reproduction_number
 from tests.analysis.cases import Saturating, slow
 from tests.analysis.conftest import MODELS
 

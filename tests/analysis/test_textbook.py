@@ -14,8 +14,8 @@ from scipy.linalg import expm
 from scipy.optimize import brentq
 
 import covjax
-from covjax.analysis.periodic import periodic_threshold
 from covjax.analysis.system import System
+from covjax.analysis.threshold.periodic import periodic_threshold
 from covjax.report.blocks import section_of
 
 FOLDER = Path(__file__).with_name("textbook")

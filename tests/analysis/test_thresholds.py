@@ -10,9 +10,9 @@ from pytest import approx
 
 import covjax
 from covjax.analysis import checks
-from covjax.analysis.schedule import why_events_do_not_repeat
 from covjax.analysis.system import System
-from covjax.analysis.variation import uses_time, why_not_periodic
+from covjax.analysis.threshold.schedule import why_events_do_not_repeat
+from covjax.analysis.threshold.variation import uses_time, why_not_periodic
 from covjax.cli.app import run
 from covjax.model import dynamics
 from covjax.report.blocks import section_of

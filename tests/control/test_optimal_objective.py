@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 
 import covjax
-from covjax.control import direct, newton, refinement
+from covjax.control.direct import runs as direct
+from covjax.control.newton import interior_point as newton
+from covjax.control.sweep import refinement
 
 
 class Treatment(covjax.Model):

@@ -5,7 +5,10 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import covjax
-from covjax.control import evidence, merit, newton, optimum, probes
+from covjax.control import optimum
+from covjax.control.newton import interior_point as newton
+from covjax.control.sweep import merit
+from covjax.control.verification import evidence, probes
 
 slow = pytest.mark.slow
 CLOSED_FORM = -192.930377

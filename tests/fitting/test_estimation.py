@@ -18,7 +18,7 @@ DAYS = np.arange(1.0, 15)
 def task_and_box(study):
     observations, _ = read_observations(study.fit)
     axes, box = lay_out(study.model, study.fit.estimate, observations.times[-1])
-    return search.Task(study.model, axes, observations, np.zeros((2, 2))), box
+    return search.FitProblem(study.model, axes, observations, np.zeros((2, 2))), box
 
 
 def test_boarding_school(school_fit):

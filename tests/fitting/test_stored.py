@@ -53,7 +53,7 @@ def test_the_command_reads_other_data_and_writes_a_page(school_file, sir, tmp_pa
 
 def test_a_search_that_is_cut_short_says_so(school_file, monkeypatch, capsys):
     monkeypatch.setattr("covjax.fitting.optimisation._SCREENING_ITERATIONS", 1)
-    monkeypatch.setattr("covjax.fitting.optimisation.MOST_ITERATIONS", 1)
+    monkeypatch.setattr("covjax.fitting.optimisation.MAX_ITERATIONS", 1)
     assert run(["fit", str(school_file), "--json"]) == 1
     printed = capsys.readouterr()
     assert json.loads(printed.out)["converged"] is False and "did not converge" in printed.err

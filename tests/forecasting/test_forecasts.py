@@ -138,7 +138,7 @@ def test_counts_near_zero_get_small_whole_quantiles(outbreak, rate, highest):
 
 def test_a_fit_that_does_not_converge_is_marked(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("covjax.fitting.optimisation._SCREENING_ITERATIONS", 1)
-    monkeypatch.setattr("covjax.fitting.optimisation.MOST_ITERATIONS", 1)
+    monkeypatch.setattr("covjax.fitting.optimisation.MAX_ITERATIONS", 1)
     assert run(["forecast", "outbreak", *write(tmp_path / "cases.csv", WAVE[:21]), "--json"]) == 1
     printed = json.loads(capsys.readouterr().out)
     assert not printed["verified"] and not printed["forecasts"][0]["converged"]

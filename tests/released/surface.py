@@ -173,7 +173,7 @@ def _record(folder):
         (folder / "results.json").write_text(json.dumps(printed_json(COMMANDS["fit"])) + "\n")
         study = covjax.load("flu.toml")
         covjax.sweep(study, **SWEEPS["finished"], output=folder / "finished")
-        workers._MOST_PART_RUNS = 64
+        workers._MAX_PART_RUNS = 64
         with contextlib.suppress(KeyboardInterrupt):
             covjax.sweep(study, **SWEEPS["unfinished"], output=folder / "unfinished", progress=stop)
 

@@ -5,8 +5,8 @@ import pytest
 from scipy import integrate, stats
 
 import covjax
-from covjax.analysis.branching import outbreak_probability
 from covjax.analysis.system import System
+from covjax.analysis.threshold.branching import outbreak_probability
 
 slow = pytest.mark.slow
 METHODS = pytest.mark.parametrize("method", ["exact", "leap"])

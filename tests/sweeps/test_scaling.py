@@ -32,7 +32,7 @@ def noting(*arguments):
     rows = solve(*arguments)
     used.update(device.id for device in rows.devices())
     return rows
-kernels.trajectories, workers._MOST_PART_RUNS = noting, 64
+kernels.trajectories, workers._MAX_PART_RUNS = noting, 64
 options = dict(vary={"beta": (0.3, 1, 2000)}, measures="final:S")
 study = covjax.load(sys.argv[1])
 everywhere = covjax.sweep(study, **options)["final:S"]
@@ -97,7 +97,7 @@ def test_a_gpu_is_dealt_whole_blocks(known, most_calls, sir, monkeypatch):
 @pytest.fixture
 def dask(tmp_path, monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr(workers, "_MOST_PART_RUNS", 500)
+    monkeypatch.setattr(workers, "_MAX_PART_RUNS", 500)
     with contextlib.ExitStack() as stack:
 
         def start(*arguments):

@@ -77,7 +77,7 @@ def test_results_are_the_same_however_the_runs_are_cut_into_parts(sir, monkeypat
     whole = covjax.sweep(sir, vary=vary, measures=ALONG).to_pandas()
     monkeypatch.setattr(workers, "least_part", lambda *_: 37)
     monkeypatch.setattr(evaluation, "least_part", lambda *_: 37)
-    monkeypatch.setattr(workers, "_MOST_PART_RUNS", 37)
+    monkeypatch.setattr(workers, "_MAX_PART_RUNS", 37)
     assert covjax.sweep(sir, vary=vary, measures=ALONG).to_pandas().equals(whole)
 
 

@@ -18,7 +18,7 @@ VARY = {"beta": (0.3, 1, 50), "gamma": (0.1, 0.3, 40)}
 
 @pytest.fixture(autouse=True)
 def small_parts(monkeypatch):
-    monkeypatch.setattr(workers, "_MOST_PART_RUNS", 100)
+    monkeypatch.setattr(workers, "_MAX_PART_RUNS", 100)
 
 
 def sweep(study, folder, **changes):

@@ -7,9 +7,9 @@ from typing import Any
 
 import sympy as sp
 
-from covjax.analysis.homes import before_infection
 from covjax.analysis.symbolic.conversion import exact, reads_backwards, to_sympy
 from covjax.analysis.symbolic.description import Description, Untranslatable
+from covjax.analysis.threshold.disease_free_guess import before_infection
 from covjax.model.syntax import Node
 
 

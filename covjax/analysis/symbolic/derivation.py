@@ -12,7 +12,7 @@ from covjax.analysis.symbolic.elimination import endemic_solutions
 from covjax.analysis.symbolic.pontryagin import optimality_system
 
 Results = Iterator[tuple[Any, Any]]
-_MOST_INFECTED = 16
+_MAX_INFECTED = 16
 
 
 def derive(description: Description, adjoints: dict[str, str]) -> Results:
@@ -65,8 +65,8 @@ def _with_disease_free(description: Description, fixed: list[str]) -> Algebra:
 def _threshold(model: Algebra) -> Results:
     yield from ((("disease_free", symbol.name), value) for symbol, value in model.disease_free.items())
     yield ("finished", "disease_free"), True
-    if len(model.description.infected) > _MOST_INFECTED:
-        raise Untranslatable(f"the model has more than {_MOST_INFECTED} infected compartments")
+    if len(model.description.infected) > _MAX_INFECTED:
+        raise Untranslatable(f"the model has more than {_MAX_INFECTED} infected compartments")
     new, moves = model.linearised()
     for name, matrix in (("F", new), ("V", moves)):
         yield from (((name, divmod(place, matrix.cols)), entry) for place, entry in enumerate(matrix))

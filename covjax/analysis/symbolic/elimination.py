@@ -9,13 +9,13 @@ from covjax.analysis.symbolic.algebra import Algebra, Masks
 from covjax.analysis.symbolic.description import Untranslatable
 
 Steps = list[tuple[Any, Any]]
-_MOST_COMPARTMENTS = 12
+_MAX_COMPARTMENTS = 12
 
 
 def endemic_solutions(model: Algebra) -> list[Steps]:
     """Each solution gives the compartments in turn, in terms of the parameters and of those before."""
-    if len(model.state) - len(model.description.tallies) > _MOST_COMPARTMENTS:
-        raise Untranslatable(f"the model has more than {_MOST_COMPARTMENTS} compartments")
+    if len(model.state) - len(model.description.tallies) > _MAX_COMPARTMENTS:
+        raise Untranslatable(f"the model has more than {_MAX_COMPARTMENTS} compartments")
     solutions = [steps for strains in model.description.strains for steps in _with_only(model, strains)]
     if not solutions:
         raise Untranslatable("no endemic equilibrium with a closed form was found")

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import numpy as np
 
-from covjax.analysis.equilibria import strain_sets
+from covjax.analysis.equilibria.search import strain_sets
 from covjax.analysis.symbolic.description import Description, Untranslatable
 from covjax.analysis.symbolic.tracing import constant, trace
 from covjax.analysis.system import System

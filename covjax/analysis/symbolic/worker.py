@@ -9,7 +9,7 @@ from covjax.analysis.symbolic.derivation import derive
 from covjax.analysis.symbolic.process import DONE
 from covjax.analysis.symbolic.proofs import prove
 
-_MOST_BYTES = 2**31
+_MAX_BYTES = 2**31
 _GRACE = 5.0
 
 
@@ -17,7 +17,7 @@ def main() -> None:
     with contextlib.suppress(ImportError, OSError, ValueError):
         import resource
 
-        resource.setrlimit(resource.RLIMIT_AS, (_MOST_BYTES, _MOST_BYTES))
+        resource.setrlimit(resource.RLIMIT_AS, (_MAX_BYTES, _MAX_BYTES))
     task, arguments, time_limit = pickle.load(sys.stdin.buffer)
     # Ends this process even if its parent was killed, and even in the middle of one long multiplication.
     faulthandler.dump_traceback_later(time_limit + _GRACE, exit=True)

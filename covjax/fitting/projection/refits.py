@@ -11,7 +11,7 @@ from covjax.fitting.coordinates import Axes, Axis, Box, lay_out, spans
 from covjax.fitting.observations import Observations, arrange
 from covjax.fitting.optimisation import given_roughness, optimise
 from covjax.fitting.projection.vintages import Vintage
-from covjax.fitting.search import Task
+from covjax.fitting.search import FitProblem
 from covjax.fitting.specification import FitSpec
 from covjax.model.base import Model
 
@@ -43,7 +43,7 @@ def refit(model: Model, spec: FitSpec, vintage: Vintage, capacity: Capacity, see
     end = vintage.end - vintage.zero
     axes, box = _lay_out_backwards(model, spec, end, capacity.time)
     seen = padded(spec, [column.rows for column in vintage.columns], vintage.zero, capacity.rows)
-    task, given = Task(model, axes, seen, np.zeros((box.start.size,) * 2)), given_roughness(spec, axes)
+    task, given = FitProblem(model, axes, seen, np.zeros((box.start.size,) * 2)), given_roughness(spec, axes)
     # Knots make each start costly, and let the first bend its way to the data. The others wait in reserve.
     flexible = any(axis.knots is not None for axis in axes)
     best = optimise(task, box, given, starts=1 if flexible else spec.starts, seed=seed).optimum

@@ -13,8 +13,8 @@ from covjax.report.blocks import Context
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_PANELS = 6
-_MOST_MARKERS = 150
+_MAX_PANELS = 6
+_MAX_MARKERS = 150
 
 
 def drawn_columns(data: Data) -> list[str]:
@@ -24,7 +24,7 @@ def drawn_columns(data: Data) -> list[str]:
         for name, values in data.columns.items()
         if np.fmin.reduce(values) < np.fmax.reduce(values) and name.lower() not in ("day", "month", "year")
     ]
-    return (varying or list(data.columns))[:_MOST_PANELS]
+    return (varying or list(data.columns))[:_MAX_PANELS]
 
 
 def series(data: Data, context: Context, *, columns: Sequence[str] | None = None) -> "Figure":
@@ -34,7 +34,7 @@ def series(data: Data, context: Context, *, columns: Sequence[str] | None = None
     for axes, name in zip(panels, names, strict=True):
         values = data[name]
         known = np.pad(~np.isnan(values), 1)
-        marked = known[1:-1] if len(values) <= _MOST_MARKERS else known[1:-1] & ~known[:-2] & ~known[2:]
+        marked = known[1:-1] if len(values) <= _MAX_MARKERS else known[1:-1] & ~known[:-2] & ~known[2:]
         axes.plot(
             data.time, values, color=style.BLUE, linewidth=1.2, marker="o", markersize=2.5, markevery=marked
         )

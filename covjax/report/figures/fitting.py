@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from covjax.fitting.results import Comparison, Estimate, Fit, by_column
+from covjax.fitting.results import Estimate, Fit, FittedSeries, by_column
 from covjax.report import style
 from covjax.report.blocks import Context
 from covjax.report.figures.groups import MAX_PANELS, heat_map
@@ -43,7 +43,7 @@ def largest(result: Fit, names: Iterable[str], count: int = MAX_PANELS) -> list[
     return [name for name in sizes if name not in grouped[count:]]
 
 
-def _total(series: list[Comparison]) -> Comparison:
+def _total(series: list[FittedSeries]) -> FittedSeries:
     """Each row has the groups that reported for it. The groups' bands do not add up to a band."""
     if not series[0].group:
         return series[0]
@@ -54,7 +54,7 @@ def _total(series: list[Comparison]) -> Comparison:
     rows, places = np.unique(np.stack([joined["time"], joined["start"]]), axis=1, return_inverse=True)
     sums = {key: np.bincount(places.ravel(), joined[key]) for key in ("observed", "mean")}
     none = np.full(rows.shape[1], np.nan)
-    return Comparison(
+    return FittedSeries(
         kind=series[0].kind,
         time=rows[0],
         start=rows[1],
@@ -66,7 +66,9 @@ def _total(series: list[Comparison]) -> Comparison:
     )
 
 
-def _compared(result: Fit, context: Context, series: Mapping[str, Comparison], log: bool | None) -> "Figure":
+def _compared(
+    result: Fit, context: Context, series: Mapping[str, FittedSeries], log: bool | None
+) -> "Figure":
     """Counts over uneven intervals are scaled to the usual one."""
     fig, panels = _panels(result, context, len(series), small=any(one.group for one in series.values()))
     for axes, (name, column) in zip(panels, series.items(), strict=True):
@@ -185,7 +187,7 @@ def _curve(axes: "Axes", result: Fit, estimate: Estimate, **look: Any) -> None:
     axes.fill_between(time, estimate.lower, estimate.upper, color=style.BLUE, **style.BAND)
 
 
-def _usual_length(column: Comparison) -> tuple[float, np.ndarray]:
+def _usual_length(column: FittedSeries) -> tuple[float, np.ndarray]:
     lengths = column.time - column.start
     usual = float(np.sort(lengths)[(lengths.size - 1) // 2])
     return usual, usual / lengths if usual else np.ones_like(lengths)

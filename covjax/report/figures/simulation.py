@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Series = Mapping[str, np.ndarray]
-_MOST_PANELS = 12
+_MAX_PANELS = 12
 
 
 def compartments(
@@ -21,7 +21,7 @@ def compartments(
 ) -> "Figure":
     """A panel for each compartment, since their sizes can differ a million-fold."""
     shown = _chosen(states, names)
-    if len(shown) > _MOST_PANELS:
+    if len(shown) > _MAX_PANELS:
         return together(time, shown, context, log=log or None)
     fig, panels = style.figure(len(shown), sharex=True)
     for index, (axes, (name, values)) in enumerate(zip(panels, shown.items(), strict=True)):

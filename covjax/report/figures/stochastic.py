@@ -13,14 +13,14 @@ from covjax.stochastic.results import Ensemble
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_PANELS, _BINS = 12, 30
+_MAX_PANELS, _BINS = 12, 30
 _COLOURS = {"all": style.BLUE, "major": style.VERMILION, "minor": style.BLUE}
 
 
 def bands(result: Ensemble, context: Context, kind: str, *, names: Sequence[str] = ()) -> "Figure":
     """A panel for each compartment. Minor outbreaks are drawn at their own scale, without the curve."""
     wholes = [name for name in result.deterministic if "[" not in name]
-    shown = [names] if isinstance(names, str) else names or wholes[:_MOST_PANELS]
+    shown = [names] if isinstance(names, str) else names or wholes[:_MAX_PANELS]
     fig, panels = style.figure(len(shown), sharex=True)
     time, colour = result.time, _COLOURS[kind]
     if kind == "minor" and (ends := result.sample(EXTINCTION, kind) if result.peak else np.zeros(0)).size:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from covjax.fitting.results import Backtest, Comparison, Fit, by_column, columns_of
+from covjax.fitting.results import Backtest, Fit, FittedSeries, by_column, columns_of
 from covjax.report.blocks import Block, Chart, Context, Details, Fact, Section, Table, Text, describe
 from covjax.report.figures import fitting as figures
 from covjax.report.numbers import estimate, listed, number, percent, rounded, with_interval
@@ -200,8 +200,8 @@ def _main(result: Fit, context: Context) -> Iterator[Block]:
     yield from _tables("fitted", result, result.fitted, *_ROWS)
 
 
-def _by_group(groups: Mapping[str, Comparison]) -> Table:
-    def size(series: Comparison, values: np.ndarray) -> float:
+def _by_group(groups: Mapping[str, FittedSeries]) -> Table:
+    def size(series: FittedSeries, values: np.ndarray) -> float:
         return float(values.mean() if series.kind == "level" else values.sum())
 
     columns: dict[str, Any] = {

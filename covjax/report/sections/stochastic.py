@@ -8,7 +8,7 @@ from covjax.report.figures import stochastic as figures
 from covjax.report.numbers import number, people, percent, with_error
 from covjax.stochastic.measures import EXTINCTION, SIZE
 from covjax.stochastic.results import Ensemble
-from covjax.stochastic.tally import Estimate, proportion
+from covjax.stochastic.tally import MonteCarloEstimate, proportion
 
 _TITLE = "Chance"
 _METHODS = {
@@ -66,7 +66,7 @@ def _(result: Ensemble, context: Context) -> Section:
     return Section(_TITLE, findings, blocks=blocks, facts=facts)
 
 
-def _chance(estimate: Estimate) -> str:
+def _chance(estimate: MonteCarloEstimate) -> str:
     return f"{percent(estimate.value, 2 if estimate.error > 0.005 else 3)} ± {percent(estimate.error, 2)}"
 
 

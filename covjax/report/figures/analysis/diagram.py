@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from covjax.analysis.region import connected
+from covjax.analysis.stability.region import connected
 from covjax.analysis.symbolic.latex import GREEK
 from covjax.model import syntax
 from covjax.model.parser import parse
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
     from covjax.analysis.symbolic.formula import Formula
 
-MOST_COMPARTMENTS, MOST_FLOWS = 40, 200
+MAX_COMPARTMENTS, MAX_FLOWS = 40, 200
 _LONGEST_LABEL = 11
 _LETTER, _LINE = 0.066, 0.17  # inches, at the labels' size
 _WORDS_LINE = 0.125

@@ -13,20 +13,20 @@ from covjax.report.figures.groups import matrix
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from covjax.analysis.groups import Group
+    from covjax.analysis.threshold.groups import Group
 
-_MOST_LABELS = 20
+_MAX_LABELS = 20
 
 
 def drivers(by_stratum: Mapping[str, Mapping[str, "Group"]]) -> "Figure":
     """A panel for each stratum. One with many groups shows those that transmit most."""
-    rows = min(max(map(len, by_stratum.values())), _MOST_LABELS)
+    rows = min(max(map(len, by_stratum.values())), _MAX_LABELS)
     fig, panels = style.figure(len(by_stratum), height=1.3 + 0.2 * rows)
     for axes, (stratum, groups) in zip(panels, by_stratum.items(), strict=True):
         labels, title = list(groups), stratum
-        if len(labels) > _MOST_LABELS:
-            labels = sorted(labels, key=lambda label: -groups[label].elasticity)[:_MOST_LABELS]
-            title = f"{stratum}: the top {_MOST_LABELS} of {len(groups):,}"
+        if len(labels) > _MAX_LABELS:
+            labels = sorted(labels, key=lambda label: -groups[label].elasticity)[:_MAX_LABELS]
+            title = f"{stratum}: the top {_MAX_LABELS} of {len(groups):,}"
         places = np.arange(len(labels))
         shares = 100 * np.array([(groups[x].elasticity, groups[x].infections) for x in labels]).T
         axes.barh(places, shares[0], height=0.68, color=style.VERMILION, label="Share of transmission")
@@ -47,7 +47,7 @@ def entry_indices(label: str, indices: np.ndarray, by: By, strata: Strata) -> "F
         colours = np.where(indices > 0, style.VERMILION, style.BLUE)
         axes.bar(range(indices.size), indices, color=list(colours))
         axes.set(xlabel=by[0], ylabel=textwrap.fill(quantity, 32, max_lines=2))
-        style.name_ticks(axes, "x", strata.labels(by[0]), _MOST_LABELS)
+        style.name_ticks(axes, "x", strata.labels(by[0]), _MAX_LABELS)
         return fig
     table, (rows, columns) = indices.reshape(-1, *indices.shape[-2:]).sum(axis=0), by[-2:]
     reach, square = np.abs(table).max() or 1.0, columns.endswith(COLUMNS)

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from covjax.analysis.region import connected
+from covjax.analysis.stability.region import connected
 from covjax.model.structure import Structure
 
 _BENDS = (0.0, *(side * bend for bend in (0.3, 0.7, 1.1, 1.5, 1.9, 2.4, 3.0) for side in (1, -1)))

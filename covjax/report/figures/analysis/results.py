@@ -15,10 +15,10 @@ from covjax.report.numbers import number
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from covjax.analysis.continuation import Continuation
+    from covjax.analysis.equilibria.continuation import Continuation
     from covjax.analysis.outbreak import Outbreak
 
-_MOST_BARS = 24
+_MAX_BARS = 24
 _MARKERS = {"transcritical": ("o", "Transcritical"), "fold": ("s", "Fold"), "hopf": ("D", "Hopf")}
 
 
@@ -27,7 +27,7 @@ def indices(values: Mapping[str, float], context: Context, quantity: str = "R₀
     names = sorted(
         (name for name in values if abs(values[name]) > 1e-13), key=lambda name: -abs(values[name])
     )
-    names = names[:_MOST_BARS]
+    names = names[:_MAX_BARS]
     lengths = [values[name] for name in names]
     fig, (axes,) = style.figure(height=0.9 + 0.235 * max(len(names), 3))
     colours = [style.VERMILION if length > 0 else style.BLUE for length in lengths]

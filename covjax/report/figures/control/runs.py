@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-MOST_PANELS, _MOST_CONTROLS = 12, 18
+MAX_PANELS, _MAX_CONTROLS = 12, 18
 
 
 def controls(
@@ -25,7 +25,7 @@ def controls(
     used = [
         name for name in next(iter(runs.values())).controls if any(_uses(run, name) for run in runs.values())
     ]
-    names = list(names or groups.wholes(used or next(iter(runs.values())).controls))[:_MOST_CONTROLS]
+    names = list(names or groups.wholes(used or next(iter(runs.values())).controls))[:_MAX_CONTROLS]
     fig, panels = style.figure(len(names), sharex=True)
     for axes, name in zip(panels, names, strict=True):
         for _, run, look in _styled(runs):
@@ -70,7 +70,7 @@ def states(
     log: bool | None = None,
 ) -> "Figure":
     """A panel for each infected compartment, or those named, with a line for each strategy."""
-    names = list(names or context.infected or groups.wholes(next(iter(runs.values())).states))[:MOST_PANELS]
+    names = list(names or context.infected or groups.wholes(next(iter(runs.values())).states))[:MAX_PANELS]
     fig, panels = style.figure(len(names), sharex=True)
     for axes, name in zip(panels, names, strict=True):
         curves = [np.atleast_2d(run[name]) for run in runs.values()]
@@ -94,7 +94,7 @@ def moving_adjoints(runs: Mapping[str, Optimum]) -> list[str]:
 
 
 def adjoints(runs: Mapping[str, Optimum], context: Context) -> "Figure":
-    names = moving_adjoints(runs)[:MOST_PANELS]
+    names = moving_adjoints(runs)[:MAX_PANELS]
     fig, panels = style.figure(len(names), sharex=True)
     for axes, name in zip(panels, names, strict=True):
         for _, run, look in _styled(runs):

@@ -14,7 +14,7 @@ from covjax.sweeps.acceptability import Decision
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MARKERS, _MOST_POINTS = "osD^v", 500
+_MARKERS, _MAX_POINTS = "osD^v", 500
 
 
 def strategies(result: Decision, context: Context) -> "Figure":
@@ -30,7 +30,7 @@ def strategies(result: Decision, context: Context) -> "Figure":
             "linestyle": "",
         }
         plane.plot(
-            each.effect[:_MOST_POINTS], each.cost[:_MOST_POINTS], markersize=3, alpha=0.35, mew=0, **look
+            each.effect[:_MAX_POINTS], each.cost[:_MAX_POINTS], markersize=3, alpha=0.35, mew=0, **look
         )
         plane.plot(
             np.mean(each.effect), np.mean(each.cost), markersize=6, mec="white", zorder=3, label=name, **look

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_CELLS, _CONTOUR_CELLS, _MOST_PANELS, _MOST_NAMES = 256, 64, 12, 20
+_MAX_CELLS, _CONTOUR_CELLS, _MAX_PANELS, _MAX_NAMES = 256, 64, 12, 20
 
 
 def grid(
@@ -26,8 +26,8 @@ def grid(
 ) -> "Figure":
     """Heat maps over `x` and `y`, which default to the first two names; curves if only one varies."""
     names = _axes(result, x, y)
-    measures = [result._measure(measure)] if measure else list(result.measures[:_MOST_PANELS])
-    cut = result._slice(names, _MOST_CELLS if len(names) == 2 else 2000)
+    measures = [result._measure(measure)] if measure else list(result.measures[:_MAX_PANELS])
+    cut = result._slice(names, _MAX_CELLS if len(names) == 2 else 2000)
     values = result._take(measures, cut.runs)
     coarse = result._slice(names, _CONTOUR_CELLS)
     r0 = result._r0(coarse.runs) if result._plan.model.infected else np.zeros(0)
@@ -61,8 +61,8 @@ def grid_caption(result: Sweep, context: Context) -> str:
 
 def indices(found: Mapping[str, Mapping[str, Mapping[str, Index]]], context: Context) -> "Figure":
     """A panel for each measure, with a bar for each name and kind of index."""
-    shown = dict(list(found.items())[:_MOST_PANELS])
-    rows = min(_MOST_NAMES, max(len(one) for kinds in shown.values() for one in kinds.values()))
+    shown = dict(list(found.items())[:_MAX_PANELS])
+    rows = min(_MAX_NAMES, max(len(one) for kinds in shown.values() for one in kinds.values()))
     # Labels need more room than three panels abreast would leave them.
     columns = min(len(shown), 2) if context.labels else None
     fig, panels = style.figure(len(shown), columns=columns, height=max(2.0, 1.1 + 0.33 * rows))
@@ -91,7 +91,7 @@ def indices(found: Mapping[str, Mapping[str, Mapping[str, Index]]], context: Con
 
 def scatter(result: Sweep, context: Context, *, measure: str | None = None) -> "Figure":
     """One measure against each name."""
-    measure, names = result._measure(measure), result.varied[:_MOST_PANELS]
+    measure, names = result._measure(measure), result.varied[:_MAX_PANELS]
     runs = np.random.default_rng(0).choice(result.runs, min(result.runs, 3000), replace=False)
     values = result._take([*names, measure], runs)
     fig, panels = style.figure(len(names), sharey=True)

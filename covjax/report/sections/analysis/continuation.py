@@ -3,8 +3,8 @@
 from functools import partial
 from typing import Any
 
-from covjax.analysis.branches import Point
-from covjax.analysis.continuation import Continuation
+from covjax.analysis.equilibria.branches import BifurcationPoint
+from covjax.analysis.equilibria.continuation import Continuation
 from covjax.control.groups import wholes
 from covjax.report.blocks import Block, Chart, Context, Details, Section, Table, Text, describe
 from covjax.report.figures.analysis import results as figures
@@ -58,7 +58,7 @@ def _(result: Continuation, context: Context) -> Section:
     return Section("Bifurcation", findings, warnings, blocks, reached=result.converged)
 
 
-def _sentence(point: Point, result: Continuation, context: Context) -> str:
+def _sentence(point: BifurcationPoint, result: Continuation, context: Context) -> str:
     where = f"With {context.label(result.parameter)} at {number(point.value, context.digits + 3)}"
     if point.period is not None:
         return (

@@ -20,7 +20,7 @@ from covjax.report.blocks import (
     describe,
 )
 from covjax.report.escaping import latex_text
-from covjax.report.figures.analysis.diagram import MOST_COMPARTMENTS, MOST_FLOWS, flow_diagram
+from covjax.report.figures.analysis.diagram import MAX_COMPARTMENTS, MAX_FLOWS, flow_diagram
 from covjax.report.numbers import listed
 
 _TITLES = {
@@ -62,12 +62,12 @@ def _(result: Formulas, context: Context) -> Section:
     structure, groups = result.structure, _groups(result)
     blocks: list[Block] = []
     notes = [*_missing(result), *result.notes]
-    if len(structure.compartments) <= MOST_COMPARTMENTS and len(structure.arrows) <= MOST_FLOWS:
+    if len(structure.compartments) <= MAX_COMPARTMENTS and len(structure.arrows) <= MAX_FLOWS:
         rates, caption = ({}, _BY_GROUP) if structure.strata else (result.flows, _CAPTION)
         blocks.append(Chart("diagram", partial(flow_diagram, structure, rates, context), caption))
     else:
         notes.append(
-            f"No flow diagram is drawn for over {MOST_COMPARTMENTS} compartments or {MOST_FLOWS} flows."
+            f"No flow diagram is drawn for over {MAX_COMPARTMENTS} compartments or {MAX_FLOWS} flows."
         )
     for title, (first, *rest) in groups.items():
         # A terminal prints no headings, so the title goes with the first line's text.

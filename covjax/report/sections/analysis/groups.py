@@ -7,17 +7,17 @@ from functools import partial
 
 import numpy as np
 
-from covjax.analysis.groups import Group
 from covjax.analysis.results import Analysis
-from covjax.analysis.routes import Route
+from covjax.analysis.threshold.groups import Group
+from covjax.analysis.threshold.routes import TransmissionRoute
 from covjax.control.groups import whole, wholes
 from covjax.model.strata import Strata
 from covjax.report.blocks import Block, Chart, Context, Details, Table, Text
 from covjax.report.figures.analysis import groups as figures
 from covjax.report.numbers import listed, percent
 
-_MOST_CHARTS = 3
-_MOST_ROWS = 12
+_MAX_CHARTS = 3
+_MAX_ROWS = 12
 
 
 def totals(values: Mapping[str, float]) -> dict[str, float]:
@@ -40,7 +40,9 @@ def in_total(result: Analysis) -> Analysis:
             for name, index in result.sensitivity.items()
             if name == whole(name) or not strata.of(whole(name)) or name == result.bifurcation.parameter
         },
-        routes=[Route(*key, routes[key], None) for key in sorted(routes, key=lambda key: -routes[key])],
+        routes=[
+            TransmissionRoute(*key, routes[key], None) for key in sorted(routes, key=lambda key: -routes[key])
+        ],
         disease_free=totals(result.disease_free),
         equilibria=[
             dataclasses.replace(
@@ -94,7 +96,7 @@ def blocks(result: Analysis, context: Context) -> list[Block]:
     if groups:
         ranked = sorted(groups.entries, key=lambda name: -groups.entries[name].elasticity)
         columns = {"New cases in": ranked, **_shares([groups.entries[name] for name in ranked])}
-        top = {heading: column[:_MOST_ROWS] for heading, column in columns.items()}
+        top = {heading: column[:_MAX_ROWS] for heading, column in columns.items()}
         shown = {"New cases in": [context.named(name) for name in top["New cases in"]]}
         caption = "The groups that transmit most"
         found.append(Table("top_groups", top, caption, terminal=True, digits=3, shown=shown))
@@ -131,7 +133,7 @@ def _entry_indices(result: Analysis, strata: Strata, context: Context) -> list[B
                 strata,
             ),
             f"Change in R0 (%) for a 1% rise in each entry of {context.mark(name)}.",
-            page=rank < _MOST_CHARTS,
+            page=rank < _MAX_CHARTS,
         )
         for rank, name in enumerate(moving)
     ]
@@ -141,7 +143,7 @@ def _entry_indices(result: Analysis, strata: Strata, context: Context) -> list[B
         "Value": [result.values.get(name) for name in names],
         "Index of R0": [result.sensitivity[name] for name in names],
     }
-    top = {heading: column[:_MOST_ROWS] for heading, column in columns.items()}
+    top = {heading: column[:_MAX_ROWS] for heading, column in columns.items()}
     caption = "The entries that move R0 most. The index of a whole array is the sum of its entries'"
     shown = {"Entry": [context.named(name) for name in top["Entry"]]}
     return [

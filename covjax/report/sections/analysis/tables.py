@@ -3,15 +3,15 @@
 from collections.abc import Mapping
 from functools import partial
 
-from covjax.analysis.equilibria import Equilibrium
-from covjax.analysis.evidence import Check
+from covjax.analysis.equilibria.search import Equilibrium
 from covjax.analysis.outbreak import ALL_INFECTED
 from covjax.analysis.results import Analysis
+from covjax.analysis.stability.evidence import Check
 from covjax.report.blocks import Block, Chart, Context, Heading, Table, Text
 from covjax.report.figures.analysis import results as figures
 from covjax.report.numbers import listed, number
 
-_MOST_POPULATIONS = 3
+_MAX_POPULATIONS = 3
 _BASIS = {
     "shown": "Shown symbolically",
     "supported": "Supported by sampling",
@@ -165,7 +165,7 @@ def stability(result: Analysis, context: Context) -> list[Block]:
 def well_posedness(result: Analysis, context: Context) -> list[Block]:
     blocks: list[Block] = [_check(result.well_posedness.non_negative)]
     populations = result.well_posedness.populations
-    for population in populations[: _MOST_POPULATIONS if result.strata else None]:
+    for population in populations[: _MAX_POPULATIONS if result.strata else None]:
         names = listed(map(context.named, population.compartments))
         total = f"The total of {names}{'' if population.people else ' (not people)'}"
         if population.conserved:
@@ -181,7 +181,7 @@ def well_posedness(result: Analysis, context: Context) -> list[Block]:
         if population.bound is not None and population.start > population.bound * (1 + 1e-9):
             balance += f" It starts at {number(population.start, 6)}, outside the invariant region."
         blocks += [Text(balance), _check(population.invariant)]
-    if result.strata and (others := populations[_MOST_POPULATIONS:]):
+    if result.strata and (others := populations[_MAX_POPULATIONS:]):
         bounded = sum(population.invariant.holds for population in others)
         blocks.append(Text(f"Of {len(others)} more such totals, {bounded} were found to be bounded."))
     return blocks

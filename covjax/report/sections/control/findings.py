@@ -9,7 +9,7 @@ from covjax.report.numbers import listed, number, percent, rounded
 from covjax.report.sections.control import groups, tables
 from covjax.report.sections.control.wording import called, controls_of
 
-_MOST_SENTENCES = 4  # about controls, and about constraints: the tables have them all
+_MAX_SENTENCES = 4  # about controls, and about constraints: the tables have them all
 
 
 def of_strategies(result: Comparison, context: Context) -> list[str]:
@@ -85,7 +85,7 @@ def of_optimum(optimum: Optimum, context: Context) -> list[str]:
             f"Changing the controls only at fixed times {price} the objective of the best policy found "
             f"that may change at any time, {context.cost(continuous.objective)}{doubt}."
         )
-    for name, switches in list(optimum.switches.items())[: 0 if by_group else _MOST_SENTENCES]:
+    for name, switches in list(optimum.switches.items())[: 0 if by_group else _MAX_SENTENCES]:
         words = {"min": "its minimum", "max": "its maximum", "between": "a level between its bounds"}
         if 0 < len(switches) <= 4:
             steps = (f"to {words[switch.after]} {context.at(switch.time)}" for switch in switches)
@@ -94,7 +94,7 @@ def of_optimum(optimum: Optimum, context: Context) -> list[str]:
                 f"and goes {listed(steps)}."
             )
     prices = [(report, report.shadow_price) for report in optimum.constraints if report.shadow_price]
-    for report, shadow_price in prices[:_MOST_SENTENCES]:
+    for report, shadow_price in prices[:_MAX_SENTENCES]:
         change = "lower" if shadow_price > 0 else "raise"
         findings.append(
             f"The {report.kind} {tables.stated(report)} binds: raising it would {change} the objective by "

@@ -15,7 +15,7 @@ from covjax.report.sections.control.wording import called
 
 # A level counts as use from this share of the highest in any group.
 _IN_USE = 0.01
-_MOST_IN_TERMINAL = 20
+_MAX_IN_TERMINAL = 20
 
 
 def allocations(runs: Mapping[str, PolicyRun], context: Context) -> list[Block]:
@@ -43,7 +43,7 @@ def allocations(runs: Mapping[str, PolicyRun], context: Context) -> list[Block]:
                 draw = partial(figures.allocation, edges, labels, levels, words, context)
                 blocks.append(Chart(f"{control}-{name}", draw, caption))
         caption = f"Who gets how much, and when: {words}, added up over time."
-        few = len(labels) <= _MOST_IN_TERMINAL
+        few = len(labels) <= _MAX_IN_TERMINAL
         blocks.append(Table(f"{control}-by-group", columns, caption, few, shown=shown, headings=headings))
     return blocks
 

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from covjax.control.hand_derived import FormulaRun
+from covjax.control.hand_derived.formula_run import FormulaRun
 from covjax.report.blocks import Chart, Context, Section, describe
 from covjax.report.figures.control import runs as figures
 from covjax.report.numbers import number, percent

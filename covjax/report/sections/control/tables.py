@@ -164,7 +164,7 @@ def evidence(optima: Mapping[str, Optimum], context: Context, advice: Sequence[s
     rows = [(name, *start) for name, optimum in optima.items() for start in optimum.starts]
     starts = _columns(("strategy", "start", "objective", "converged"), rows)
     count = len(figures.moving_adjoints(optima))
-    cut = f" The first {figures.MOST_PANELS} of {count} are drawn." * (count > figures.MOST_PANELS)
+    cut = f" The first {figures.MAX_PANELS} of {count} are drawn." * (count > figures.MAX_PANELS)
     return Details(
         "Method and checks",
         [

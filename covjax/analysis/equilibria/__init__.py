@@ -1,0 +1,1 @@
+"""Endemic equilibria, their continuation and their bifurcations."""

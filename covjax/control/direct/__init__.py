@@ -1,0 +1,1 @@
+"""Direct optimisation with optax: the second opinion."""

@@ -1,0 +1,175 @@
+"""optax's L-BFGS on the direct method's objective, over unbounded angles: `level = sin(angle)^2`."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from covjax.control.constraints import equalities
+from covjax.control.direct.rollout import Integrator, Lines, Rollout, consequences
+from covjax.control.task import Task
+from covjax.core.compilation import Buffer, kernel
+
+_NUDGE = 1e-4
+_MAX_TRIALS = 25  # of one line search
+
+
+class KnotLayout(NamedTuple):
+    times: Buffer  # padded with the end time
+    sources: Buffer  # for each end of each interval and each control: the slot whose value it takes
+    origins: Buffer  # for each slot and each control: the first end that takes its value
+    shares: Buffer  # of the horizon that each slot stands for
+
+
+class Penalty(NamedTuple):
+    """An augmented Lagrangian. The multipliers have a leading axis for the draws."""
+
+    limits: Buffer
+    ends: Buffer
+    parameters: Buffer  # for each constraint
+
+
+class Reached(NamedTuple):
+    lines: Lines
+    merit: Array
+    gradient: Lines
+    consequences: Rollout  # for each draw
+
+
+class _Search(NamedTuple):
+    """A line search along `direction`, from `angles`, whose step is known to lie within `bracket`."""
+
+    angles: Array
+    merit: Array
+    slope: Array
+    direction: Array
+    length: Array
+    bracket: Array
+    trials: Array
+    memory: Any
+    slow: Array  # how many steps in a row have gained next to nothing
+
+
+@kernel
+def descend(
+    task: Task,
+    knots: KnotLayout,
+    lines: Lines,
+    penalty: Penalty,
+    integrator: Integrator,
+    gain: Any,
+    budget: Buffer,
+) -> tuple[Reached, Array, Array]:
+    """Go on until steps gain less than `gain`, relative, or `budget` evaluations are spent.
+
+    Returns the lowest point seen, the number of evaluations, and how many of them ran out of steps.
+    """
+    import optax  # slow to import, and needed only to compile
+
+    optimiser = optax.scale_by_lbfgs(memory_size=24 if task.problem.limits else 10)
+    shape, count = lines.shape, len(task.problem.limits)
+    table = (-1, shape[-1])
+    first = jnp.take_along_axis(lines.reshape(table), knots.origins, axis=0)
+
+    def linked(free: Array) -> Lines:
+        return jnp.take_along_axis(free, knots.sources.reshape(table), axis=0).reshape(shape)
+
+    def merit(free: Array) -> tuple[Array, Rollout]:
+        each = task.for_each_draw(lambda task: consequences(task, knots.times, linked(free), integrator))
+        shares = (
+            jnp.diff(knots.times)[:, None, None] / (knots.times[-1] - knots.times[0]) / each.limits.shape[2]
+        )
+        limits = shares * _augmented(each.limits, penalty.limits, penalty.parameters[:count], False)
+        ends = _augmented(each.ends, penalty.ends, penalty.parameters, equalities(task.problem))
+        return jnp.mean(each.objective) + (jnp.sum(limits) + jnp.sum(ends)) / task.draw_count, each
+
+    def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        evaluations, failures, best, scale, unit, search = carry
+        angles = search.angles + search.length * search.direction
+        free = jnp.sin(angles / scale) ** 2
+        (value, each), gradient = jax.value_and_grad(merit, has_aux=True)(free)
+        value = jnp.where(jnp.isfinite(value), value, jnp.inf)
+        gradient = jnp.clip(jnp.where(jnp.isnan(gradient), 0.0, gradient), -1e100, 1e100)
+        here = Reached(free, value, gradient, each)
+        keep = (evaluations == 0) | (value < best.merit)
+        best = jax.tree.map(lambda new, old: jnp.where(keep, new, old), here, best)
+
+        # The first evaluation only sets the scales. Gradients span many orders of magnitude, and near a
+        # bound they are the angle's curvature.
+        size = jnp.mean(each.size)
+        first_scale = jnp.sqrt(jnp.minimum(jnp.abs(gradient) / size, 1e12) + 1e-2 * knots.shares)
+        # At a bound the angle has no gradient, so a level that wants to leave one is nudged off it.
+        nudged = jnp.clip(free, _NUDGE * (gradient < 0), 1 - _NUDGE * (gradient > 0))
+        by_angle = gradient * jnp.sin(2 * angles / scale) / scale / unit
+        search = jax.lax.cond(
+            evaluations == 0,
+            lambda: search._replace(angles=jnp.arcsin(jnp.sqrt(nudged)) * first_scale),
+            lambda: _next(
+                optimiser, search, angles, value / unit, by_angle, gain * size / unit, evaluations == 1
+            ),
+        )
+        scale, unit = jnp.where(evaluations == 0, first_scale, scale), jnp.where(evaluations == 0, size, unit)
+        return evaluations + 1, failures + (value == jnp.inf), best, scale, unit, search
+
+    def unfinished(carry: tuple[Any, ...]) -> Array:
+        evaluations, _, best, _, _, search = carry
+        hopeless = (evaluations > 0) & (best.merit == jnp.inf)
+        return (evaluations < budget) & ~hopeless & (search.slow < 3) & (search.trials < _MAX_TRIALS)
+
+    zero, one, angles = jnp.zeros((), dtype=int), jnp.ones(()), jnp.arcsin(jnp.sqrt(first))
+    draws, size = task.draw_count, task.size
+    blank = Rollout(
+        jnp.zeros(draws),
+        jnp.ones(draws),
+        penalty.limits,
+        penalty.ends,
+        jnp.zeros((draws, shape[0] + 1, size)),
+    )
+    search = _Search(
+        angles, one, one, 0 * angles, one, jnp.zeros(2), zero, optimiser.init(angles.ravel()), zero
+    )
+    start = (zero, zero, Reached(first, one, first, blank), jnp.ones(first.shape), one, search)
+    evaluations, failures, best, *_ = jax.lax.while_loop(unfinished, iterate, start)
+    return best._replace(lines=linked(best.lines)), evaluations, failures
+
+
+def _next(
+    optimiser: Any,
+    search: _Search,
+    angles: Array,
+    merit: Array,
+    gradient: Array,
+    gain: Array,
+    is_first: Array,
+) -> _Search:
+    """One move of a weak Wolfe line search, written so that the objective is compiled once."""
+    length, (shortest, longest) = search.length, search.bracket
+    falls = merit <= search.merit + 1e-4 * length * search.slope
+    flattens = jnp.sum(gradient * search.direction) >= 0.9 * search.slope
+
+    def accept() -> _Search:
+        change, memory = optimiser.update(gradient.ravel(), search.memory, angles.ravel())
+        direction = -change.reshape(gradient.shape)
+        slope = jnp.sum(direction * gradient)
+        direction, slope = jnp.where(slope > 0, -direction, direction), -jnp.abs(slope)
+        slow = jnp.where(~is_first & (search.merit - merit < gain), search.slow + 1, 0)
+        bracket = jnp.array([0.0, jnp.inf])
+        slow = jnp.where(slope < -1e-6 * gain, slow, 3)
+        return _Search(
+            angles, merit, slope, direction, jnp.ones(()), bracket, 0 * search.trials, memory, slow
+        )
+
+    def retry() -> _Search:
+        low, high = jnp.where(falls, length, shortest), jnp.where(falls, longest, length)
+        vertex = -0.5 * search.slope * length / (merit - search.merit - search.slope * length)
+        shorter = length * jnp.clip(jnp.where(vertex > 0, vertex, 0.0), 0.1, 0.5)
+        following = jnp.where(high == jnp.inf, 4 * length, jnp.where(low > 0, (low + high) / 2, shorter))
+        return search._replace(length=following, bracket=jnp.stack([low, high]), trials=search.trials + 1)
+
+    return jax.lax.cond(is_first | (falls & (flattens | (search.trials > 8))), accept, retry)
+
+
+def _augmented(excess: Array, multipliers: Array, parameters: Array, equal: Any) -> Array:
+    excess = jnp.where(equal, excess, jnp.maximum(excess, -multipliers / parameters))
+    return excess * (multipliers + parameters * excess / 2)

@@ -1,0 +1,1 @@
+"""The sweep with a user's own formulas."""

@@ -1,0 +1,164 @@
+"""The main method from several starts: all on a first mesh, then those that may win on finer ones."""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from covjax.control.indirect.candidate import FIRST_INTERVALS, Accuracy, Candidate, Start
+from covjax.control.mesh import Timetable, averaged
+from covjax.control.newton.interior_point import newton_meshes, suits_newton
+from covjax.control.starts import DISAGREEMENT, LEVELS, random_policies
+from covjax.control.survey import Survey
+from covjax.control.sweep.refinement import sweep_meshes
+from covjax.core.devices import on_all_cores
+
+_RANDOM_STARTS, _SEED = 8, 0
+_SEASONAL_STARTS = 32, 160  # the fewest and the most
+_MAX_RIVALS = 4
+
+
+class Search(NamedTuple):
+    best: Candidate
+    ends: dict[str, Candidate]  # where each start was left
+    optima: int  # how many distinct ones were seen
+    arrivals: int  # how many starts reached the best
+
+
+def meshes(
+    survey: Survey, start: Start, accuracy: Accuracy, *, first_order: bool = False
+) -> Iterator[Candidate]:
+    method = newton_meshes if suits_newton(survey.task) and not first_order else sweep_meshes
+    return method(survey.task, survey.timetable, start, accuracy, float(survey.size))
+
+
+def solve_from(survey: Survey, start: Start, accuracy: Accuracy, *, first_order: bool = False) -> Candidate:
+    *_, last = meshes(survey, start, accuracy, first_order=first_order)
+    return last
+
+
+def search(survey: Survey, accuracy: Accuracy) -> Search:
+    """From constant controls; and where these disagree or rates are seasonal, from seeded random ones too."""
+    timetable, tolerance = survey.timetable, float(accuracy.tolerance)
+    if not timetable.active.any():
+        start = Start.constant(timetable, 0.0, accuracy, min(8 * FIRST_INTERVALS, accuracy.capacity))
+        only = next(meshes(survey, start, accuracy, first_order=True))
+        only = only._replace(stationary=np.isfinite(only.objective), settled=True)
+        return Search(only, {"baselines": only}, 1, 1)
+    # A coarse mesh cannot tell seasonal optima apart. A stepwise one may never be refined, yet is drawn.
+    is_fine = survey.is_seasonal or timetable.is_stepwise
+    intervals = min(4 * FIRST_INTERVALS, accuracy.capacity // 2) if is_fine else FIRST_INTERVALS
+    starts = {name: Start.constant(timetable, level, accuracy, intervals) for name, level in LEVELS.items()}
+    runs = {name: meshes(survey, start, accuracy) for name, start in starts.items()}
+    firsts = dict(zip(runs, on_all_cores(next, list(runs.values())), strict=True))
+    if survey.is_seasonal or len({_label(each, firsts, tolerance) for each in firsts.values()}) > 1:
+        fewest, most = _SEASONAL_STARTS if survey.is_seasonal else (_RANDOM_STARTS, _RANDOM_STARTS)
+        for number, start in enumerate(_random_starts(timetable, starts["middle"], most), 1):
+            name = f"random policy {number}"
+            runs[name] = meshes(survey, start, accuracy)
+            firsts[name] = next(runs[name])
+            # An optimum that only one start has reached suggests that there are more to find.
+            if (
+                number >= fewest
+                and _arrivals(min(firsts.values(), key=lambda each: each.score(tolerance)), firsts, tolerance)
+                > 1
+            ):
+                break
+    ends, leaders, finished = _race(runs, firsts, tolerance)
+    best = best_of([ends[name] for name in finished], tolerance)
+    winner = next(name for name in finished if ends[name] is best)
+    arrivals = max(_arrivals(firsts[winner], firsts, tolerance), list(leaders.values()).count(winner))
+    found = {name: firsts[name] for name in set(leaders.values()) if ends[name].stationary}
+    optima = len({_label(each, found, tolerance) for each in found.values()})
+    return Search(best, {name: ends[leaders[name]] for name in ends}, max(optima, 1), arrivals)
+
+
+def _arrivals(candidate: Candidate, among: Mapping[str, Candidate], tolerance: float) -> int:
+    gaps = (abs(each.score(tolerance) - candidate.score(tolerance)) for each in among.values())
+    return sum(gap <= 0.3 * DISAGREEMENT * candidate.size for gap in gaps)
+
+
+def best_of(candidates: list[Candidate], tolerance: float) -> Candidate:
+    """The lowest, except that within the tolerance one that converged beats one that did not."""
+    lowest = min(candidates, key=lambda each: each.score(tolerance))
+    rivals = [
+        each
+        for each in candidates
+        if each.score(tolerance) <= lowest.score(tolerance) + 2 * tolerance * lowest.size
+    ]
+    return min(rivals, key=lambda each: (not each.converged, each.score(tolerance)))
+
+
+def best_constant(survey: Survey, accuracy: Accuracy, near: Candidate) -> Candidate:
+    """From the mean of a good policy; and where an iteration is cheap, from the usual starts too."""
+    timetable = survey.timetable.constant()
+    survey, start = (
+        survey._replace(timetable=timetable),
+        Start.constant(timetable, 0.5, accuracy, 4 * FIRST_INTERVALS if survey.task.problem.limits else 2),
+    )
+    starts = [start._replace(levels=averaged(*near.policy, start.mesh, timetable))]
+    if not survey.task.problem.constraints:
+        starts += [start._replace(levels=np.full_like(start.levels, level)) for level in (0.0, 1.0)]
+    return best_of([next(meshes(survey, start, accuracy)) for start in starts], float(accuracy.tolerance))
+
+
+def _race(
+    runs: Mapping[str, Iterator[Candidate]], firsts: Mapping[str, Candidate], tolerance: float
+) -> tuple[dict[str, Candidate], dict[str, str], list[str]]:
+    """Where each start was left, the start that went on for it, and those that reached their last mesh.
+
+    Starts that meet go on as one. One that is further behind than a finer mesh could make up is left.
+    """
+    ends, leaders, finished = dict(firsts), {name: name for name in runs}, []
+    alive, reach = list(runs), 0.1
+    while alive:
+        size = min(ends.values(), key=lambda each: each.score(tolerance)).size
+        # Of two that meet, the one that needs no implicit steps is faster.
+        alive.sort(key=lambda name: ends[name].score(tolerance) + tolerance * size * ends[name].stiff)
+        kept: list[str] = []
+        for name in alive:
+            if twin := next((other for other in kept if _meet(ends[name], ends[other], tolerance)), None):
+                leaders = {start: twin if leader == name else leader for start, leader in leaders.items()}
+            else:
+                kept.append(name)
+        ceiling = ends[kept[0]].score(tolerance) + max(reach, 10 * tolerance) * size
+        alive, changes = [], [0.0]
+        for name in [
+            kept[0],
+            *(name for name in kept[1:_MAX_RIVALS] if ends[name].score(tolerance) < ceiling),
+        ]:
+            if (finer := next(runs[name], None)) is None:
+                finished.append(name)
+                continue
+            changes.append(np.nan_to_num(abs(finer.objective - ends[name].objective) / finer.size))
+            ends[name] = finer
+            alive.append(name)
+        reach = 0.5 * max(changes)
+    return ends, leaders, finished
+
+
+def _meet(first: Candidate, second: Candidate, tolerance: float) -> bool:
+    if first.violation > 10 * tolerance:
+        return bool(np.isclose(first.violation, second.violation, rtol=1e-3))
+    return abs(first.score(tolerance) - second.score(tolerance)) <= tolerance * second.size
+
+
+def _label(candidate: Candidate, among: Mapping[str, Candidate], tolerance: float) -> int:
+    """The number of gaps between optima below this one. All that are infeasible count as one."""
+    if not candidate.score(tolerance) < 1e150:
+        return -1
+    lower = sorted(
+        (each for each in among.values() if each.score(tolerance) <= candidate.objective),
+        key=lambda each: each.objective,
+    )
+    label, base = 0, lower[0]
+    for each in lower:
+        if each.objective > base.objective + DISAGREEMENT * max(base.size, each.size):
+            label, base = label + 1, each
+    return label
+
+
+def _random_starts(timetable: Timetable, like: Start, count: int) -> list[Start]:
+    edges = like.mesh.edges[: like.mesh.count + 1]
+    policies = random_policies(edges, timetable.active.size, count, _SEED)
+    return [Start(like.mesh, averaged(edges, levels, like.mesh, timetable)) for levels in policies]

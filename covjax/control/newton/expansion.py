@@ -1,0 +1,165 @@
+"""The two passes of Newton's method that depend on the model: a trial policy, and exact second derivatives.
+
+A *point* is the state, the levels and the running totals (the objective, then each budget), in one vector.
+Each interval maps the point at its start to that at its end. The totals act on nothing, so derivatives
+are taken by the state and the levels alone: the point's *causes*.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from covjax.control.constraints import PerConstraint, end_excess, excesses, inner_times, limit_excess
+from covjax.control.indirect.passes import Forward, forward_pass, row, set_row
+from covjax.control.indirect.steps import Stepping, take_step
+from covjax.control.mesh import Mesh
+from covjax.control.task import Levels, Schedule, Task
+from covjax.core.compilation import Buffer, kernel
+from covjax.simulation.small_matrices import matmul, matvec
+
+_TO_BOUND = 0.995  # of its distance from a bound, the most that a level moves in one step
+
+
+class Trial(NamedTuple):
+    forward: Forward
+    points: Buffer  # at the start of each interval
+    objective: Array  # infinite if the forward pass gave up
+    size: Array
+    excess: PerConstraint
+
+
+class Expansion(NamedTuple):
+    """Derivatives by the causes at the start of each interval, and by the whole point at the last edge."""
+
+    transitions: Float[Array, "intervals point causes"]
+    hessians: Float[Array, "intervals causes causes"]  # of the Lagrangian
+    limits: Float[Array, "intervals 2 limits causes"]
+    end_gradient: Float[Array, " point"]
+    end_hessian: Float[Array, "point point"]
+    ends: Float[Array, "constraints point"]
+
+
+@kernel
+def try_step(
+    task: Task,
+    mesh: Mesh,
+    changes: Buffer,
+    stepping: Stepping,
+    points: Buffer,
+    gains: Buffer,
+    length: Any,
+) -> Trial:
+    """Move the levels in `points` by `length` of the step in `gains`, and let them respond to the state.
+
+    That feedback keeps an unstable epidemic near the predicted path, and corrects for curved constraints.
+    """
+    size = task.size
+    levels: Schedule = points[:, size : size + task.columns]
+
+    def feedback(index: Array, y: Array, totals: Array, kept: Levels) -> Levels:
+        shift = jnp.append(jnp.concatenate([y, kept, totals]) - row(points, index), length)
+        old = row(levels, index)
+        move = matvec(row(gains, index), shift)
+        return old + jnp.clip(move, -_TO_BOUND * old, _TO_BOUND * (1 - old))
+
+    forward = forward_pass(task, mesh, levels, changes, stepping, feedback)
+    totals = row(forward.totals, mesh.count)
+    terminal = task.terminal(
+        task.clock(mesh.edges[-1], forward.levels[0])[0], row(forward.states, mesh.count)
+    )
+    return Trial(
+        forward,
+        jnp.concatenate([forward.states[:-1], forward.levels, forward.totals[:-1]], axis=1),
+        jnp.where(forward.finished, totals[0] + terminal, jnp.inf),
+        task.size_of(totals[0] + terminal, terminal),
+        excesses(task, mesh, forward.levels, forward.states, totals[1:]),
+    )
+
+
+@kernel
+def expand(
+    task: Task, mesh: Mesh, stepping: Stepping, forward: Forward, adjoints: Buffer, multipliers: PerConstraint
+) -> Expansion:
+    """`adjoints` price the point at the end of each interval, and `multipliers` the constraints."""
+    size, capacity = forward.states.shape[1], len(forward.levels)
+    causes, point = size + task.columns, adjoints.shape[1]
+
+    def limits_at(t: Array, where: Array) -> Array:
+        return limit_excess(task, task.clock(t, where[size:])[0], where[:size], where[size:])
+
+    def through_step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, index, adjoint, transition, hessian = carry
+        t, length, _, y = forward.step(count - 1)
+
+        def moved(where: Array) -> Array:
+            change = take_step(task, stepping, t, length, where[:size], where[size:])[0]
+            return jnp.concatenate([where[:size] + change[:size], where[size:], change[size:]])
+
+        here = jnp.concatenate([y, row(forward.levels, index)])
+        gradient, jacobian, curvature = _derivatives(moved, here, adjoint)
+        onward = jacobian[:causes]
+        return (
+            count - 1,
+            index,
+            jnp.concatenate([gradient, adjoint[causes:]]),
+            matmul(transition, onward) + jnp.pad(jacobian[causes:], ((causes, 0), (0, 0))),
+            matmul(onward.T, matmul(hessian, onward)) + curvature,
+        )
+
+    def through_interval(done: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, tables = carry
+        index = mesh.count - 1 - done
+        level = row(forward.levels, index)
+        ends = jnp.stack([jnp.concatenate([row(forward.states, index + side), level]) for side in (0, 1)])
+        times = inner_times(row(mesh.edges, index), row(mesh.edges, index + 1))
+        gradients, jacobians, curvatures = jax.vmap(
+            lambda t, where, prices: _derivatives(lambda where: limits_at(t, where), where, prices)
+        )(times, ends, row(multipliers.limits, index))
+        adjoint = row(adjoints, index) + jnp.pad(gradients[1], (0, point - causes))
+        count, _, _, transition, hessian = jax.lax.while_loop(
+            lambda inner: (inner[0] > 0) & (forward.step(inner[0] - 1)[2] == index),
+            through_step,
+            (count, index, adjoint, jnp.eye(point, causes), curvatures[1]),
+        )
+        limits = jnp.stack([jacobians[0], matmul(jacobians[1], transition[:causes])])
+        found = (transition, hessian + curvatures[0], limits)
+        return count, tuple(
+            set_row(table, index, _finite(new)) for table, new in zip(tables, found, strict=True)
+        )
+
+    def at_end(where: Array) -> Array:
+        y, level, totals = where[:size], where[size:causes], where[causes:]
+        t = task.clock(mesh.edges[-1], level)[0]
+        return jnp.append(totals[0] + task.terminal(t, y), end_excess(task, t, y, level, totals[1:]))
+
+    shapes = (point, causes), (causes, causes), (2, len(task.problem.limits), causes)
+    start = (forward.steps, tuple(jnp.zeros((capacity, *shape)) for shape in shapes))
+    tables = jax.lax.fori_loop(0, mesh.count, through_interval, start)[1]
+    last = jnp.concatenate(
+        [
+            row(forward.states, mesh.count),
+            row(forward.levels, mesh.count - 1),
+            row(forward.totals, mesh.count),
+        ]
+    )
+    _, jacobian, hessian = map(_finite, _derivatives(at_end, last, jnp.append(1.0, multipliers.ends)))
+    return Expansion(*tables, jacobian[0], hessian, jacobian[1:])  # type: ignore[call-arg]
+
+
+def _derivatives(function: Any, x: Array, prices: Array) -> tuple[Array, Array, Array]:
+    """The gradient of `prices @ function`, the Jacobian of `function`, and the Hessian of the former."""
+
+    def value_and_gradient(x: Array) -> tuple[tuple[Array, Array], Array]:
+        value, pull_back = jax.vjp(function, x)
+        (gradient,) = pull_back(prices)
+        return (value, gradient), gradient
+
+    (jacobian, hessian), gradient = jax.jacfwd(value_and_gradient, has_aux=True)(x)
+    return gradient, jacobian, hessian
+
+
+def _finite(values: Array) -> Array:
+    # A power such as x^1.5 has no second derivative at 0.
+    return jnp.where(jnp.isfinite(values), values, 0.0)

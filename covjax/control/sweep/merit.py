@@ -1,0 +1,116 @@
+"""The function that the sweep minimises: the objective plus the constraints' penalty."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from covjax.control.constraints import PerConstraint, excesses
+from covjax.control.indirect.passes import Prices, backward_pass, forward_pass, row
+from covjax.control.indirect.steps import Stepping
+from covjax.control.mesh import Mesh
+from covjax.control.sweep.multipliers import penalty, penalty_curvature
+from covjax.control.task import Schedule, Task
+from covjax.core.compilation import Buffer
+
+
+class Stage(NamedTuple):
+    """What stays fixed while the control is improved."""
+
+    mesh: Mesh
+    durations: Schedule  # of each level, and 0 where the one before is kept
+    multipliers: PerConstraint
+    penalties: Buffer  # the penalty parameter of each constraint
+
+
+class Iterate(NamedTuple):
+    """A control, and what one forward and one backward pass tell of it. Means, if there are draws."""
+
+    levels: Schedule
+    merit: Array  # infinite if the forward pass gave up
+    objective: Array
+    size: Array  # what tolerances on the objective are relative to
+    gradient: Schedule
+    curvature: Schedule  # of the Hamiltonian
+    penalty_curvature: Schedule
+    states: Float[Array, "edges compartments"]
+    adjoints: Float[Array, "edges compartments"]
+    excess: PerConstraint
+
+
+def blank_iterate(task: Task, stage: Stage, levels: Schedule) -> Iterate:
+    """One not yet evaluated, to start a loop with: the passes are then compiled only once."""
+    states = jnp.zeros((len(levels) + 1, task.size))
+    infinite, flat = jnp.full((), jnp.inf, dtype=float), jnp.zeros_like(levels)
+    return Iterate(
+        levels, infinite, infinite, jnp.ones(()), flat, flat, flat, states, states, stage.multipliers
+    )
+
+
+def value_and_gradient(task: Task, stage: Stage, stepping: Stepping, levels: Schedule) -> Iterate:
+    mesh, changes = stage.mesh, stage.durations > 0
+
+    def one(task: Task, multipliers: PerConstraint) -> Iterate:
+        forward, problem = forward_pass(task, mesh, levels, changes, stepping), task.problem
+
+        def merit(states: Array, totals: Array, levels: Array) -> tuple[Array, tuple[Array, PerConstraint]]:
+            terminal = task.terminal(task.clock(mesh.edges[-1], levels[0])[0], row(states, mesh.count))
+            excess = excesses(task, mesh, levels, states, totals[1:])
+            value = totals[0] + terminal + penalty(problem, mesh, multipliers, excess, stage.penalties)
+            return value, (terminal, excess)
+
+        totals = row(forward.totals, mesh.count)
+        (value, (terminal, excess)), paid = jax.value_and_grad(merit, argnums=(0, 1, 2), has_aux=True)(
+            forward.states, totals, forward.levels
+        )
+        backward = backward_pass(task, changes, stepping, forward, Prices(*paid))
+        is_last = (jnp.arange(mesh.edges.size) == mesh.count)[:, None]
+        room = -excess.limits - multipliers.limits / stage.penalties[: len(problem.limits)]
+        return Iterate(
+            forward.levels,
+            jnp.where(forward.finished & jnp.isfinite(value), value, jnp.inf),
+            totals[0] + terminal,
+            task.size_of(totals[0] + terminal, terminal),
+            backward.gradient,
+            backward.curvature,
+            penalty_curvature(
+                task, mesh, stage.durations, levels, forward.states, backward.gradient, room, stage.penalties
+            ),
+            forward.states,
+            jnp.where(is_last, paid[0], jnp.pad(backward.adjoints, ((0, 1), (0, 0)))),
+            excess,
+        )
+
+    each = task.for_each_draw(one, stage.multipliers)
+    mean = jax.tree.map(lambda leaf: jnp.mean(leaf, axis=0), each)
+
+    def finite(values: Schedule) -> Schedule:
+        # A cost such as sqrt(u) has no finite derivative at 0.
+        return jnp.clip(jnp.where(jnp.isnan(values), 0.0, values), -1e30 * mean.size, 1e30 * mean.size)
+
+    return mean._replace(
+        levels=each.levels[0],
+        gradient=finite(mean.gradient),
+        curvature=finite(mean.curvature),
+        penalty_curvature=finite(mean.penalty_curvature),
+        excess=each.excess,
+    )
+
+
+def optimality_residual(point: Iterate) -> Array:
+    """The integral of `H(u) - min H` over time, relative to the objective: zero where Pontryagin's
+    condition holds. The minimum is that of H's second-order expansion in each control, within its bounds.
+    """
+    curvature = jnp.maximum(point.curvature + point.penalty_curvature, 1e-300)
+    move = jnp.clip(-point.gradient / curvature, -point.levels, 1 - point.levels)
+    return -jnp.sum(move * (point.gradient + 0.5 * curvature * move)) / point.size
+
+
+def natural_curvature(task: Task, stage: Stage, point: Iterate) -> Schedule:
+    """The Hamiltonian's curvature, with a positive stand-in for a control in which it is linear."""
+    typical = point.size * stage.durations / task.problem.span
+    linear = jnp.max(point.curvature, axis=0) <= 0
+    # Per control, not per interval: where a weight falls to zero, as with an empty compartment, so must this.
+    floor = jnp.where(linear, typical, 1e-3 * jnp.abs(point.gradient) + 1e-12 * typical)
+    return jnp.where(stage.durations > 0, jnp.maximum(jnp.abs(point.curvature), floor), 1.0)

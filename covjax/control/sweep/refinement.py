@@ -1,0 +1,167 @@
+"""The loop around the sweep: update any multipliers, and refine the mesh until the objective settles.
+
+Its logic needs no compiling. `sweep_meshes` runs it on NumPy values, and `sweep_traced` under JAX.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from covjax.control.constraints import violations, weighted_sums
+from covjax.control.indirect.candidate import Accuracy, Candidate, Start
+from covjax.control.indirect.steps import Stepping
+from covjax.control.mesh import Timetable, library_of, transfer
+from covjax.control.sweep.forward_backward import MAX_SWEEPS, Descent, sweep
+from covjax.control.sweep.merit import Stage
+from covjax.control.sweep.multipliers import updated_multipliers, zero_multipliers
+from covjax.control.task import Schedule, Task
+from covjax.core.compilation import Buffer
+
+_ROUNDS_PER_MESH = 6
+_SOFTEST, _STIFFEST = 10.0, 1e9
+
+
+class Progress(NamedTuple):
+    stage: Stage  # with the multipliers that make the control stationary
+    levels: Schedule
+    states: Buffer
+    penalty_parameters: Buffer  # relative to the objective
+    violations: Buffer
+    size: Buffer
+    rounds: Buffer  # on this mesh
+    coarser_merit: Buffer
+    objective: Buffer  # NaN if the model could not be integrated
+    stationary: Buffer
+    settled: Buffer
+    held_back: Buffer  # by the limit on steps
+    mesh_finished: Buffer
+    done: Buffer
+
+
+def sweep_meshes(
+    task: Task, timetable: Timetable, start: Start, accuracy: Accuracy, size: float
+) -> Iterator[Candidate]:
+    """The sweep's result on each mesh in turn. `size` is a guess at that of the objective."""
+    progress, steppings, history = _first(task, timetable, start, size), list(accuracy.steppings()), []
+    while True:
+        descent = jax.device_get(
+            sweep(task, progress.stage, steppings[0], progress.levels, 0.01 * accuracy.tolerance)
+        )
+        point, count = descent.point, progress.stage.mesh.count
+        history.append(np.column_stack([descent.history, np.full(MAX_SWEEPS, count)])[: descent.sweeps])
+        with np.errstate(all="ignore"):
+            following = _after(task, timetable, progress, descent, accuracy)
+        # The long tape is only for a start that cannot be integrated without it.
+        if (
+            following.held_back
+            and len(steppings) > 1
+            and not (steppings[0].implicit and point.merit < np.inf)
+        ):
+            steppings.pop(0)
+            progress = progress._replace(levels=point.levels if point.merit < np.inf else progress.levels)
+            continue
+        progress = following
+        if progress.mesh_finished or progress.done:
+            yield Candidate(
+                progress.stage.mesh,
+                point.levels,
+                float(progress.objective),
+                float(point.size),
+                float(np.max(progress.violations, initial=0.0)),
+                abs(float(descent.residual)),
+                bool(progress.stationary),
+                bool(progress.settled),
+                steppings[0].implicit,
+                point.adjoints,
+                np.mean(weighted_sums(progress.stage.mesh, progress.stage.multipliers), axis=0),
+                np.concatenate(history),
+            )
+            if progress.done:
+                return
+            with np.errstate(all="ignore"):
+                progress = _refined(timetable, progress, descent)
+
+
+def sweep_traced(
+    task: Task, timetable: Timetable, start: Start, accuracy: Accuracy, stepping: Stepping, wanted: Any
+) -> Progress:
+    """Pure JAX. Unless `wanted`, nothing is done, and the objective is NaN."""
+
+    def one_round(progress: Progress) -> Progress:
+        descent = sweep(task, progress.stage, stepping, progress.levels, 0.01 * accuracy.tolerance)
+        progress = _after(task, timetable, progress, descent, accuracy)
+        refine = progress.mesh_finished & ~progress.done
+        return jax.lax.cond(refine, lambda: _refined(timetable, progress, descent), lambda: progress)
+
+    first = _first(task, timetable, start, task.rough_size())._replace(done=~wanted)
+    return jax.lax.while_loop(lambda progress: ~progress.done, one_round, jax.tree.map(jnp.asarray, first))
+
+
+def _first(task: Task, timetable: Timetable, start: Start, size: Any) -> Progress:
+    softest, no = np.full(len(task.problem.constraints), _SOFTEST), np.asarray(False)
+    multipliers = zero_multipliers(task, len(start.levels))
+    stage = Stage(start.mesh, timetable.durations(start.mesh), multipliers, softest * size)
+    states = np.zeros((len(start.levels) + 1, task.size))
+    numbers = np.asarray(0), np.asarray(np.inf), np.asarray(np.nan)
+    return Progress(stage, start.levels, states, softest, 0 * softest, size, *numbers, no, no, no, no, no)
+
+
+def _after(
+    task: Task, timetable: Timetable, progress: Progress, descent: Descent, accuracy: Accuracy
+) -> Progress:
+    xp, problem, tolerance = library_of(descent), task.problem, accuracy.tolerance
+    stage, point, mesh = progress.stage, descent.point, progress.stage.mesh
+    each = violations(problem, point.excess)
+    violation, finite = xp.max(each, initial=0.0), point.merit < np.inf
+    exact = timetable.is_stepwise & (not problem.limits)
+    fine = exact | (mesh.count >= accuracy.min_intervals)
+    # A coarse mesh only prepares the next, and forcing its limits would stiffen the penalty for nothing.
+    slack = tolerance * xp.where(fine, 1.0, accuracy.min_intervals / mesh.count) ** 2
+    held = (violation <= slack) & (xp.abs(point.merit - point.objective) <= slack * point.size)
+    # Under a limit, two meshes also differ by what each gains from its small violation.
+    change = xp.abs(point.merit - progress.coarser_merit)
+    settled = exact | (change <= (3 if problem.limits else 1) * tolerance * point.size)
+    slow = (each > slack) & (each > 0.4 * progress.violations) & (progress.rounds > 0)
+    # A stiffer penalty only hinders a sweep that has not finished with this one.
+    slow &= (descent.sweeps < MAX_SWEEPS) | (progress.rounds % 3 == 2)
+    parameters = xp.minimum(xp.where(slow, 4.0, 1.0) * progress.penalty_parameters, _STIFFEST)
+    size = xp.maximum(point.size, 0.3 * progress.size)
+    finished = held | (progress.rounds + 1 >= xp.where(fine, 4, 1) * _ROUNDS_PER_MESH)
+    hopeless = fine & xp.any((parameters >= _STIFFEST) & (each > 10 * tolerance))
+    # The penalty's steep walls inflate the residual along a limit, however near the objective is.
+    stationary = finite & (descent.residual <= (100 if problem.limits else 10) * tolerance)
+    multipliers = updated_multipliers(problem, stage.multipliers, point.excess, stage.penalties)
+    return Progress(
+        stage._replace(multipliers=multipliers, penalties=parameters * size),
+        point.levels,
+        point.states,
+        parameters,
+        each,
+        size,
+        progress.rounds + 1,
+        progress.coarser_merit,
+        xp.where(finite, point.objective, np.nan),
+        stationary & (violation <= 10 * tolerance),
+        settled,
+        descent.hit_step_limit & ~(finite & (descent.residual <= 10 * tolerance)),
+        finished,
+        (finished & ((2 * mesh.count > accuracy.capacity) | (fine & settled))) | hopeless | ~finite,
+    )
+
+
+def _refined(timetable: Timetable, progress: Progress, descent: Descent) -> Progress:
+    xp, point, stage = library_of(descent), descent.point, progress.stage
+    near_limit = xp.any(point.excess.limits > -0.01, axis=(0, 2, 3))
+    mesh = timetable.refine(stage.mesh, point.levels, descent.curvature, point.states, near_limit)
+    limits = transfer(stage.multipliers.limits.swapaxes(0, 1), stage.mesh, mesh).swapaxes(0, 1)
+    multipliers = stage.multipliers._replace(limits=limits)
+    return progress._replace(
+        stage=Stage(mesh, timetable.durations(mesh), multipliers, stage.penalties),
+        levels=timetable.transfer_levels(point.levels, stage.mesh, mesh),
+        penalty_parameters=xp.maximum(progress.penalty_parameters / 4, _SOFTEST),
+        rounds=0 * progress.rounds,
+        coarser_merit=point.merit,
+    )

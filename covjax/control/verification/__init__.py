@@ -1,0 +1,1 @@
+"""The tests of a policy, and the verdict."""
