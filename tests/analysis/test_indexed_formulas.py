@@ -79,3 +79,8 @@ def test_they_are_typeset(model):
     assert r"\frac{d{S_{r,a}}}{dt} = " in formulas.to_latex()
     assert "strata" in formulas.missing["r0"]
     assert all(typeset(formula.latex).startswith("<math") for formula in formulas.equations.values())
+
+
+def test_columns_take_the_summed_index():
+    turn = covjax.derive_formulas(covjax.load("ethiopia-ages").model).definitions["turn_by_age"]
+    assert "years[a'] > years[a]" in turn.text

@@ -56,3 +56,11 @@ def test_the_assumed_contacts_follow_their_formula():
     assert np.asarray(model.C) == approx(
         share * (10 + 30 * np.exp(-abs(years[:, None] - years) / 5)), rel=5e-3
     )
+
+
+@pytest.mark.slow
+def test_the_analysis_takes_a_control_by_group():
+    study = covjax.load("ethiopia-ages")
+    result = covjax.analyze(study.model, problem=study.problem, time_limit=1)
+    assert result.verified
+    assert result.r0 == approx(0.019 * 5 * np.linalg.eigvals(study.model.C).real.max())

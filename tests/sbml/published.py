@@ -77,3 +77,13 @@ def biomodels(folder):
         yield Case(
             folder / "biomodels" / f"{name}.xml", np.array(reference["times"], float), expected, allowed, {}
         )
+
+
+if __name__ == "__main__":
+    FOLDER = Path(__file__).parents[3] / "shared" / "data" / "sbml"
+    results = {
+        case.path.stem: case.misses_in_our_solver() for case in (*biomodels(FOLDER), *suite_cases(FOLDER))
+    }
+    missed = {name: misses for name, misses in results.items() if misses}
+    print(f"{len(results) - len(missed)} of {len(results)} agree.", missed or "")
+    raise SystemExit(bool(missed))

@@ -36,8 +36,15 @@ def test_the_translation_of_every_model(collection, count, shared_data):
         "MODEL1008060000",  # an event that schedules itself again
         "MODEL1808280011",  # rate rules alone, with seasons and resets at zero
         "BIOMD0000000956",  # rateOf in a trigger
+        "MODEL1805220001",  # stiff, with compartments that must stay at exactly zero
     ],
 )
 def test_biomodels_with_events_in_our_solver(name, shared_data):
     case = next(case for case in published.biomodels(shared_data / "sbml") if case.path.stem == name)
     assert not case.misses_in_our_solver()
+
+
+def test_every_fifteenth_case_of_the_suite_in_our_solver(shared_data):
+    """`python -m tests.sbml.published` runs them all."""
+    cases = list(published.suite_cases(shared_data / "sbml"))[::15]
+    assert [case.misses_in_our_solver() for case in cases] == [{}] * 10
