@@ -23,7 +23,7 @@ def test_analyze_prints_the_documented_keys(capsys, reference):
     found = printed["bifurcation"]
     assert (found["direction"], found["parameter"]) == ("forward", "delta")
     assert found["a"] < 0 and found["b"] < 0
-    assert any("u2 makes people vanish" in warning for warning in printed["warnings"])
+    assert any("(u2) makes people vanish" in warning for warning in printed["warnings"])
 
 
 @pytest.mark.slow
