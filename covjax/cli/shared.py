@@ -71,6 +71,14 @@ Device = Annotated[str | None, typer.Option("--device", metavar="DEVICE", help="
 Seed = Annotated[int, typer.Option("--seed", metavar="N", min=0, max=2**32 - 1, help="Seed of random draws.")]
 
 
+_SET_AFTER_FIT = (
+    "A parameter given by --set holds from time 0, so a simulation rewrites the fitted past too. Only a plan "
+    'with control_from = "end" starts from the fitted state. For a change from some day on, write it in the '
+    "rate, as in where(t > 140, 0.15, beta), or as one of [policies]."
+)
+_UNFITTED = "This uses the study file's values, not estimates. To use a fit, add --fitted with its folder."
+
+
 def pairs(option: str, items: Sequence[str] | None, form: str = "NAME=VALUE") -> dict[str, str]:
     """Split each `NAME=VALUE` of a repeatable option."""
     found: dict[str, str] = {}
@@ -116,6 +124,8 @@ def open_study(
     if values:
         with located("--set"):
             study = with_basis(study.replace(values), values, "Set for this run.")
+        if fitted is not None and set(values) & set(study.model.parameters):
+            study = dataclasses.replace(study, cautions=(*study.cautions, _SET_AFTER_FIT))
     if horizon is not None:
         with located("--horizon"):
             study = with_basis(study.replace(horizon=horizon), ["horizon"], "Set for this run.")
@@ -183,6 +193,13 @@ def emit(result: "Result", command: str, study: "Study | None", output: Path | N
         notes = [note for note in notes if note not in section.blocks]
         warnings = list(dict.fromkeys([*section.warnings, *study.warnings]))
         section = dataclasses.replace(section, warnings=warnings, blocks=[*section.blocks, *notes])
+    if study is not None:
+        is_unfitted = study.fit and study.fit.estimate and not study.data_end
+        blocks = [
+            *section.blocks,
+            *[Text(_UNFITTED, terminal=True)] * bool(is_unfitted and command not in ("fit", "forecast")),
+        ]
+        section = dataclasses.replace(section, warnings=[*section.warnings, *study.cautions], blocks=blocks)
     document = Document(command, study, {command: section}, result.to_dict())
     screen = console(stderr=json)
     if not json:

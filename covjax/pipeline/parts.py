@@ -46,6 +46,7 @@ def jobs(
     """Start each part that the study allows, the slowest first."""
     model, problem = study.model, study.problem
     started: dict[str, Future[Any]] = {}
+    end = study.horizon + (float(problem.start_time) if problem else 0.0)
     if scored := problem or study.scoring:
         strategies = study.strategies if problem else {}
         started["control"] = pool.submit(
@@ -67,13 +68,12 @@ def jobs(
         started["analysis"] = pool.submit(
             analyze,
             model,
-            horizon=study.horizon,
+            horizon=end,
             period=study.period,
             problem=problem,
             seed=seed,
             progress=step,
         )
     started["formulas"] = pool.submit(derive_formulas, model, problem=problem, progress=step)
-    start = float(problem.start_time) if problem else 0.0
-    started["simulation"] = pool.submit(simulate, model, horizon=start + study.horizon)
+    started["simulation"] = pool.submit(simulate, model, horizon=end)
     return started

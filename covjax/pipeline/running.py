@@ -135,6 +135,9 @@ def write_report(
         for future in as_completed(pending):
             key = pending[future]
             outcome = _outcome(key, future.result, context)
+            if key == "simulation":
+                warnings = [*outcome.section.warnings, *study.cautions]
+                outcome = outcome._replace(section=replace(outcome.section, warnings=warnings))
             outcomes[key] = outcome._replace(section=_in_report(key, outcome.section, doubt))
             draw(key)
         step("Writing the report")

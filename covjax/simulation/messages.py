@@ -46,8 +46,9 @@ def why_negative(negative: Negative, structure: Structure, settings: int) -> str
     arrow = max(losses, key=losses.__getitem__)
     if arrow.source != name:
         return (
-            f"{name} becomes negative at {when}, because the flow {arrow.name} into it is negative. Keep "
-            f"that rate at 0 or above, as in max(rate, 0). {otherwise}"
+            f"{name} becomes negative at {when}, because the flow {arrow.name} into it is negative. Check "
+            "the values in that rate: a share runs from 0 to 1, not to 100. If they are right, keep the rate "
+            f"at 0 or above, as in max(rate, 0). {otherwise}"
         )
     return (
         f"{name} empties at {when} and then becomes negative, because the flow {arrow.name} goes on taking "

@@ -58,6 +58,7 @@ class Ensemble(Result):
     time: np.ndarray
     deterministic: Mapping[str, np.ndarray]
     peak: str | None
+    _policy: str  # a sentence on the one that the runs follow, if any
     _table: Sweep
     _tally: Tally
     _doubts: Sequence[str]

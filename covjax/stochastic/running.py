@@ -13,6 +13,7 @@ import numpy as np
 from covjax.core import limits as size_limits
 from covjax.core.compilation import kernel, quick_kernel
 from covjax.core.errors import InputError, located, unknown
+from covjax.core.wording import listed
 from covjax.model import dynamics
 from covjax.model.base import Model
 from covjax.model.expression import Expression
@@ -43,6 +44,11 @@ LEAP_SIZE = 0.1
 # Jumps in a run: the most for which the exact method is chosen, and the most that it will try.
 _EXACT_UP_TO, _MAX_JUMPS = 20_000, 1e8
 _LEAST_MAJOR = 20
+
+_FROM_THE_START = (
+    "The runs start at time 0 with the fitted values, and are not conditioned on the data. Some may take a "
+    "course that the data rule out, such as an early extinction."
+)
 
 
 def simulate_stochastic(
@@ -143,6 +149,7 @@ def simulate_stochastic(
         seed=seed,
         method=method,
         reason=reason,
+        _policy=_following(followed, acts_from),
         leap_size=leap_size,
         time=times,
         deterministic=_curves(names, curve.states),
@@ -153,8 +160,18 @@ def simulate_stochastic(
             *_doubts(names, curve),
             *(["The policy that the runs follow is not verified."] * (not getattr(policy, "verified", True))),
         ],
-        _notes=[] if is_whole(start[names.structure.is_people]) else [rounded],
+        _notes=[
+            *[rounded] * (not is_whole(start[names.structure.is_people])),
+            *[_FROM_THE_START] * bool(getattr(study, "data_end", 0)),
+        ],
     )
+
+
+def _following(policy: Policy, start: float) -> str:
+    if policy.rule:
+        rule = listed(f"{name} = {formula}" for name, formula in policy.rule)
+        return f"Each run follows the rule {rule}, from time {start:g}."
+    return f"Each run follows the same schedule of {listed(policy.levels)}." if policy.levels else ""
 
 
 def check_chain(model: Model) -> np.ndarray:

@@ -47,8 +47,8 @@ class Contacts(NamedTuple):
         return (
             f"{self.name} may be transposed, and was used as it stands: {self.imbalance:.0%} of its contacts "
             f"between groups are not reciprocated, against {other:.0%} with rows and columns swapped. A row "
-            "must be the person who makes the contacts. If it is not, add transpose = true beside `file`; "
-            "if it is, reciprocal = true evens the contacts out."
+            "must be the person who makes the contacts. If it is not, swap them, or beside a `file` add "
+            "transpose = true. If it is, reciprocal = true evens the contacts out."
         )
 
     @property

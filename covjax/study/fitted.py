@@ -11,6 +11,7 @@ import numpy as np
 from covjax.core.errors import InputError
 from covjax.fitting.calibration import Calibration, restore
 from covjax.model import dynamics
+from covjax.model.expression import Expression
 from covjax.study.loading import Study, as_date
 
 _HOW = "Give the results.json that `covjax fit STUDY --output DIR` or `covjax report` wrote."
@@ -66,8 +67,15 @@ def apply_fit(
     strata = dynamics.formulation(fit.model).strata
     estimated += [name for name in strata.by if strata.covered(name, estimated)]
     basis = "Estimated by the fit" + ("." if fit.converged else ", which did not converge.")
+    timed = [
+        f"The policy {name!r} uses `t`, which counts from the start of the data. The plan begins at t = "
+        f"{float(fit.end_time):g}."
+        for name, rule in study.policies.items()
+        if control_from == "end" and any("t" in Expression(str(value)).names for value in rule.values())
+    ]
     return dataclasses.replace(
         fitted,
+        cautions=tuple(dict.fromkeys([*study.cautions, *timed])),
         problem=fitted.problem and problem,
         scoring=fitted.scoring and problem,
         fit=study.fit,

@@ -4,6 +4,7 @@ import dataclasses
 import datetime as dt
 import functools
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -79,6 +80,7 @@ class Study:
     data_end: float = 0.0  # the time at which the data end, once a fit has been applied
     origin: dt.date | None = None  # the date whose morning is time 0, if the study or its fit gives one
     doubts: tuple[str, ...] = ()  # failed checks that its values rest on, which every result inherits
+    cautions: tuple[str, ...] = ()  # likely slips, which every result repeats but which fail nothing
     path: Path | None = None
     text: str = ""
     period_formula: Expression | None = None
@@ -251,10 +253,23 @@ def _build(document: dict[str, Any], path: Path, text: str) -> Study:
         },
         labels=file.labels,
         origin=as_date(fit.start if fit else covariates.start),
+        cautions=_misplaced(document, text),
         path=path,
         text=text,
         period_formula=period,
         tables=tables,
+    )
+
+
+def _misplaced(document: dict[str, Any], text: str) -> tuple[str, ...]:
+    """A key typed below a heading joins that table, where it would do nothing."""
+    words = re.findall(r"\w+", re.sub(r"#.*", "", text))
+    return tuple(
+        f"`{key}` stands under [{table}], where nothing uses it. To set the study's {key}, move that line "
+        "above the first table."
+        for key in ("horizon", "period")
+        for table in ("compartments", "parameters", "definitions")
+        if key in document.get(table, ()) and words.count(key) == 1
     )
 
 

@@ -38,7 +38,7 @@ cure = { from = "I", rate = "(gamma + u) * I" }
 [objective]
 burden = "I"
 [policies]
-treat = { u = 0.25 }
+treat = { u = "0.25 * (t > 2)" }
 [fit]
 data = "ill.csv"
 likelihood = "poisson"
@@ -84,8 +84,13 @@ def test_a_policy_starts_where_the_fitted_data_end(load_text, tmp_path, monkeypa
     found = command(capsys, "stochastic", study.path, "--fitted", "fit", "--strategy", "treat")
     expected = 1000 * np.exp(-0.1 * 10 - 0.25 * 4)
     assert found["time"][-1] == 10
+    assert "The plan begins at t = 6" in found["warnings"][-1]
     assert found["deterministic"]["I"][-1] == pytest.approx(expected, rel=2e-3)
     assert abs(found["mean"]["I"][-1] - expected) < 4 * found["mean_error"]["I"][-1]
+    changed = command(capsys, "simulate", study.path, "--fitted", "fit", "--set", "gamma=0.2")
+    assert "rewrites the fitted past" in changed["warnings"][-1]
+    assert run(["simulate", str(study.path)]) == 0
+    assert "not estimates" in capsys.readouterr().out
 
 
 def test_a_python_model(agrees):

@@ -137,7 +137,9 @@ def _leaks(system: System, region: Region, bounds: Bounds, states: np.ndarray) -
     people = sum(group.members for group in region.groups) * ~np.isin(
         structure.compartments, structure.not_people
     )
-    signs, leaks = people @ stoichiometry(structure), []
+    # A flow between two compartments of people is no leak, even if one of them is a mere tally.
+    moves = stoichiometry(structure)
+    signs, leaks = (people @ moves) * (structure.is_people @ moves != 0), []
     middle = system.replace({name: (lower + upper) / 2 for name, (lower, upper) in bounds.items()})
     for name, (lower, upper) in bounds.items():
         low, high = middle.replace({name: lower}), middle.replace({name: upper})

@@ -32,7 +32,7 @@ def _(result: Forecast, context: Context) -> Section:
 
 
 def _day(moment: Moment) -> str:
-    return day(moment) if isinstance(moment, dt.date) else f"time {number(moment, 8)}"
+    return day(moment) if isinstance(moment, dt.date) else f"time {moment:.8g}"
 
 
 def _when(result: Forecast, row: Quantiles) -> str:
@@ -89,6 +89,7 @@ def _blocks(result: Forecast, latest: list[Quantiles]) -> Iterator[Block]:
     if not np.isnan(observed := [row.observed for row in latest]).all():
         table["observed"] = observed
     shown = {f"{share:.0%} band": [_band(row, share) for row in latest] for share in (0.5, 0.95)}
+    shown["end"] = [_day(row.end) for row in latest]
     shown["median"] = [_median(row) for row in latest]
     yield Table("latest", table, f"The forecast from {_day(latest[0].origin)}", terminal=True, shown=shown)
     if scores := result.scores:

@@ -26,7 +26,7 @@ _ERRORS = (
 @describe.register
 def _(result: Ensemble, context: Context) -> Section:
     how = "exact" if result.method == "exact" else "by leaps"
-    method = f"The {result.runs:,} runs are {how}, {result.reason}."
+    method = f"The {result.runs:,} runs are {how}, {result.reason}. {result._policy}".strip()
     if result.failed == result.runs:
         return Section(_TITLE, ["No run reached the horizon.", method], reached=False)
     kinds = [

@@ -75,7 +75,7 @@ def finding(result: Analysis) -> str:
             continue
         top = ranked[: min(3, len(ranked) - 1)]
         parts.append(f"by {stratum}, " + listed(f"{x} ({percent(groups[x].elasticity, 2)})" for x in top))
-    return f"The groups with the largest shares of transmission are, {'; '.join(parts)}." if parts else ""
+    return f"The largest shares of transmission are: {'; '.join(parts)}." if parts else ""
 
 
 def blocks(result: Analysis, context: Context) -> list[Block]:

@@ -50,6 +50,7 @@ def _(by_group: Analysis, context: Context) -> Section:
         ),
         *tables.indices(result, context),
         tables.states(result, context),
+        Text(f"Counted as infected: {listed(map(context.named, result.infected), 12)}.", terminal=True),
         *groups.blocks(by_group, context),
     ]
     if result.outbreak:

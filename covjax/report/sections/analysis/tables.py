@@ -112,6 +112,11 @@ def other_indices(result: Analysis, context: Context) -> list[Block]:
     )
     columns = {title: [_rounded(values.get(name)) for name in names] for title, values in quantities.values()}
     caption = "Change (%) for a 1% rise in each parameter"
+    if outbreak:
+        end = outbreak.time[-1]
+        caption += f", over the first {context.duration(end)}"
+        if outbreak.peaks[ALL_INFECTED].time >= end * (1 - 1e-9):
+            caption += ". The number infected is still rising then, so this peak is only its last value"
     table = Table(
         "other_indices",
         {"Parameter": [context.key(name) for name in names], **columns},

@@ -72,9 +72,13 @@ def _findings(result: Decision, context: Context) -> list[str]:
     uncertain = listed(map(context.label, result.sources), 5)
     mean, lower, upper = estimate(effect.value, effect.lower, effect.upper)
     units = effect_units(result.comparison.effect, context)
+    feasible = result.feasible_share(result.strategies[winner])
+    caveat = (
+        "" if feasible > 0.975 else f" But it meets the constraints in only {percent(feasible, 2)} of them."
+    )
     findings = [
         f"Allowing for uncertainty in {uncertain}, {name} has the lowest total of burden and "
-        f"cost in {percent(share, 2)} of {result.draws:,} plausible models.",
+        f"cost in {percent(share, 2)} of {result.draws:,} plausible models.{caveat}",
         f"Strategy {called(result.strategy)} averts {mean} {units} on average "
         f"(95% range {lower} to {upper}).",
     ]
