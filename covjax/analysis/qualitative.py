@@ -45,7 +45,7 @@ from covjax.core.errors import InputError
 from covjax.model import dynamics
 from covjax.model.base import Model
 from covjax.model.placement import on_suitable_device
-from covjax.simulation.trajectory import check_horizon, check_period
+from covjax.simulation.trajectory import check_horizon, check_period, simulate
 
 if TYPE_CHECKING:
     from covjax.control.problem import Problem
@@ -168,6 +168,8 @@ def analyze(
     if not no_r0 and system.free.r0 > 1 and parts["bifurcation"].direction and len(equilibria) == 1:
         notes.append(_NO_ENDEMIC)
     posedness = check_well_posedness(at_any_time, region, bounds, shown, random)
+    if no_r0 and horizon is not None and not posedness.non_negative.holds:
+        failures += simulate(model, horizon=horizon).warnings
     if posedness.non_negative.holds and (outbreak := parts.get("outbreak")) and outbreak.failed_checks:
         posedness = dataclasses.replace(posedness, non_negative=Check("refuted", outbreak.failed_checks[0]))
     return Analysis(

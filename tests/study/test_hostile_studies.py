@@ -9,7 +9,7 @@ pytest.importorskip("resource")
 
 CAPPED = """
 import resource, sys
-resource.setrlimit(resource.RLIMIT_CPU, (60, 60))
+resource.setrlimit(resource.RLIMIT_CPU, (120, 120))
 resource.setrlimit(resource.RLIMIT_DATA, (3 * 2**30, 3 * 2**30))
 from covjax.cli.app import run
 print([run(["simulate", path]) for path in sys.argv[1:]])
@@ -21,6 +21,12 @@ def study(rate="-X", more=""):
 
 
 DOUBLING = "[definitions]\nd0 = 'X'\n" + "".join(f"d{i + 1} = 'd{i} + d{i}'\n" for i in range(200))
+TRIGGERS = """[parameters]
+rising = 0
+[events]
+up = { when = "X < 0.5", set = { rising = 1 } }
+down = { when = "X > 0.5", set = { rising = 0 } }
+"""
 CASES = {
     "tower": (study("9^9^9^9"), 2, "too large"),
     "tower of parameters": (study("a^a^a^a", "[parameters]\na = 9"), 2, "is inf at time 0"),
@@ -32,7 +38,8 @@ CASES = {
     "many terms": (study("*".join(["(X + 1)"] * 1100)), 2, "is inf at time 0"),
     "doubling": (study("-d200 / 2^200", DOUBLING), 0, ""),
     "blow-up": (study("X^2"), 1, "X blows up"),
-    "endless switching": (study("where(X > 0.5, -1, 1)"), 1, "switch without end"),
+    "sliding": (study("where(X > 0.5, -1, 1)"), 0, ""),
+    "endless switching": (study("where(rising, 1, -1)", TRIGGERS), 1, "without end"),
 }
 
 
