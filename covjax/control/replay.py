@@ -24,6 +24,8 @@ from covjax.core.errors import located
 from covjax.model import dynamics
 from covjax.model.base import Values
 from covjax.model.expression import Expression
+from covjax.model.jaxprs import opaque
+from covjax.simulation.lookup import rank_in
 from covjax.simulation.precision import TOLERANCE
 from covjax.simulation.solve import explicit_first, solve
 
@@ -138,8 +140,10 @@ def replay(task: Task, plan: ControlPath, effect: Expression | None = None, **op
     # One table, so that a stage of the solver looks up one row.
     lines = jnp.column_stack([mesh.middles, levels, rises / jnp.where(mesh.used, mesh.widths, 1.0)[:, None]])
 
+    interval_at = opaque(rank_in(inner))
+
     def levels_at(t: Array) -> Array:
-        line = jax.lax.dynamic_index_in_dim(lines, jnp.sum(inner <= t), keepdims=False)
+        line = jax.lax.dynamic_index_in_dim(lines, interval_at(t), keepdims=False)
         middle, means, slopes = jnp.split(line, [1, 1 + levels.shape[1]])
         return means + (t - middle) * slopes
 
@@ -152,6 +156,7 @@ def replay(task: Task, plan: ControlPath, effect: Expression | None = None, **op
         start_time=problem.start_time,
         model_at=lambda t: task.model_under(t, levels_at(t)),
         feedback=task.following,
+        jumps=inner,
         **options,
     )
     totals = solution.totals[:: shares.size] * jnp.where(solution.converged, 1.0, jnp.nan)

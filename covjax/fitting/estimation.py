@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from covjax.core.devices import on_device
+from covjax.core.devices import Threads, on_device
 from covjax.core.errors import InputError
 from covjax.fitting import forecasts, intervals
 from covjax.fitting import posterior as sampling
@@ -18,7 +18,7 @@ from covjax.fitting.loss import Loss
 from covjax.fitting.misfit import diagnose
 from covjax.fitting.observations import Observations, Source, read_observations
 from covjax.fitting.optimisation import Best, given_roughness, in_own_units, optimise
-from covjax.fitting.paths import reproduction_numbers
+from covjax.fitting.paths import chosen_times, follow, reproduction_numbers
 from covjax.fitting.results import Estimate, Fit, FittedSeries
 from covjax.fitting.search import FitProblem
 from covjax.fitting.specification import FitSpec
@@ -100,7 +100,10 @@ def _fit(
     task = FitProblem(model, axes, seen, np.zeros((box.start.size,) * 2))
 
     say("Fitting")
-    best = optimise(task, box, given_roughness(spec, axes), starts=spec.starts, seed=seed)
+    with Threads(1) as beside:
+        # What is needed afterwards compiles while the search does.
+        beside.submit(follow, model, axes, seen, box.start[None], chosen_times(model, seen))
+        best = optimise(task, box, given_roughness(spec, axes), starts=spec.starts, seed=seed)
     if not np.isfinite(best.optimum.point.objective):
         raise _unsolvable(best, box)
     best, box = in_own_units(best, box)

@@ -49,6 +49,13 @@ def follow(
     return Paths(*(np.concatenate(part)[: len(points)] for part in zip(*chunks, strict=True)))
 
 
+def chosen_times(model: Model, seen: Observations) -> np.ndarray | None:
+    """The indices of those at which the effective reproduction number is taken, if the model has one."""
+    size, infected = seen.times.size, len(dynamics.structure(model).infected)
+    count = _FEW_TIMES if infected > _MANY_INFECTED else _MAX_TIMES
+    return np.unique(np.linspace(0, size - 1, min(size, count)).round().astype(int)) if infected else None
+
+
 def reproduction_numbers(
     task: FitProblem, distribution: Distribution, *, method: str, rivals: list[np.ndarray], seed: int
 ) -> tuple[Estimate, Estimate | None, Paths]:
@@ -57,12 +64,9 @@ def reproduction_numbers(
     `method` is "wald", or else the intervals come from draws, widened to hold the points in `rivals`.
     """
     model, axes, seen, centre = task.model, task.axes, task.observations, distribution.centre
-    if not dynamics.structure(model).infected:
+    if (picks := chosen_times(model, seen)) is None:
         unknown = Estimate(value=np.nan, lower=np.nan, upper=np.nan)
         return unknown, None, follow(model, axes, seen, centre[None])
-    size = seen.times.size
-    count = _FEW_TIMES if len(dynamics.structure(model).infected) > _MANY_INFECTED else _MAX_TIMES
-    picks = np.unique(np.linspace(0, size - 1, min(size, count)).round().astype(int))
 
     def at(points: np.ndarray) -> np.ndarray:
         return follow(model, axes, seen, points, picks).reproduction

@@ -13,6 +13,7 @@ from covjax.core.compilation import without_runtime_checks
 from covjax.model import dynamics
 from covjax.model.base import Model
 from covjax.simulation.equations import Equations, Integrands, coupled_start, equations_of
+from covjax.simulation.lookup import next_in
 from covjax.simulation.margins import Scales
 from covjax.simulation.precision import TOLERANCE, error_floor, output_lag
 from covjax.simulation.records import Negative, Peaks
@@ -120,7 +121,9 @@ def integrate(
     scales = Scales(tolerance, error_floor(x0[:size]), span)
     lag = output_lag(times[-1], span) if switching.has_switches else jnp.zeros(())
     stops = jnp.concatenate([jumps, switching.switches.table_times()])
-    setup = Setup(switching, scales, stops, lag, people if check_signs else None, peaks, implicit)
+    setup = Setup(
+        switching, scales, stops, lag, people if check_signs else None, peaks, implicit, next_in(stops)
+    )
     still: Any = jax.lax.stop_gradient((t0, x0))
     first_rates = switching.switches.detached()(*still).outputs[0]
     reverse = differentiation == "reverse"

@@ -38,6 +38,7 @@ class Setup:
     people: np.ndarray | None  # None where signs are not checked
     peak_weights: Any
     implicit: bool
+    next_stop: Callable[[Array], Array]
 
     @functools.cached_property
     def step(self) -> Callable[..., Any]:
@@ -198,11 +199,10 @@ class Controller(diffrax.AbstractStepSizeController):
 
     def _end(self, start: Array, length: Array) -> Array:
         """A step of length zero keeps the derivatives of its start. Any other takes them up."""
-        stops = self.setup.stops
         end = jax.lax.stop_gradient(start + length)
-        if stops.size:
-            ahead = jnp.where(stops > start + instant(start, self.setup.scales.span) / 3, stops, np.inf)
-            end = jnp.where(end >= jnp.min(ahead), jnp.min(ahead), end)
+        if self.setup.stops.size:
+            stop = self.setup.next_stop(start + instant(start, self.setup.scales.span) / 3)
+            end = jnp.where(end >= stop, stop, end)
         return jnp.where(length == 0, start, end) if self.setup.switching.has_switches else end
 
 

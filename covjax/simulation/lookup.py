@@ -1,0 +1,32 @@
+"""Where a time falls in a long sorted table, for use at every stage of a solver."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+_ROW = 32
+
+
+def rank_in(table: Float[Array, " times"]) -> Callable[[Array], Array]:
+    """The function `sum(table <= t)`. It finds the row first: a bisection's loop would cost more."""
+    still = jax.lax.stop_gradient(table)
+    rows = jnp.pad(still, (0, _ROW - table.size % _ROW), constant_values=np.inf).reshape(-1, _ROW)
+    lasts = rows[:-1, -1]
+
+    def rank(t: Array) -> Array:
+        row = jnp.sum(lasts <= t)
+        return _ROW * row + jnp.sum(jax.lax.dynamic_index_in_dim(rows, row, keepdims=False) <= t)
+
+    return rank
+
+
+def next_in(times: Float[Array, " times"]) -> Callable[[Array], Array]:
+    """The function that gives the first of these after `t`, or infinity. They need not be sorted."""
+    if times.size <= 4 * _ROW:
+        return lambda t: jnp.min(jnp.where(times > t, times, np.inf))
+    table = jnp.append(jnp.sort(times), np.inf)
+    rank = rank_in(table)
+    return lambda t: jax.lax.dynamic_index_in_dim(table, rank(t), keepdims=False)
