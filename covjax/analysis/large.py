@@ -37,7 +37,7 @@ from covjax.model.structure import reachable
 _LEFT_OUT = ["routes", "critical_values", "bifurcation", "global_stability", "well_posedness"]
 
 
-class _Threshold(NamedTuple):
+class _LargeThreshold(NamedTuple):
     r0: Any
     indices: dict[str, Any]
     free: Any  # a DiseaseFree
@@ -65,7 +65,7 @@ def analyze_large(
 ) -> Analysis:
     names, structure, held = dynamics.formulation(model), system.structure, system.model
     step("Finding R0")
-    found: _Threshold = jax.device_get(_threshold(held, system.time))
+    found: _LargeThreshold = jax.device_get(_threshold(held, system.time))
     r0, state, left_out = float(found.r0), found.free.state, list(_LEFT_OUT)
     notes = caveats.time_notes(model, system, period=period)
     varies, parts, imports = bool(notes), dict[str, Any](), dict[str, float]()
@@ -140,7 +140,7 @@ def analyze_large(
     )
 
 
-def _why_no_r0(found: _Threshold) -> str:
+def _why_no_r0(found: _LargeThreshold) -> str:
     if not found.free.converged:
         return caveats.NO_DISEASE_FREE
     if not found.vectors.ends:
@@ -154,7 +154,9 @@ def _why_no_r0(found: _Threshold) -> str:
     )
 
 
-def _check(system: System, found: _Threshold, respond: Callable[..., _Response], imports: bool) -> list[str]:
+def _check(
+    system: System, found: _LargeThreshold, respond: Callable[..., _Response], imports: bool
+) -> list[str]:
     r0, cases = float(found.r0), found.vectors.right / found.vectors.right.sum()
     linear = respond(cases)
 
@@ -183,7 +185,7 @@ def _check(system: System, found: _Threshold, respond: Callable[..., _Response],
     return failures
 
 
-def _check_indices(system: System, found: _Threshold) -> list[str]:
+def _check_indices(system: System, found: _LargeThreshold) -> list[str]:
     """Against a central difference, in which each parameter moves by a share of its own."""
     model, random = system.model, np.random.default_rng(0)
     shares = {name: random.uniform(0.5, 1) for name in found.indices}
@@ -201,7 +203,7 @@ def _check_indices(system: System, found: _Threshold) -> list[str]:
     return ["The indices of R0 were not found, or disagree with finite differences: do not use them."]
 
 
-def _critical(system: System, found: _Threshold, parameter: str | None) -> dict[str, Any]:
+def _critical(system: System, found: _LargeThreshold, parameter: str | None) -> dict[str, Any]:
     """By Newton's method in the logarithms, for the given parameter or one to which R0 is proportional."""
     reason = "The direction of the bifurcation is left out at this size."
     if parameter is None:
@@ -261,7 +263,7 @@ def _endemic(system: System, free: np.ndarray, expected: bool) -> tuple[list[Equ
 
 
 @kernel
-def _threshold(model: Model, time: Any) -> _Threshold:
+def _threshold(model: Model, time: Any) -> _LargeThreshold:
     def r0(values: dict[str, Array]) -> tuple[Array, Any]:
         moved = model.replace(values)
         free = find_disease_free(moved, time)
@@ -270,7 +272,7 @@ def _threshold(model: Model, time: Any) -> _Threshold:
 
     values = {name: value for name, value in model.parameters.items() if eqx.is_inexact_array(value)}
     (value, others), slopes = jax.value_and_grad(r0, has_aux=True)(values)
-    return _Threshold(value, {name: values[name] * slopes[name] / value for name in values}, *others)
+    return _LargeThreshold(value, {name: values[name] * slopes[name] / value for name in values}, *others)
 
 
 @kernel

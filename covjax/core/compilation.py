@@ -97,7 +97,7 @@ def _split(tree: Any) -> tuple[list[Any], _Skeleton]:
     return arrays, _Skeleton(treedef, tuple(others))
 
 
-class _Call(NamedTuple):
+class _Prepared(NamedTuple):
     """An executable, the literals that it takes as data, and the shape of its result."""
 
     compiled: Any
@@ -112,7 +112,7 @@ class Kernel(Generic[P, R]):
         functools.update_wrapper(self, function)
         self._function = function
         self._stored_options = None if compiler_options else FASTER_COMPILER
-        self._calls: dict[Any, _Call | None] = {}
+        self._calls: dict[Any, _Prepared | None] = {}
         self._executables: dict[Path, Any] = {}
         self._locks: dict[Path, threading.Lock] = {}
 
@@ -143,7 +143,7 @@ class Kernel(Generic[P, R]):
     def __reduce__(self) -> str:
         return self._function.__qualname__
 
-    def _stored(self, arrays: list[Any], skeleton: _Skeleton) -> _Call | None:
+    def _stored(self, arrays: list[Any], skeleton: _Skeleton) -> _Prepared | None:
         """From memory, disk or the compiler; None where only plain `jit` will do."""
         device = _device_for(arrays)
         if device is None:
@@ -153,7 +153,7 @@ class Kernel(Generic[P, R]):
             self._calls[key] = self._prepare(arrays, skeleton, device)
         return self._calls[key]
 
-    def _prepare(self, arrays: list[Any], skeleton: _Skeleton, device: Any) -> _Call | None:
+    def _prepare(self, arrays: list[Any], skeleton: _Skeleton, device: Any) -> _Prepared | None:
         try:
             template, numbers = literals.lift(skeleton.fill(arrays))
             path = code_cache.path_for(self._function, template.value, device)
@@ -175,7 +175,7 @@ class Kernel(Generic[P, R]):
         compiled = self._executables[path]
         blanks, static = compiled.out_tree.unflatten([_NO_NUMBERS] * compiled.out_tree.num_leaves)
         result = _split(template.undo(static.skeleton.fill(blanks)))[1]
-        return _Call(compiled, jax.device_put(numbers), result)
+        return _Prepared(compiled, jax.device_put(numbers), result)
 
 
 def _device_for(arrays: list[Any]) -> Any:

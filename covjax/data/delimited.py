@@ -14,7 +14,7 @@ import pyarrow.csv
 
 from covjax.core.errors import InputError
 from covjax.data.decoding import decode_with_guess
-from covjax.data.grid import Grid, check_shape, grid_from_rows
+from covjax.data.grid import CellGrid, check_shape, grid_from_rows
 from covjax.data.numbers import is_number
 from covjax.data.options import option_hint
 from covjax.data.spellings import looks_like_date
@@ -28,7 +28,7 @@ _MAX_UNTIDY_CELLS = 10_000_000
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 
 
-def split_text(raw: bytes, encoding: str | None, notes: list[str]) -> Grid:
+def split_text(raw: bytes, encoding: str | None, notes: list[str]) -> CellGrid:
     if encoding or b"\0" in raw[:2000] or not _is_utf8(raw):
         raw = _to_utf8(raw, encoding, notes)
     if len(re.findall(rb"[\x00-\x08\x0e-\x1a]", raw[:2000])) > max(len(raw[:2000]) / 25, 8):
@@ -128,7 +128,7 @@ def _choose_separator(head: str) -> tuple[str, int]:
     return best
 
 
-def _split_large(raw: bytes, separator: str, width: int, lines: int) -> Grid | None:
+def _split_large(raw: bytes, separator: str, width: int, lines: int) -> CellGrid | None:
     """Split with Arrow, then put back the few rows of another length. `None` if that fails."""
     check_shape(lines, width, len(raw))
     ragged: list[tuple[int, str]] = []
@@ -168,7 +168,7 @@ def _split_large(raw: bytes, separator: str, width: int, lines: int) -> Grid | N
     return _with_ragged_rows(table, ragged, separator, len(raw))
 
 
-def _with_ragged_rows(table: pa.Table, ragged: list[tuple[int, str]], separator: str, size: int) -> Grid:
+def _with_ragged_rows(table: pa.Table, ragged: list[tuple[int, str]], separator: str, size: int) -> CellGrid:
     width = table.num_columns
     odd = [next(_rows(text, separator), []) for _, text in ragged]
     count = len(table) + len(odd)
@@ -186,4 +186,4 @@ def _with_ragged_rows(table: pa.Table, ragged: list[tuple[int, str]], separator:
             chunks += [*column[taken:upto].chunks, extra[position : position + 1]]
             taken = upto
         columns.append(pa.chunked_array([*chunks, *column[taken:].chunks], pa.string()))
-    return Grid(columns, np.arange(1, count + 1), lengths, separator)
+    return CellGrid(columns, np.arange(1, count + 1), lengths, separator)

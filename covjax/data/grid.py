@@ -18,7 +18,7 @@ _SAMPLE_SIZE = 200
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class CellGrid:
     """Arrow columns of text, null where empty, with each row's number in the file and its count of fields."""
 
     columns: list[pa.ChunkedArray]
@@ -29,9 +29,9 @@ class Grid:
     def __len__(self) -> int:
         return len(self.numbers)
 
-    def after(self, skipped: int) -> "Grid":
+    def after(self, skipped: int) -> "CellGrid":
         columns = [column[skipped:] for column in self.columns]
-        return Grid(columns, self.numbers[skipped:], self.lengths[skipped:], self.separator)
+        return CellGrid(columns, self.numbers[skipped:], self.lengths[skipped:], self.separator)
 
     def head(self, count: int) -> list[list[str]]:
         columns = [texts(column[:count]) for column in self.columns]
@@ -41,7 +41,7 @@ class Grid:
         return [tidy(column[int(index)].as_py() or "") for column in self.columns]
 
 
-def grid_from_rows(rows: Iterable[Sequence[str]], *, cells: int, separator: str | None = None) -> Grid:
+def grid_from_rows(rows: Iterable[Sequence[str]], *, cells: int, separator: str | None = None) -> CellGrid:
     """A grid from ragged rows that hold at most about `cells` fields."""
     kept, numbers, width = [], [], 0
     for number, row in enumerate(rows, start=1):
@@ -54,7 +54,7 @@ def grid_from_rows(rows: Iterable[Sequence[str]], *, cells: int, separator: str 
         pa.chunked_array([[(row[i] or None) if i < len(row) else None for row in kept]], pa.string())
         for i in range(width)
     ]
-    return Grid(columns, np.array(numbers, dtype=int), np.array([len(row) for row in kept]), separator)
+    return CellGrid(columns, np.array(numbers, dtype=int), np.array([len(row) for row in kept]), separator)
 
 
 def check_shape(rows: int, columns: int, cells: int) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from covjax.core.errors import InputError
-from covjax.data.grid import Grid
+from covjax.data.grid import CellGrid
 from covjax.data.headings import names_time
 from covjax.data.numbers import is_missing, is_number
 from covjax.data.spellings import COMPACT_PERIOD, looks_like_date
@@ -29,7 +29,7 @@ class Sheet:
     """
 
     names: list[str]
-    grid: Grid
+    grid: CellGrid
     dates_as_columns: list[int]
     private: bool = False
 
@@ -40,7 +40,7 @@ class Sheet:
         return f"row {self.grid.numbers[row]}"
 
 
-def find_header(grid: Grid, notes: list[str]) -> Sheet:
+def find_header(grid: CellGrid, notes: list[str]) -> Sheet:
     rows, kinds = _opening_rows(grid)
     # Once two rows of data have come, anything like a heading is a repeat or a note.
     data = [_is_data(row) for row in kinds]
@@ -74,7 +74,7 @@ def find_header(grid: Grid, notes: list[str]) -> Sheet:
     return name_columns(headings, body, notes)
 
 
-def _opening_rows(grid: Grid) -> tuple[list[tuple[int, list[str]]], list[list[str]]]:
+def _opening_rows(grid: CellGrid) -> tuple[list[tuple[int, list[str]]], list[list[str]]]:
     """The first rows that are not blank, with their indices, and the kind of each of their cells."""
     rows = [
         (index, row)
@@ -103,7 +103,7 @@ def _with_periods(row: list[str]) -> list[str]:
     return ["-".join(match.groups()) if match else cell for cell, match in zip(row, found, strict=True)]
 
 
-def name_columns(headings: list[str], body: Grid, notes: list[str]) -> Sheet:
+def name_columns(headings: list[str], body: CellGrid, notes: list[str]) -> Sheet:
     """Give each column its own name, and leave out those with neither heading nor content."""
     names: dict[str, pa.ChunkedArray] = {}
     dates, repeats = [], Counter[str]()
@@ -125,7 +125,7 @@ def name_columns(headings: list[str], body: Grid, notes: list[str]) -> Sheet:
         notes.append(f"Repeated headings were numbered: {listed([quoted(name) for name in repeats])}.")
     if not len(body) or not names:
         raise InputError("there are no rows of data below the headings.")
-    grid = Grid(list(names.values()), body.numbers, body.lengths, body.separator)
+    grid = CellGrid(list(names.values()), body.numbers, body.lengths, body.separator)
     return Sheet(list(names), grid, dates if len(dates) > 1 else [])
 
 
@@ -168,7 +168,7 @@ def _score(
     return headed, timed, len(names)
 
 
-def _with_groups(headings: list[str], upper: list[str], body: Grid) -> list[str]:
+def _with_groups(headings: list[str], upper: list[str], body: CellGrid) -> list[str]:
     """Complete the headings that are blank or repeated from the row of group names above them."""
     if sum(map(bool, upper)) < 2:
         return headings
@@ -182,12 +182,12 @@ def _with_groups(headings: list[str], upper: list[str], body: Grid) -> list[str]
     return joined
 
 
-def _counts_rows(body: Grid) -> bool:
+def _counts_rows(body: CellGrid) -> bool:
     first = [row[0] for row in body.head(5)]
     return all(text.isdigit() for text in first) and body.columns[-1].null_count < len(body)
 
 
-def _check_lengths(body: Grid, width: int, notes: list[str]) -> None:
+def _check_lengths(body: CellGrid, width: int, notes: list[str]) -> None:
     """A row of data with a field too many has shifted, and its numbers are in the wrong columns."""
     spilled = np.zeros(len(body), dtype=bool)
     for cells in body.columns[width:]:

@@ -14,7 +14,7 @@ from covjax.core import limits
 from covjax.core.errors import InputError
 from covjax.data.archives import DAMAGED_ARCHIVE, read_limited, unpack
 from covjax.data.delimited import split_text
-from covjax.data.grid import Grid
+from covjax.data.grid import CellGrid
 from covjax.data.options import ReadOptions
 from covjax.data.wording import listed
 from covjax.data.workbooks import cell_text, read_workbook
@@ -32,7 +32,7 @@ _OTHER_FORMATS = {
 }
 
 
-def open_file(path: Path, options: ReadOptions, notes: list[str]) -> Grid:
+def open_file(path: Path, options: ReadOptions, notes: list[str]) -> CellGrid:
     """The content decides the format, whatever the file is called."""
     raw = _read_bytes(path)
     if raw.startswith(b"\x1f\x8b"):
@@ -83,7 +83,7 @@ def _only_table(members: dict[str, bytes]) -> bytes:
     return members[tables[0]]
 
 
-def open_frame(table: Any) -> tuple[list[str], Grid]:
+def open_frame(table: Any) -> tuple[list[str], CellGrid]:
     """The headings and cells of a pandas table, or of a mapping from names to columns."""
     import pandas as pd
 
@@ -94,7 +94,7 @@ def open_frame(table: Any) -> tuple[list[str], Grid]:
     if any(frame.index.names) or not pd.api.types.is_integer_dtype(frame.index):
         frame = frame.reset_index(allow_duplicates=True)
     columns = [_frame_column(frame.iloc[:, index]) for index in range(frame.shape[1])]
-    grid = Grid(columns, np.arange(1, len(frame) + 1), np.full(len(frame), len(columns)))
+    grid = CellGrid(columns, np.arange(1, len(frame) + 1), np.full(len(frame), len(columns)))
     return [cell_text(name) for name in frame.columns], grid
 
 

@@ -11,14 +11,14 @@ from xml.parsers import expat
 from covjax.core import limits
 from covjax.core.errors import InputError, unknown
 from covjax.data.archives import DAMAGED_ARCHIVE, too_large_unpacked
-from covjax.data.grid import Grid, check_shape, grid_from_rows
+from covjax.data.grid import CellGrid, check_shape, grid_from_rows
 from covjax.data.options import option_hint
 from covjax.data.wording import find_name, listed, quoted
 
 _REFERENCE = re.compile(r"([A-Za-z]*)(\d*)")
 
 
-def read_workbook(members: dict[str, bytes], sheet: str | None, notes: list[str]) -> Grid:
+def read_workbook(members: dict[str, bytes], sheet: str | None, notes: list[str]) -> CellGrid:
     from python_calamine import CalamineError, CalamineWorkbook
 
     _check_sizes(members)

@@ -16,7 +16,7 @@ _KEYS = (*(key for key in FitSpec.__dataclass_fields__ if key not in _NOT_KEYS),
 
 
 @dataclasses.dataclass(frozen=True, match_args=False)
-class StudyLike(Protocol):
+class FittableStudy(Protocol):
     """What a fit needs of a study, which is defined above this package."""
 
     model: Model

@@ -26,13 +26,13 @@ from covjax.model.base import Model
 from covjax.simulation.trajectory import simulate
 
 if TYPE_CHECKING:
-    from covjax.fitting.arguments import StudyLike
+    from covjax.fitting.arguments import FittableStudy
 
 _MAX_SLOPES = 5_000_000
 
 
 def fit(
-    subject: "StudyLike | Model",
+    subject: "FittableStudy | Model",
     data: Any = None,
     *,
     observe: Mapping[str, Any] | None = None,

@@ -23,7 +23,7 @@ from covjax.fitting.specification import FitSpec
 _MAX_FUTURE_ROWS = 2000
 
 
-class Request(NamedTuple):
+class ProjectionRequest(NamedTuple):
     """Rows to project and origins to test. On the clock of `history`, the fit starts at `zero`."""
 
     history: History
@@ -40,7 +40,7 @@ class Forecasts(NamedTuple):
     warnings: tuple[str, ...] = ()
 
 
-def request(spec: FitSpec, seen: Observations, source: Source) -> Request | None:
+def request(spec: FitSpec, seen: Observations, source: Source) -> ProjectionRequest | None:
     """What `project` and `backtest` ask for. It is checked here, before the fit takes any time."""
     if not spec.project and not spec.backtest:
         return None
@@ -56,11 +56,13 @@ def request(spec: FitSpec, seen: Observations, source: Source) -> Request | None
     if spec.project:
         require_vintage(history, end)
     future = list(_future_rows(spec.project, seen, end)) if spec.project else []
-    return Request(history, zero, end, future, history.shifted(end, np.arange(-spec.backtest, 0)).tolist())
+    return ProjectionRequest(
+        history, zero, end, future, history.shifted(end, np.arange(-spec.backtest, 0)).tolist()
+    )
 
 
 def run(
-    asked: Request,
+    asked: ProjectionRequest,
     task: FitProblem,
     distribution: Distribution,
     noise: Noise,
@@ -112,7 +114,7 @@ def _future_rows(length: float, seen: Observations, end: float) -> Iterator[Repo
 
 
 def _spread_of_draws(
-    asked: Request, task: FitProblem, distribution: Distribution, offsets: list[float], seed: int
+    asked: ProjectionRequest, task: FitProblem, distribution: Distribution, offsets: list[float], seed: int
 ) -> list[np.ndarray]:
     """The doubt about constant estimates, in the log. That about knots shows in the past errors."""
     if any(axis.knots is not None for axis in task.axes):
@@ -124,7 +126,7 @@ def _spread_of_draws(
     return [spread[rows.used & (rows.column == index)] for index in range(len(asked.future))]
 
 
-def _backtest(asked: Request, forecaster: Forecaster) -> dict[str, Backtest]:
+def _backtest(asked: ProjectionRequest, forecaster: Forecaster) -> dict[str, Backtest]:
     history = asked.history
     rows: dict[str, list[tuple[float, ...]]] = {name: [] for name in history.spec.observe}
     for origin in asked.held_out:

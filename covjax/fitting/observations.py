@@ -74,7 +74,7 @@ class Source(NamedTuple):
 def read_table(spec: FitSpec, data: Any = None) -> "Data":
     """Read `data`, or else the table that `spec` names."""
     from covjax.data.reading import read_data
-    from covjax.data.strata.series import Part, read_parts
+    from covjax.data.strata.series import GroupSeries, read_parts
     from covjax.data.table import Data
 
     if data is None and spec.data is None:
@@ -84,7 +84,7 @@ def read_table(spec: FitSpec, data: Any = None) -> "Data":
     source: Any = spec.data if data is None else data
     replaces = None if data is None else spec.data
     if any(seen.groups for seen in spec.observe.values()):
-        parts = {name: Part(seen.column or name, seen.groups) for name, seen in spec.observe.items()}
+        parts = {name: GroupSeries(seen.column or name, seen.groups) for name, seen in spec.observe.items()}
         return read_parts(source, parts, where=spec.where, options=spec.options, replaces=replaces)
     columns = list(spec.observe)
     return read_data(source, where=spec.where, columns=columns, options=spec.options, replaces=replaces)

@@ -20,18 +20,18 @@ from covjax.fitting.projection.predictive import COMPONENTS
 from covjax.fitting.projection.refits import latest_places
 from covjax.fitting.specification import MAX_AHEAD, FitSpec
 from covjax.forecasting.origins import read_origins
-from covjax.forecasting.results import Blend, Forecast, Quantiles, Reported, Score
+from covjax.forecasting.results import BlendWeights, Forecast, Quantiles, Reported, Score
 from covjax.forecasting.scoring import LEVELS, flat_baseline
 from covjax.model.base import Model
 
 if TYPE_CHECKING:
-    from covjax.fitting.arguments import StudyLike
+    from covjax.fitting.arguments import FittableStudy
 
 _SHOWN_PERIODS = 16  # of the data before the first origin
 
 
 def forecast(
-    subject: "StudyLike | Model",
+    subject: "FittableStudy | Model",
     data: Any = None,
     *,
     ahead: int | None = None,
@@ -146,11 +146,11 @@ def _scores(rows: Sequence[Quantiles], spec: FitSpec, ahead: int) -> Iterator[Sc
                 yield Score.of(chosen, horizon)
 
 
-def _blends(history: History, outlook: Outlook, predictions: Sequence[Prediction]) -> Iterator[Blend]:
+def _blends(history: History, outlook: Outlook, predictions: Sequence[Prediction]) -> Iterator[BlendWeights]:
     for name, one in zip(history.spec.observe, predictions, strict=True):
         weights = dict(zip(COMPONENTS, one.blend.weights.tolist(), strict=True))
         origin = history.moment(outlook.vintage.origin)
-        yield Blend(column=name, origin=origin, weights=weights, past_errors=one.blend.errors)
+        yield BlendWeights(column=name, origin=origin, weights=weights, past_errors=one.blend.errors)
 
 
 def _warnings(history: History, times: Sequence[float], rows: Sequence[Quantiles]) -> Iterator[str]:

@@ -77,7 +77,7 @@ class Score:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Blend:
+class BlendWeights:
     """The weight of each component in a column's forecast, and how many of its own past errors set them."""
 
     column: str
@@ -121,7 +121,7 @@ class Forecast(Result):
     period: str
     period_length: float
     method: tuple[str, ...]
-    blends: tuple[Blend, ...]
+    blends: tuple[BlendWeights, ...]
     estimates: dict[str, float]
     effective_r: float
     verified: bool

@@ -16,7 +16,7 @@ in any module of the folder `report/sections/<area>/`, and draws them in the sam
             ],
         )
 
-Every string is plain text: the renderers escape it. Only `Formula.latex` is markup, and names go into it
+Every string is plain text: the renderers escape it. Only `Equation.latex` is markup, and names go into it
 through `escaping.latex_text`. Describing is cheap: it solves nothing, and does not import matplotlib
 (so a module in `report/figures` imports it only inside functions, or leaves that to `style.figure`).
 """
@@ -107,7 +107,7 @@ class Chart:
 
 
 @dataclass(frozen=True)
-class Formula:
+class Equation:
     """One line of LaTeX mathematics, without dollar signs. A terminal prints `text`, if there is one."""
 
     latex: str
@@ -122,7 +122,7 @@ class Details:
     blocks: Sequence["Block"]
 
 
-Block = Text | Heading | Code | Table | Chart | Formula | Details
+Block = Text | Heading | Code | Table | Chart | Equation | Details
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text as RichText
 
-from covjax.report.blocks import Code, Formula, Section, Table, Text
+from covjax.report.blocks import Code, Equation, Section, Table, Text
 from covjax.report.document import Document
 from covjax.report.escaping import printable
 from covjax.report.numbers import cell, is_number
@@ -37,7 +37,7 @@ def print_section(screen: Console, section: Section) -> None:
         match block:
             case Text(text, terminal=True):
                 say(screen, text)
-            case Code(text, terminal=True) | Formula(text=text) if text:
+            case Code(text, terminal=True) | Equation(text=text) if text:
                 screen.print(RichText(printable(text)), soft_wrap=True)
             case Table(terminal=True):
                 print_table(screen, block)

@@ -18,7 +18,7 @@ _DRAWINGS = ("layout", "render")
 _COSMETIC = {*range(10401, 10405), *range(10801, 10806), *range(99401, 99408), 99108}
 
 
-class Source(NamedTuple):
+class SbmlSource(NamedTuple):
     document: Any  # owns the memory of `model`
     model: Any
     element: Element  # the model's XML, without namespaces
@@ -41,7 +41,7 @@ def unsupported(feature: str, fix: str) -> InputError:
     return InputError(f"covjax does not support {feature}. {fix}")
 
 
-def read_source(path: Path) -> Source:
+def read_source(path: Path) -> SbmlSource:
     text = _read_text(path)
     root = _screened(text)
     if root.get("level") == "1":
@@ -66,7 +66,7 @@ def read_source(path: Path) -> Source:
     element = root.find("model")
     if element is None or document.getModel() is None:
         raise InputError("this SBML file holds no <model>. Give the file of a model.")
-    return Source(document, document.getModel(), element)
+    return SbmlSource(document, document.getModel(), element)
 
 
 def _read_text(path: Path) -> str:

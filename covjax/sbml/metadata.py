@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element
 
 import libsbml
 
-from covjax.sbml.files import Source
+from covjax.sbml.files import SbmlSource
 from covjax.sbml.text import SECONDS
 
 _INLINE = {"a", "b", "i", "em", "strong", "span", "sub", "sup", "code", "font", "u"}
@@ -18,7 +18,7 @@ _REGISTRIES = {"pubmed": "PubMed ", "doi": "doi:", "biomodels.db": "BioModels ",
 _LONGEST_NOTES = 20_000
 
 
-def describe(source: Source) -> dict[str, str]:
+def describe(source: SbmlSource) -> dict[str, str]:
     model, notes = source.model, source.element.find("notes")
     description = " ".join("".join(_text(notes)).split()) if notes is not None else ""
     return {

@@ -12,19 +12,19 @@ from covjax.model.syntax import Across, Name, Node, Number
 from covjax.sbml.trees import ZERO, plus, times
 
 
-class _Term:
+class _ScalarTerm:
     """A tree that NumPy can add and multiply, so that the operations on strata serve here too."""
 
-    def __init__(self, value: "_Term | Node | float") -> None:
-        tree = value.tree if isinstance(value, _Term) else value
+    def __init__(self, value: "_ScalarTerm | Node | float") -> None:
+        tree = value.tree if isinstance(value, _ScalarTerm) else value
         self.tree: Node = tree if isinstance(tree, Node) else Number(float(tree))
 
-    def __add__(self, other: Any) -> "_Term":
-        return _Term(plus(self.tree, _Term(other).tree))
+    def __add__(self, other: Any) -> "_ScalarTerm":
+        return _ScalarTerm(plus(self.tree, _ScalarTerm(other).tree))
 
-    def __mul__(self, other: Any) -> "_Term":
-        factors = self.tree, _Term(other).tree
-        return _Term(ZERO if ZERO in factors else times(*factors))
+    def __mul__(self, other: Any) -> "_ScalarTerm":
+        factors = self.tree, _ScalarTerm(other).tree
+        return _ScalarTerm(ZERO if ZERO in factors else times(*factors))
 
     __radd__, __rmul__ = __add__, __mul__
 
@@ -37,7 +37,7 @@ def written_out(tree: Node, owner: str | None, strata: Strata, meanings: Mapping
 
     def visit(node: Node) -> Grouped:
         if isinstance(node, Name):
-            terms = [_Term(meanings.get(entry, Name(entry))) for entry in strata.entries(node.name)]
+            terms = [_ScalarTerm(meanings.get(entry, Name(entry))) for entry in strata.entries(node.name)]
             by = strata.of(node.name)
             return Grouped(np.array(terms, dtype=object).reshape(strata.shape(by)), by)
         parts = [visit(part) for part in syntax.children(node)]
@@ -51,8 +51,8 @@ def written_out(tree: Node, owner: str | None, strata: Strata, meanings: Mapping
 
     value = visit(tree)
     array = value.spread(strata.of(owner), strata, np) if owner else value.without(value.by, np).array
-    return [_Term(term).tree for term in np.ravel(array)]
+    return [_ScalarTerm(term).tree for term in np.ravel(array)]
 
 
-def _rebuilt(node: Node, *parts: Any) -> _Term:
-    return _Term(syntax.with_children(node, [_Term(part).tree for part in parts]))
+def _rebuilt(node: Node, *parts: Any) -> _ScalarTerm:
+    return _ScalarTerm(syntax.with_children(node, [_ScalarTerm(part).tree for part in parts]))

@@ -39,7 +39,7 @@ def to_sbml(
     model: FileModel, *, title: str, notes: Sequence[str], time_unit: str, labels: Mapping[str, str]
 ) -> str:
     """The text of the file. Controls are parameters at their baselines."""
-    writer = _Writer(model, labels)
+    writer = _SbmlWriter(model, labels)
     attributes = {"id": writer.new_id("model"), "name": plain(title)}
     if (seconds := SECONDS.get(time_unit.removesuffix("s"))) is not None:
         unit = element("unit", kind="second", exponent="1", scale="0", multiplier=str(seconds))
@@ -62,7 +62,7 @@ def to_sbml(
     return f'<?xml version="1.0" encoding="UTF-8"?>\n{ElementTree.tostring(root, encoding="unicode")}\n'
 
 
-class _Writer:
+class _SbmlWriter:
     def __init__(self, model: FileModel, labels: Mapping[str, str]) -> None:
         self._names = names = model.formulation
         self._labels, self._taken = labels, Names()

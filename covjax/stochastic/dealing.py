@@ -12,7 +12,7 @@ from covjax.model import dynamics
 from covjax.stochastic.chain import is_small
 from covjax.stochastic.kernels import Job, run_block
 from covjax.stochastic.measures import Recorded, columns_of
-from covjax.stochastic.tally import Part, part_of
+from covjax.stochastic.tally import RunBatch, part_of
 from covjax.sweeps.evaluation import thread_device
 from covjax.sweeps.workers import Workers
 
@@ -35,9 +35,9 @@ def run_parts(
     device: str | None,
     workers: Workers,
     progress: Callable[[str], None],
-) -> Iterator[tuple[int, Part]]:
+) -> Iterator[tuple[int, RunBatch]]:
     """Each block with its first run, in order. Only a few are ever under way."""
-    under_way: collections.deque[Future[Part]] = collections.deque()
+    under_way: collections.deque[Future[RunBatch]] = collections.deque()
     dealt = done = 0
     while done < runs:
         count = workers.threads()
@@ -54,7 +54,7 @@ def run_parts(
             done += job.block
 
 
-def _make(job: Job, recorded: Recorded, first: int, count: int, device: str | None) -> Part:
+def _make(job: Job, recorded: Recorded, first: int, count: int, device: str | None) -> RunBatch:
     with jax.default_device(thread_device(device)):
         found = run_block(job, np.int64(first), np.int32(count))
     paths, finals, record = jax.tree.map(lambda array: np.asarray(array)[..., :count], found)

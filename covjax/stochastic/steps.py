@@ -22,7 +22,7 @@ _DRIFT = 0.1
 _FEW = 8
 
 
-class Step(NamedTuple):
+class ChainStep(NamedTuple):
     t: Array
     x: Rows
     counts: Rows  # how often each reaction happened
@@ -34,16 +34,16 @@ def draws_per_step(chain: Chain, leap: bool) -> int:
     return 2 * chain.reactions.jumps.size if leap else 2
 
 
-def direct(chain: Chain, t: Array, x: Rows, stop: Array, position: Array) -> Step:
+def direct(chain: Chain, t: Array, x: Rows, stop: Array, position: Array) -> ChainStep:
     """Gillespie's direct method, for rates that are constant between jumps."""
     rates, integrands = chain.rates(t, x)
     end, level = _proposal(t, stop, jnp.abs(total(rates)), position)
     counts = first_past(rates, level)
     integrals = tuple((end - t) * one for one in integrands)
-    return Step(end, chain.moved(x, counts), counts, integrals, _failure(chain, rates))
+    return ChainStep(end, chain.moved(x, counts), counts, integrals, _failure(chain, rates))
 
 
-def thinning(chain: Chain, t: Array, x: Rows, stop: Array, position: Array, instant: Array) -> Step:
+def thinning(chain: Chain, t: Array, x: Rows, stop: Array, position: Array, instant: Array) -> ChainStep:
     """Propose a jump at a rate above the true one, and keep it with the ratio of the two (Lewis and Shedler).
 
     The three samples that give the bound are also the stages of Kutta's third-order method, which carries
@@ -69,10 +69,14 @@ def thinning(chain: Chain, t: Array, x: Rows, stop: Array, position: Array, inst
     rates = chain.by_kind(chain.rates(jnp.minimum(end, latest), drifted(moved))[0])
     counts = chain.by_kind(first_past(rates, level), moved)
     failure = jnp.where((end < stop) & (total(rates) > bound), PAST_BOUND, _failure(chain, first[0]))
-    return Step(end, chain.moved(x, counts), counts, integrals, jnp.where(bound < jnp.inf, failure, BAD_RATE))
+    return ChainStep(
+        end, chain.moved(x, counts), counts, integrals, jnp.where(bound < jnp.inf, failure, BAD_RATE)
+    )
 
 
-def leap(chain: Chain, t: Array, x: Rows, stop: Array, position: Array, instant: Array, size: Array) -> Step:
+def leap(
+    chain: Chain, t: Array, x: Rows, stop: Array, position: Array, instant: Array, size: Array
+) -> ChainStep:
     """The weak trapezoidal leap of Anderson and Koyama (2012). Its bias is of second order in its length."""
     rates = chain.rates(t + instant, x)[0]
     speed = greatest(each(lambda lost, held: lost / jnp.maximum(held, 1.0), chain.lost(x, rates), x))
@@ -91,7 +95,7 @@ def leap(chain: Chain, t: Array, x: Rows, stop: Array, position: Array, instant:
     late = _fired(chain, halfway, means, sampling.skipped(position, chain.reactions.jumps.size))
     end, integrals = jnp.where(h < stop - t, t + h, stop), tuple(h * one for one in integrands)
     failure = jnp.where(jnp.isfinite(total(later)), _failure(chain, rates), BAD_RATE)
-    return Step(end, chain.moved(halfway, late), each(jnp.add, early, late), integrals, failure)
+    return ChainStep(end, chain.moved(halfway, late), each(jnp.add, early, late), integrals, failure)
 
 
 def _proposal(t: Array, stop: Array, rate: Array, position: Array) -> tuple[Array, Array]:

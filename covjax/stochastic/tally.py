@@ -38,7 +38,7 @@ class Moments(NamedTuple):
         return MonteCarloEstimate(mean, np.sqrt(np.maximum(self.squares / runs - mean**2, 0.0) / (runs - 1)))
 
 
-class Part(NamedTuple):
+class RunBatch(NamedTuple):
     """What a worker sends back for a block of runs."""
 
     columns: Columns
@@ -54,7 +54,7 @@ def series_of(names: Formulation) -> list[str]:
 
 def part_of(
     names: Formulation, first: int, columns: Columns, paths: np.ndarray, failures: np.ndarray
-) -> Part:
+) -> RunBatch:
     """`paths` is by time, compartment and run."""
     ends = np.cumsum([len(names.strata.entries(name)) for name in names.compartments])
     groups = zip(names.compartments, np.split(paths, ends[:-1], axis=1), strict=True)
@@ -67,7 +67,7 @@ def part_of(
         width = len(names.compartments) if name in names.compartments else paths.shape[1]
         if (room := min(_PATHS, max(1, _MAX_NUMBERS // (width * len(paths)))) - first) > 0:
             kept[name] = paths[:, row, :room].copy()
-    return Part(columns, Counter(failures[failures > 0].tolist()), moments, kept)
+    return RunBatch(columns, Counter(failures[failures > 0].tolist()), moments, kept)
 
 
 class Tally:
@@ -80,7 +80,7 @@ class Tally:
         self._paths: dict[str, list[np.ndarray]] = defaultdict(list)
         self._runs = 0
 
-    def add(self, part: Part) -> None:
+    def add(self, part: RunBatch) -> None:
         self.paths, self.failures = self.paths + part.moments, self.failures + part.failures
         for name, paths in part.paths.items():
             self._paths[name].append(paths)

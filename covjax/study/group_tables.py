@@ -17,7 +17,7 @@ from covjax.study.schema import FileKeys, GroupKeys, StudyFile, validate
 from covjax.study.strata_section import by_group, read_strata
 
 if TYPE_CHECKING:
-    from covjax.data.strata.layouts import Axis, Cells, Labelled
+    from covjax.data.strata.layouts import Cells, Labelled
 
 _SUFFIX = re.compile(r"\.(csv|tsv|txt|xlsx?|gz|zip)$", re.IGNORECASE)
 _POPULATION = re.compile(r"N|(?i:(total[ _]?)?(pop(ulation)?|people|persons|inhabitants)([ _]?(total|\d+))?)")
@@ -25,7 +25,7 @@ _POPULATION = re.compile(r"N|(?i:(total[ _]?)?(pop(ulation)?|people|persons|inha
 _LASTING = ("population", "regroup", "reciprocal")
 
 
-class Source(NamedTuple):
+class TableSource(NamedTuple):
     """Where a value by group comes from: `keys.file` in `folder`, or else `values`."""
 
     place: str
@@ -41,7 +41,7 @@ class GroupTables:
     """Each value by group, and for those from files a few sentences on how they were read."""
 
     strata: Strata = dataclasses.field(default_factory=Strata)
-    sources: Mapping[str, Source] = dataclasses.field(default_factory=dict)
+    sources: Mapping[str, TableSource] = dataclasses.field(default_factory=dict)
     notes: Mapping[str, str] = dataclasses.field(default_factory=dict)
 
     def read(self, name: str) -> tuple[np.ndarray, str]:
@@ -70,7 +70,7 @@ class GroupTables:
 
     def population(self, name: str, stratum: str, labels: tuple[str, ...]) -> tuple[np.ndarray, str]:
         """The people in these groups, by which `name` is averaged; and where they come from."""
-        from covjax.data.strata.layouts import Axis
+        from covjax.data.strata.layouts import GroupAxis
         from covjax.data.strata.regrouping import regroup
 
         owner = self.sources[name]
@@ -82,7 +82,7 @@ class GroupTables:
             )
         with located("population"):
             if not isinstance(given, str):
-                source = Source("population", (stratum,), given, owner.folder)
+                source = TableSource("population", (stratum,), given, owner.folder)
             elif given in self.sources and given != name:
                 source = self.sources[given]
             else:
@@ -91,7 +91,7 @@ class GroupTables:
                 raise InputError(f"{given} is not a population by {stratum}. Name one that is.")
             place = source.by.index(stratum) if stratum in source.by else 0
             axes = self._axes(source.by)
-            axes[place] = Axis(axes[place].stratum, labels)
+            axes[place] = GroupAxis(axes[place].stratum, labels)
             with located(source.keys.file or str(given)):
                 people = regroup(self._labelled(source, []), axes, [], how="sum", absent=source.keys.absent)
         origin = Path(source.keys.file).name if source.keys.file else str(given)
@@ -112,7 +112,7 @@ class GroupTables:
                         )
                     keys = validate(GroupKeys, {**lasting, **given})
                     usual = old.keys.column or old.usual_column
-                    sources[name] = Source(old.place, old.by, keys, Path.cwd(), usual_column=usual)
+                    sources[name] = TableSource(old.place, old.by, keys, Path.cwd(), usual_column=usual)
                     files.append(name)
                     continue
                 if isinstance(given, Mapping) or (isinstance(given, list) and given is not values[name]):
@@ -130,12 +130,12 @@ class GroupTables:
                 values[name], notes[name] = tables.read(name)
         return tables, values
 
-    def _axes(self, by: By) -> "list[Axis]":
-        from covjax.data.strata.layouts import Axis
+    def _axes(self, by: By) -> "list[GroupAxis]":
+        from covjax.data.strata.layouts import GroupAxis
 
-        return [Axis(stratum.removesuffix(COLUMNS), self.strata.labels(stratum)) for stratum in by]
+        return [GroupAxis(stratum.removesuffix(COLUMNS), self.strata.labels(stratum)) for stratum in by]
 
-    def _labelled(self, source: Source, notes: list[str]) -> "Labelled":
+    def _labelled(self, source: TableSource, notes: list[str]) -> "Labelled":
         from covjax.data.strata.layouts import Labelled, read_array, with_key_hints
         from covjax.data.strata.regrouping import with_labels
 
@@ -179,12 +179,12 @@ def read_group_tables(file: StudyFile, folder: Path) -> tuple[StudyFile, GroupTa
     """The study as if it listed all that its tables by group hold."""
     groups = {name: _groups(name, given, folder) for name, given in file.strata.items()}
     file = file.model_copy(update={"strata": groups})
-    strata, sources, notes = read_strata(file), dict[str, Source](), dict[str, str]()
+    strata, sources, notes = read_strata(file), dict[str, TableSource](), dict[str, str]()
     holders = {"compartments": "start", "parameters": "values"}
     for key, holder in holders.items():
         for name, entry in getattr(file, key).items():
             if entry.by:
-                sources[name] = Source(
+                sources[name] = TableSource(
                     f"{key}.{name}", strata.of(name), entry, folder, getattr(entry, holder)
                 )
             if entry.reciprocal and not _is_matrix(strata.of(name)):

@@ -58,7 +58,7 @@ def _population(value: Any) -> Any:
     return _nested(GroupKeys, value)
 
 
-def _nested(table: type["Table"], value: dict[str, Any]) -> Any:
+def _nested(table: type["TomlTable"], value: dict[str, Any]) -> Any:
     try:
         return validate(table, value)
     except InputError as error:
@@ -82,13 +82,13 @@ Unit = Annotated[str, AfterValidator(lambda unit: unit.strip(" .").lower())]
 Names = Annotated[list[str], BeforeValidator(_listed)]
 
 
-class Table(BaseModel):
+class TomlTable(BaseModel):
     """A TOML table that refuses keys it does not know."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
 
-class CellKeys(Table):
+class CellKeys(TomlTable):
     """Which cells of a table to read, and how."""
 
     where: dict[str, Any] = Field(default_factory=dict)
@@ -162,7 +162,7 @@ class ParameterTable(GroupKeys, ReadingKeys):
         return self
 
 
-class FlowTable(Table):
+class FlowTable(TomlTable):
     source: str | None = Field(None, alias="from")
     target: str | None = Field(None, alias="to")
     rate: Formula
@@ -173,7 +173,7 @@ class FlowTable(Table):
     stages: Annotated[int, BeforeValidator(_stages)] = 1
 
 
-class EventTable(Table):
+class EventTable(TomlTable):
     at: Annotated[list[Formula], BeforeValidator(_one_or_more), Field(min_length=1)] | None = None
     every: Formula | None = None
     until: Formula | None = None
@@ -186,7 +186,7 @@ class EventTable(Table):
     set: dict[str, Formula] = Field(default_factory=dict)
 
 
-class ControlTable(Table):
+class ControlTable(TomlTable):
     by: Names = Field(default_factory=list)
     min: Formula = "0"
     max: Formula = "1"
@@ -194,12 +194,12 @@ class ControlTable(Table):
     every: Formula | None = None
 
 
-class EndTimeTable(Table):
+class EndTimeTable(TomlTable):
     min: Formula = "0"
     max: Formula | None = None
 
 
-class ObjectiveTable(Table):
+class ObjectiveTable(TomlTable):
     burden: Formula = "0"
     cost: Formula = "0"
     terminal: Formula = "0"
@@ -211,7 +211,7 @@ class ObjectiveTable(Table):
     cost_unit: str = ""
 
 
-class StudyFile(Table):
+class StudyFile(TomlTable):
     format: int = FORMAT
     title: str | None = None
     description: str = ""

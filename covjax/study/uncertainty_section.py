@@ -16,7 +16,7 @@ from covjax.sweeps.distributions import Distribution, Range, Spread
 Ranges = Mapping[str, Distribution]
 
 
-class _Entry(schema.Table):
+class _Entry(schema.TomlTable):
     min: schema.Formula | None = None
     max: schema.Formula | None = None
     mode: schema.Formula | None = None

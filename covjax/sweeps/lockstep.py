@@ -52,7 +52,7 @@ class Outcome(NamedTuple):
     negative: Array  # true if people became negative
 
 
-class _Progress(NamedTuple):
+class _LoopState(NamedTuple):
     steps: Array
     t: Runs
     y: Rows
@@ -157,7 +157,7 @@ def integrate_chunk(
     finish = horizon + output_lag(horizon, horizon) if chunk.is_watched else horizon
     unroll = coupled <= _SMALL and not chunk.is_watched
 
-    def advance(now: _Progress) -> _Progress:
+    def advance(now: _LoopState) -> _LoopState:
         t, y, active = now.t, now.y, now.proposal > 0
         stop = jnp.min(jnp.where(jumps > t, jumps, finish), axis=0, initial=jnp.inf) if jumps.size else finish
         stop = jnp.minimum(stop, finish)
@@ -208,10 +208,10 @@ def integrate_chunk(
         goes_on = active & (t < finish) & keeps_pace & (proposal > 1e-15 * t + 1e-40 * horizon)
         proposal = jnp.where(goes_on, jnp.minimum(proposal, horizon / 16), 0.0)
         negative = now.negative | _any_below(y, people, lowest)
-        return _Progress(steps, t, y, proposal, longest, peaks, peak_times, negative, regime)
+        return _LoopState(steps, t, y, proposal, longest, peaks, peak_times, negative, regime)
 
     count, watched = len(wanted.peaks), chunk.is_watched
-    begin = _Progress(
+    begin = _LoopState(
         zero if watched else jnp.zeros(()),
         zero,
         jnp.concatenate([start, jnp.zeros((len(wanted.totals) + count * watched, zero.size))]),

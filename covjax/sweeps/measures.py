@@ -45,7 +45,7 @@ class Computed(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Search:
+class _OptimumSearch:
     """Not a pytree, since the tolerance decides the size of the mesh and so must not be traced."""
 
     controls: tuple[str, ...]
@@ -164,7 +164,7 @@ def _plain(
         raise unknown("strategy", name, strategies)
     from covjax.control.indirect.candidate import default_accuracy
 
-    search = _Search(strategies[name], max(tolerance, default_accuracy(study.problem).tolerance))
+    search = _OptimumSearch(strategies[name], max(tolerance, default_accuracy(study.problem).tolerance))
     return Computed(
         (column,), Partial(objective_of, study.problem, search), study.problem.model, NOT_CONVERGED
     )
@@ -176,7 +176,7 @@ def r0_of(model: Model) -> Any:
     return r0_and_state(model)[0]
 
 
-def objective_of(problem: "Problem", search: _Search, model: Model) -> Any:
+def objective_of(problem: "Problem", search: _OptimumSearch, model: Model) -> Any:
     from covjax.control.objective import optimal_objective
 
     return optimal_objective(problem.with_model(model), controls=search.controls, tolerance=search.tolerance)

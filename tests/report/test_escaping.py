@@ -14,7 +14,7 @@ from rich.console import Console
 
 import covjax
 from covjax.report import style
-from covjax.report.blocks import Chart, Code, Details, Fact, Formula, Heading, Section, Table, Text
+from covjax.report.blocks import Chart, Code, Details, Equation, Fact, Heading, Section, Table, Text
 from covjax.report.document import Document
 from covjax.report.escaping import file_name, from_latex_text, latex_text, printable
 from covjax.report.output import to_csv
@@ -54,7 +54,7 @@ def section_of_text(text):
         Heading(text),
         Code(text, terminal=True),
         Table(text, {text: [text]}, text, terminal=True),
-        Formula(rf"\text{{{latex_text(text)}}}", text),
+        Equation(rf"\text{{{latex_text(text)}}}", text),
         Details(text, [Chart(text, lambda: labelled("$a^{$"), text)]),
     ]
     return Section(text, [text], [text], blocks, [Fact(text, text, text)])

@@ -43,7 +43,7 @@ class ParameterAxis:
         return width / SPAN
 
 
-class Step(NamedTuple):
+class ArclengthStep(NamedTuple):
     position: np.ndarray
     tangent: np.ndarray
 
@@ -62,7 +62,7 @@ class Curve:
         state[self.present] = np.exp(position[:-1])
         return self.system.replace({self.axis.name: self.axis.value(position[-1])}), state
 
-    def corrected(self, guess: np.ndarray, normal: np.ndarray) -> Step | None:
+    def corrected(self, guess: np.ndarray, normal: np.ndarray) -> ArclengthStep | None:
         """The point of the curve on the plane through `guess`, with its tangent on the side of `normal`."""
         position, last = guess, np.eye(guess.size)[-1]
         for _ in range(12):
@@ -80,15 +80,15 @@ class Curve:
             if not np.abs(change).max() < 1:
                 return None
             if np.abs(change).max() < 1e-8 and np.abs(error[self.present]).max() < 1e-7:
-                return Step(position, tangent / np.linalg.norm(tangent))
+                return ArclengthStep(position, tangent / np.linalg.norm(tangent))
         return None
 
-    def between(self, first: Step, second: Step, share: float) -> Step:
+    def between(self, first: ArclengthStep, second: ArclengthStep, share: float) -> ArclengthStep:
         chord = second.position - first.position
         nearest = first if share < 0.5 else second
         return self.corrected(first.position + share * chord, chord / np.linalg.norm(chord)) or nearest
 
-    def through(self, seed: np.ndarray) -> tuple[list[Step], bool]:
+    def through(self, seed: np.ndarray) -> tuple[list[ArclengthStep], bool]:
         """The whole branch through an equilibrium, and whether it was followed to both its ends."""
         first = self.corrected(seed, np.eye(seed.size)[-1])
         if first is None:
@@ -96,10 +96,10 @@ class Curve:
         ahead, finished = self._follow(first)
         if len(ahead) > 1 and ahead[-1] is first:
             return ahead, True
-        behind, also_finished = self._follow(Step(first.position, -first.tangent))
-        return [*(Step(p, -t) for p, t in behind[:0:-1]), *ahead], finished and also_finished
+        behind, also_finished = self._follow(ArclengthStep(first.position, -first.tangent))
+        return [*(ArclengthStep(p, -t) for p, t in behind[:0:-1]), *ahead], finished and also_finished
 
-    def _follow(self, first: Step) -> tuple[list[Step], bool]:
+    def _follow(self, first: ArclengthStep) -> tuple[list[ArclengthStep], bool]:
         steps, length = [first], _LONGEST / 4
         while length > _SHORTEST and len(steps) < _MAX_STEPS:
             position, tangent = steps[-1]
@@ -128,12 +128,12 @@ class Curve:
         return steps, False
 
 
-def has_stalled(step: Step, tolerance: float = _STALLED) -> bool:
+def has_stalled(step: ArclengthStep, tolerance: float = _STALLED) -> bool:
     """Whether the parameter has stopped moving, as it does when a compartment runs down to zero."""
     return bool(abs(step.tangent[-1]) < tolerance)
 
 
-def distance(position: np.ndarray, steps: list[Step]) -> float:
+def distance(position: np.ndarray, steps: list[ArclengthStep]) -> float:
     """From a position to the broken line through the steps."""
     corners = np.array([step.position for step in [*steps, steps[-1]]])
     chords, offsets = np.diff(corners, axis=0), position - corners[:-1]

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from covjax.analysis.equilibria.arclength import SPAN, Curve, ParameterAxis, Step, has_stalled
+from covjax.analysis.equilibria.arclength import SPAN, ArclengthStep, Curve, ParameterAxis, has_stalled
 from covjax.analysis.equilibria.bifurcation import root_between
 from covjax.analysis.equilibria.search import disease_free_spectrum, endemic_spectrum
 from covjax.analysis.system import System
@@ -79,10 +79,12 @@ def disease_free_samples(system: System, axis: ParameterAxis) -> list[BranchSamp
     return samples
 
 
-def endemic_samples(curve: Curve, steps: list[Step], thresholds: list[BranchSample]) -> list[BranchSample]:
+def endemic_samples(
+    curve: Curve, steps: list[ArclengthStep], thresholds: list[BranchSample]
+) -> list[BranchSample]:
     """`thresholds` are the transcritical points of the disease-free branch, where this one may end."""
 
-    def sample(step: Step) -> BranchSample:
+    def sample(step: ArclengthStep) -> BranchSample:
         system, state = curve.at(step.position)
         eigenvalues = endemic_spectrum(system.jacobians(state).derivatives, curve.constraints)[0]
         shown = np.where(curve.constraints.acting, state, np.nan)
@@ -93,7 +95,9 @@ def endemic_samples(curve: Curve, steps: list[Step], thresholds: list[BranchSamp
     samples = regular[:1]
     for index, (first, second) in enumerate(itertools.pairwise(steps)):
 
-        def between(share: float, first: Step = first, second: Step = second) -> Step:
+        def between(
+            share: float, first: ArclengthStep = first, second: ArclengthStep = second
+        ) -> ArclengthStep:
             return curve.between(first, second, share)
 
         if not (steep[index] and steep[index + 1]):

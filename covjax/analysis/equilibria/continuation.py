@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from covjax.analysis import caveats
-from covjax.analysis.equilibria.arclength import SPAN, Curve, ParameterAxis, Step, distance
+from covjax.analysis.equilibria.arclength import SPAN, ArclengthStep, Curve, ParameterAxis, distance
 from covjax.analysis.equilibria.branches import (
     BifurcationPoint,
     Branch,
@@ -182,9 +182,9 @@ def continue_equilibria(
 
 def _trace_all(
     system: System, axis: ParameterAxis, places: list[float], random: np.random.Generator
-) -> tuple[list[tuple[Curve, list[Step]]], bool]:
+) -> tuple[list[tuple[Curve, list[ArclengthStep]]], bool]:
     """Search for equilibria at each place, and follow any that lies on no branch so far."""
-    traced: list[tuple[Curve, list[Step]]] = []
+    traced: list[tuple[Curve, list[ArclengthStep]]] = []
     converged = True
     for place in (place for place in places if 0 < place < SPAN):
         moved = system.replace({axis.name: axis.value(place)})

@@ -37,7 +37,7 @@ class Reached(NamedTuple):
     consequences: Rollout  # for each draw
 
 
-class _Search(NamedTuple):
+class _LineSearch(NamedTuple):
     """A line search along `direction`, from `angles`, whose step is known to lie within `bracket`."""
 
     angles: Array
@@ -126,7 +126,7 @@ def descend(
         penalty.ends,
         jnp.zeros((draws, shape[0] + 1, size)),
     )
-    search = _Search(
+    search = _LineSearch(
         angles, one, one, 0 * angles, one, jnp.zeros(2), zero, optimiser.init(angles.ravel()), zero
     )
     start = (zero, zero, Reached(first, one, first, blank), jnp.ones(first.shape), one, search)
@@ -136,19 +136,19 @@ def descend(
 
 def _next(
     optimiser: Any,
-    search: _Search,
+    search: _LineSearch,
     angles: Array,
     merit: Array,
     gradient: Array,
     gain: Array,
     is_first: Array,
-) -> _Search:
+) -> _LineSearch:
     """One move of a weak Wolfe line search, written so that the objective is compiled once."""
     length, (shortest, longest) = search.length, search.bracket
     falls = merit <= search.merit + 1e-4 * length * search.slope
     flattens = jnp.sum(gradient * search.direction) >= 0.9 * search.slope
 
-    def accept() -> _Search:
+    def accept() -> _LineSearch:
         change, memory = optimiser.update(gradient.ravel(), search.memory, angles.ravel())
         direction = -change.reshape(gradient.shape)
         slope = jnp.sum(direction * gradient)
@@ -156,11 +156,11 @@ def _next(
         slow = jnp.where(~is_first & (search.merit - merit < gain), search.slow + 1, 0)
         bracket = jnp.array([0.0, jnp.inf])
         slow = jnp.where(slope < -1e-6 * gain, slow, 3)
-        return _Search(
+        return _LineSearch(
             angles, merit, slope, direction, jnp.ones(()), bracket, 0 * search.trials, memory, slow
         )
 
-    def retry() -> _Search:
+    def retry() -> _LineSearch:
         low, high = jnp.where(falls, length, shortest), jnp.where(falls, longest, length)
         vertex = -0.5 * search.slope * length / (merit - search.merit - search.slope * length)
         shorter = length * jnp.clip(jnp.where(vertex > 0, vertex, 0.0), 0.1, 0.5)

@@ -41,7 +41,7 @@ class Descent(NamedTuple):
     hit_step_limit: Array  # whether any forward pass gave up
 
 
-class _Search(NamedTuple):
+class _SweepState(NamedTuple):
     point: Iterate
     direction: Schedule
     length: Array
@@ -55,7 +55,7 @@ class _Search(NamedTuple):
 def sweep(task: Task, stage: Stage, stepping: Stepping, levels: Schedule, tolerance: Any) -> Descent:
     """Sweep until the optimality residual is below `tolerance`, or no step lowers the merit."""
 
-    def iterate(carry: tuple[_Search, Array, Array, Array, Array]) -> tuple[Any, ...]:
+    def iterate(carry: tuple[_SweepState, Array, Array, Array, Array]) -> tuple[Any, ...]:
         search, history, count, gave_up, _ = carry
         here = search.point
         trial = value_and_gradient(
@@ -88,7 +88,7 @@ def sweep(task: Task, stage: Stage, stepping: Stepping, levels: Schedule, tolera
     memory = jnp.zeros((_MEMORY_WITH_LIMITS if task.problem.limits else _MEMORY, *levels.shape))
     zero, one, no = jnp.zeros((), dtype=int), jnp.ones(()), jnp.asarray(False)
     start = (
-        _Search(blank, 0 * levels, one, memory, memory, zero, one),
+        _SweepState(blank, 0 * levels, one, memory, memory, zero, one),
         jnp.zeros((MAX_SWEEPS, 2)),
         zero,
         no,
@@ -103,13 +103,13 @@ def sweep(task: Task, stage: Stage, stepping: Stepping, levels: Schedule, tolera
     )
 
 
-def _shorten(search: _Search, rise: Array, slope: Array) -> _Search:
+def _shorten(search: _SweepState, rise: Array, slope: Array) -> _SweepState:
     """Go to the minimum of the parabola through what is known, within reason."""
     share = -0.5 * slope / (rise - slope)
     return search._replace(length=search.length * jnp.clip(jnp.where(share > 0, share, 0.0), 0.1, 0.5))
 
 
-def _advance(task: Task, stage: Stage, search: _Search, point: Iterate, is_first: Array) -> _Search:
+def _advance(task: Task, stage: Stage, search: _SweepState, point: Iterate, is_first: Array) -> _SweepState:
     """Accept `point`, and choose the next direction."""
     moves = jnp.concatenate([(point.levels - search.point.levels)[None], search.moves[:-1]])
     changes = jnp.concatenate([(point.gradient - search.point.gradient)[None], search.gradient_changes[:-1]])
@@ -143,7 +143,7 @@ def _advance(task: Task, stage: Stage, search: _Search, point: Iterate, is_first
     vector, weights, amounts = jax.lax.fori_loop(0, remembered, remove, start)
     corrected = jax.lax.fori_loop(0, remembered, restore, relaxation * compliance * vector)
     direction = jnp.where(free, -corrected, _within_bounds(point, target - point.levels))
-    return _Search(point, direction, jnp.ones(()), moves, changes, remembered, relaxation)
+    return _SweepState(point, direction, jnp.ones(()), moves, changes, remembered, relaxation)
 
 
 def _metric(task: Task, stage: Stage, point: Iterate) -> Schedule:

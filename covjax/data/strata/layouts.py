@@ -25,7 +25,7 @@ _ROW_WORDS = {"participant", "part", "contactor", "respondent", "ego", "from", "
 _COLUMN_WORDS = {"contact", "contactee", "contacted", "cnt", "alter", "to", "destination", "target", "col"}
 
 
-class Axis(NamedTuple):
+class GroupAxis(NamedTuple):
     stratum: str
     groups: tuple[str, ...]
 
@@ -146,7 +146,7 @@ def groups_in(cells: Cells, column: str) -> list[str]:
     return list(_coded(cells.columns[place])[0])
 
 
-def read_array(cells: Cells, axes: Sequence[Axis], column: str | None, index: Sequence[str]) -> Labelled:
+def read_array(cells: Cells, axes: Sequence[GroupAxis], column: str | None, index: Sequence[str]) -> Labelled:
     """`column` holds the values of a long table, and `index` its labels, one for each axis."""
     if index and len(index) != len(axes):
         raise InputError(f"`index` names {len(index)} columns. Give one for each of the {len(axes)} in `by`.")
@@ -175,7 +175,7 @@ def _coded(cells: Sequence[str]) -> tuple[tuple[str, ...], np.ndarray]:
     return tuple(label for _, label in labels.values()), np.array([codes[cell] for cell in cells])
 
 
-def _label_columns(cells: Cells, axes: Sequence[Axis], value: int | None) -> list[int]:
+def _label_columns(cells: Cells, axes: Sequence[GroupAxis], value: int | None) -> list[int]:
     found: list[int] = []
     labels = {k: list(dict.fromkeys(column)) for k, column in enumerate(cells.columns) if k != value}
     for axis in axes:
@@ -245,7 +245,7 @@ def _repeated(cells: Cells, rows: np.ndarray, index: Sequence[int], value: int) 
     return InputError(f"{cause} Column {has}. Choose rows with where = {{ {example} }}.")
 
 
-def _bare_list(cells: Cells, axis: Axis, value: int | None) -> Labelled:
+def _bare_list(cells: Cells, axis: GroupAxis, value: int | None) -> Labelled:
     if len(cells.lines) == 1 and len(cells.columns) > 1 and value is None:
         numeric = [k for k, column in enumerate(cells.columns) if is_number(column[0])]
         labels = tuple(cells.headings[k] for k in numeric) if cells.headings else None
@@ -259,7 +259,7 @@ def _bare_list(cells: Cells, axis: Axis, value: int | None) -> Labelled:
     return Labelled(cells.numbers([value])[:, 0], (None,), cells.headings[value] if cells.headings else None)
 
 
-def _is_wide(cells: Cells, axes: Sequence[Axis]) -> bool:
+def _is_wide(cells: Cells, axes: Sequence[GroupAxis]) -> bool:
     if cells.headings and max(recognised(cells.headings[1:], axis.groups) for axis in axes) >= 0.5:
         return True
     text = sum(not mostly_numbers(column[:50]) for column in cells.columns)
@@ -267,7 +267,7 @@ def _is_wide(cells: Cells, axes: Sequence[Axis]) -> bool:
     return text < 2 and not (repeats and len(_label_columns(cells, axes, None)) == 2)
 
 
-def _wide(cells: Cells, axes: Sequence[Axis]) -> Labelled:
+def _wide(cells: Cells, axes: Sequence[GroupAxis]) -> Labelled:
     if cells.headings is None and _is_counted([column[0] for column in cells.columns], cells, axes[1]):
         cells.headings = [column.pop(0) for column in cells.columns]
         del cells.lines[0]
@@ -304,7 +304,7 @@ def _wide(cells: Cells, axes: Sequence[Axis]) -> Labelled:
     return Labelled(values, (rows, columns))
 
 
-def _is_counted(row: Sequence[str], cells: Cells, axis: Axis) -> bool:
+def _is_counted(row: Sequence[str], cells: Cells, axis: GroupAxis) -> bool:
     """Whether a first row of numbers is a row of headings, as 0, 1, 2 or 0, 5, 10 above a square is."""
     is_extra = len(cells.lines) == len(row) + 1
     return is_extra and (are_positions(row) or (recognised(row, axis.groups) == 1 and all(age_spans(row))))
@@ -314,9 +314,9 @@ def _letters(label: str) -> str:
     return re.sub(r"[\W_]", "", label)
 
 
-def _suits(rows: Sequence[str] | None, columns: Sequence[str] | None, axes: Sequence[Axis]) -> float:
+def _suits(rows: Sequence[str] | None, columns: Sequence[str] | None, axes: Sequence[GroupAxis]) -> float:
     return recognised(rows or (), axes[0].groups) + recognised(columns or (), axes[1].groups)
 
 
-def _unless_positions(labels: tuple[str, ...] | None, axis: Axis) -> tuple[str, ...] | None:
+def _unless_positions(labels: tuple[str, ...] | None, axis: GroupAxis) -> tuple[str, ...] | None:
     return None if labels and are_positions(labels) and recognised(labels, axis.groups) < 1 else labels

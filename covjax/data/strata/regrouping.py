@@ -7,14 +7,14 @@ import numpy as np
 
 from covjax.core.errors import InputError, located
 from covjax.data.strata.labels import Match, match
-from covjax.data.strata.layouts import Axis, Labelled
+from covjax.data.strata.layouts import GroupAxis, Labelled
 from covjax.data.wording import listed, quoted
 
 Regroup = Literal["sum", "mean"]
 Population = Callable[[str, tuple[str, ...]], np.ndarray]  # the people in these groups of a stratum
 
 
-def with_labels(table: Labelled, axes: Sequence[Axis], own: Sequence[str], notes: list[str]) -> Labelled:
+def with_labels(table: Labelled, axes: Sequence[GroupAxis], own: Sequence[str], notes: list[str]) -> Labelled:
     """Where the table has no labels, its groups are `own`, or else the study's, in their order."""
     labels = [given or tuple(own) or axis.groups for given, axis in zip(table.labels, axes, strict=True)]
     if table.values.shape != (wanted := tuple(map(len, labels))):
@@ -30,7 +30,7 @@ def with_labels(table: Labelled, axes: Sequence[Axis], own: Sequence[str], notes
 
 def regroup(
     table: Labelled,
-    axes: Sequence[Axis],
+    axes: Sequence[GroupAxis],
     notes: list[str],
     *,
     how: Regroup | None = None,
@@ -69,7 +69,7 @@ def regroup(
     return values
 
 
-def _check_rule(found: Match, labels: Sequence[str], axis: Axis, rule: str | None) -> None:
+def _check_rule(found: Match, labels: Sequence[str], axis: GroupAxis, rule: str | None) -> None:
     if rule is None:
         raise InputError(
             f"its {len(labels)} ages are not the {len(axis.groups)} groups of {axis.stratum}. Add "
@@ -83,7 +83,9 @@ def _check_rule(found: Match, labels: Sequence[str], axis: Axis, rule: str | Non
         )
 
 
-def _shares(members: np.ndarray, labels: Sequence[str], axis: Axis, population: Population) -> np.ndarray:
+def _shares(
+    members: np.ndarray, labels: Sequence[str], axis: GroupAxis, population: Population
+) -> np.ndarray:
     needed = members[members.sum(axis=1) > 1].any(axis=0)
     people = np.ones(len(labels))
     people[needed] = population(axis.stratum, tuple(np.array(labels)[needed].tolist()))

@@ -20,7 +20,7 @@ from covjax.data.table import Data
 from covjax.data.wording import counted, find_name, fold_name, listed, quoted
 
 
-class Part(NamedTuple):
+class GroupSeries(NamedTuple):
     """The rows of `column` that have each of these groups, by the heading of the column that names it."""
 
     column: str
@@ -29,7 +29,7 @@ class Part(NamedTuple):
 
 def read_parts(
     source: Any,
-    parts: Mapping[str, Part],
+    parts: Mapping[str, GroupSeries],
     *,
     where: Mapping[str, object],
     options: ReadOptions,
@@ -102,7 +102,7 @@ def _labels(
     return {group: np.array(labels)[row].tolist() for group, row in zip(groups, members, strict=True)}
 
 
-def _joined(tables: Mapping[str, Data], parts: Mapping[str, Part], notes: list[str]) -> Data:
+def _joined(tables: Mapping[str, Data], parts: Mapping[str, GroupSeries], notes: list[str]) -> Data:
     """A part with no table is zero throughout."""
     (first_name, first), *_ = tables.items()
     time = reduce(np.union1d, (table.time for table in tables.values()))

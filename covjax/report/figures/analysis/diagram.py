@@ -16,7 +16,7 @@ from covjax.model.structure import Arrow, Structure
 from covjax.model.syntax import Name, Node, Number, Product, Sum
 from covjax.report import style
 from covjax.report.blocks import Context
-from covjax.report.figures.analysis.layout import Sheet, grid
+from covjax.report.figures.analysis.layout import DiagramSheet, grid
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,7 +50,7 @@ def flow_diagram(structure: Structure, flows: Mapping[str, "Formula"], context: 
     half_box = np.array([half_width, 0.2 + _WORDS_LINE / 2 * lines])
     pitch = np.array([2 * half_box[0] + 0.85, -1.05 - 2 * half_box[1]])
     centres = {name: pitch * place for name, place in grid(structure, influences).items()}
-    sheet = Sheet(centres, half_box)
+    sheet = DiagramSheet(centres, half_box)
     fig, (axes,) = style.figure()
 
     def half(ends: Ends) -> np.ndarray:

@@ -55,7 +55,7 @@ def _longest_chain(names: list[str], before: Mapping[str, list[str]], infected: 
     return max(chains.values(), key=merit)
 
 
-class Sheet:
+class DiagramSheet:
     """Remembers what has been drawn, and puts each new thing where it is least in the way."""
 
     def __init__(self, centres: Mapping[str, np.ndarray], half_box: np.ndarray) -> None:

@@ -13,7 +13,7 @@ from covjax.report.blocks import (
     Block,
     Chart,
     Context,
-    Formula,
+    Equation,
     Heading,
     Section,
     Text,
@@ -71,7 +71,7 @@ def _(result: Formulas, context: Context) -> Section:
         )
     for title, (first, *rest) in groups.items():
         # A terminal prints no headings, so the title goes with the first line's text.
-        blocks += [Heading(title), Formula(first.latex, f"\n# {title}\n{first.text}"), *rest]
+        blocks += [Heading(title), Equation(first.latex, f"\n# {title}\n{first.text}"), *rest]
     blocks += [Text(note, terminal=True) for note in notes]
     count = len(structure.compartments)
     names = listed(map(context.named, structure.compartments))
@@ -121,15 +121,15 @@ def _missing(result: Formulas) -> list[str]:
     return [f"There is no formula for {listed(names)}, because {reason}." for reason, names in parts.items()]
 
 
-def _groups(result: Formulas) -> dict[str, list[Formula]]:
-    def lines(formulas: Mapping[str, derived.Formula], latex: str, text: str) -> list[Formula]:
+def _groups(result: Formulas) -> dict[str, list[Equation]]:
+    def lines(formulas: Mapping[str, derived.Formula], latex: str, text: str) -> list[Equation]:
         sides = (with_indices(name, result.structure.strata, result.indices) for name in formulas)
         return [
             _line(latex.replace("@", typeset), text.replace("@", plain), formula)
             for (plain, typeset), formula in zip(sides, formulas.values(), strict=True)
         ]
 
-    def adjoints(formulas: Mapping[str, derived.Formula], latex: str, text: str) -> list[Formula]:
+    def adjoints(formulas: Mapping[str, derived.Formula], latex: str, text: str) -> list[Equation]:
         return [
             _line(
                 latex.replace("@", name_latex(name)), text.replace("@", result.adjoint_names[name]), formula
@@ -137,7 +137,7 @@ def _groups(result: Formulas) -> dict[str, list[Formula]]:
             for name, formula in formulas.items()
         ]
 
-    def single(formula: derived.Formula | None, latex: str, text: str) -> list[Formula]:
+    def single(formula: derived.Formula | None, latex: str, text: str) -> list[Equation]:
         return [_line(latex, text, formula)] if formula else []
 
     moving = {name: index for name, index in result.sensitivity.items() if index.text != "0"}
@@ -166,11 +166,11 @@ def _groups(result: Formulas) -> dict[str, list[Formula]]:
     return {title: formulas for title, formulas in groups.items() if formulas}
 
 
-def _line(latex: str, text: str, formula: derived.Formula) -> Formula:
-    return Formula(f"{latex} = {formula.latex}", f"{text} = {formula.brief}")
+def _line(latex: str, text: str, formula: derived.Formula) -> Equation:
+    return Equation(f"{latex} = {formula.latex}", f"{text} = {formula.brief}")
 
 
-def _matrix(name: str, rows: list[list[derived.Formula]] | None) -> Iterator[Formula]:
+def _matrix(name: str, rows: list[list[derived.Formula]] | None) -> Iterator[Equation]:
     """As a matrix where it fits a line, and else entry by entry."""
     if not rows:
         return
@@ -181,7 +181,7 @@ def _matrix(name: str, rows: list[list[derived.Formula]] | None) -> Iterator[For
     if width <= _WIDEST_MATRIX and len(rows) <= 10:
         body = r" \\ ".join(" & ".join(entry.latex for entry in row) for row in rows)
         text = ",\n     ".join(f"[{', '.join(entry.brief for entry in row)}]" for row in rows)
-        yield Formula(rf"{name} = \begin{{pmatrix}} {body} \end{{pmatrix}}", f"{name} = [{text}]")
+        yield Equation(rf"{name} = \begin{{pmatrix}} {body} \end{{pmatrix}}", f"{name} = [{text}]")
         return
     for i, row in enumerate(rows, 1):
         for j, entry in enumerate(row, 1):
