@@ -17,7 +17,7 @@ from covjax.study.schema import FileKeys, GroupKeys, StudyFile, validate
 from covjax.study.strata_section import by_group, read_strata
 
 if TYPE_CHECKING:
-    from covjax.data.strata.layouts import Cells, Labelled
+    from covjax.data.strata.layouts import Cells, GroupAxis, Labelled
 
 _SUFFIX = re.compile(r"\.(csv|tsv|txt|xlsx?|gz|zip)$", re.IGNORECASE)
 _POPULATION = re.compile(r"N|(?i:(total[ _]?)?(pop(ulation)?|people|persons|inhabitants)([ _]?(total|\d+))?)")
