@@ -28,6 +28,7 @@ class Survey(NamedTuple):
     too_many_stops: Buffer
     has_steps: bool  # whether a comparison or a rounding depends on the state or on a control
     has_triggers: bool  # whether an event does
+    acting: tuple[bool, ...]  # for each entry of the state, whether anything depends on it
 
 
 def survey(task: Task) -> Survey:
@@ -48,11 +49,11 @@ def statement(task: Task, t: Array, point: Array) -> Array:
 
 
 @kernel
-def _survey(task: Task) -> tuple[Stops, Timetable, Array, Array, Array, bool, bool]:
+def _survey(task: Task) -> tuple[Stops, Timetable, Array, Array, Array, bool, bool, tuple[bool, ...]]:
     begin, point = task.problem.start_time, _typical_point(task)
     switches, events = _switches(task)
     stops, too_many = task.for_each_draw(_stops)
-    first = jax.tree.map(lambda leaf: leaf[0], stops)
+    first, is_read = jax.tree.map(lambda leaf: leaf[0], stops), switches.reads[: task.size]
 
     def rates(t: Array, point: Array) -> Array:
         return task.equations(point[task.size :]).rates(t, point[: task.size])
@@ -70,6 +71,7 @@ def _survey(task: Task) -> tuple[Stops, Timetable, Array, Array, Array, bool, bo
         jnp.any(too_many),
         bool(np.any(switches.on_state & ~switches.is_kink)),
         events is not None and bool(events.on_state.any()),
+        tuple((is_read | (task.has_events or not is_read.any())).tolist()),
     )
 
 

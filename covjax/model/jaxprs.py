@@ -109,6 +109,22 @@ class Program:
         }
         return dataclasses.replace(self, constants=constants)
 
+    def reads(self, slot: int, size: int) -> np.ndarray:
+        """For each entry of the vector in `slot`, whether the outputs may depend on it."""
+        is_read, parts = np.zeros(size, dtype=bool), {slot: np.arange(size)}
+        for operation in self.operations:
+            whole, cut = parts.get(next(iter(operation.inputs), -1)), operation.parameters
+            if whole is not None and operation.name == "slice" and not cut["strides"]:
+                parts[operation.outputs[0]] = whole[cut["start_indices"][0] : cut["limit_indices"][0]]
+            elif whole is not None and operation.name == "unstack":
+                parts.update(zip(operation.outputs, whole, strict=True))
+            else:
+                for used in filter(parts.__contains__, operation.inputs):
+                    is_read[parts[used]] = True
+        for used in filter(parts.__contains__, self.outputs):
+            is_read[parts[used]] = True
+        return is_read
+
     def is_counted(self, comparison: Operation) -> bool:
         """Whether all that is asked of an array of comparisons is how many hold."""
         users = defaultdict(list)

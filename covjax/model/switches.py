@@ -95,7 +95,7 @@ class Switches:
             self.is_partial |= operation.name in _PARTIAL and (result.time or result.state)
             traits.update(dict.fromkeys(operation.outputs, result))
 
-        self.size = len(found)
+        self.size, self.reads = len(found), self._program.reads(1, y.size)
         self.is_floor = np.array([kind == Kind.FLOOR for kind, _, _ in found], dtype=bool)
         self.is_kink = np.array([kind == Kind.KINK for kind, _, _ in found], dtype=bool)
         self.on_state = np.array([of.state for _, of, _ in found], dtype=bool)

@@ -14,6 +14,7 @@ from covjax.model import dynamics
 FIRST_INTERVALS = 32
 _LARGE_MODEL = 40  # compartments and controls
 _LONG_TAPE = 30_000
+MOST_EASING = 64.0
 _ROUGHEST = 1e-2  # the most that a tolerance is eased to
 
 
@@ -30,7 +31,7 @@ class Accuracy(NamedTuple):
 
     def easing(self, count: int) -> float:
         """How much rougher its steps may be on a mesh of `count` intervals, which only prepares the next."""
-        easing = 1.0 if count >= self.min_intervals else 8.0 if count > FIRST_INTERVALS else 64.0
+        easing = 1.0 if count >= self.min_intervals else 8.0 if count > FIRST_INTERVALS else MOST_EASING
         return float(np.clip(_ROUGHEST / self.tolerance, 1.0, easing))
 
 

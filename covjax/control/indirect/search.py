@@ -33,7 +33,7 @@ def meshes(
     survey: Survey, start: Start, accuracy: Accuracy, *, first_order: bool = False
 ) -> Iterator[Candidate]:
     method = newton_meshes if suits_newton(survey.task) and not first_order else sweep_meshes
-    return method(survey.task, survey.timetable, start, accuracy, float(survey.size))
+    return method(survey, start, accuracy)
 
 
 def compile_meshes(survey: Survey, start: Start, accuracy: Accuracy) -> None:

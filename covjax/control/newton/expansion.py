@@ -1,10 +1,11 @@
 """The two passes of Newton's method that depend on the model: a trial policy, and exact second derivatives.
 
-A *point* is the state, the levels and the running totals (the objective, then each budget), in one vector.
-Each interval maps the point at its start to that at its end. The totals act on nothing, so derivatives
-are taken by the state and the levels alone: the point's *causes*.
+A *point* is the acting states, the levels and the running totals (the objective, then each budget), in one
+vector. A state acts if anything depends on it, as the dead seldom do. Each interval maps the point at its
+start to that at its end. Totals act on nothing, so derivatives are taken by the rest: the point's *causes*.
 """
 
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ from covjax.control.task import Levels, Schedule, Task
 from covjax.core.compilation import Buffer, kernel
 from covjax.simulation.small_matrices import congruent, matmul, matvec
 
+Acting = tuple[bool, ...]
 _TO_BOUND = 0.995  # of its distance from a bound, the most that a level moves in one step
 
 
@@ -44,6 +46,7 @@ class Expansion(NamedTuple):
 @kernel
 def try_step(
     task: Task,
+    acting: Acting,
     mesh: Mesh,
     changes: Buffer,
     stepping: Stepping,
@@ -55,11 +58,11 @@ def try_step(
 
     That feedback keeps an unstable epidemic near the predicted path, and corrects for curved constraints.
     """
-    size = task.size
+    size = sum(acting)
     levels: Schedule = points[:, size : size + task.columns]
 
     def feedback(index: Array, y: Array, totals: Array, kept: Levels) -> Levels:
-        shift = jnp.append(jnp.concatenate([y, kept, totals]) - row(points, index), length)
+        shift = jnp.append(jnp.concatenate([_picked(y, acting), kept, totals]) - row(points, index), length)
         old = row(levels, index)
         move = matvec(row(gains, index), shift)
         return old + jnp.clip(move, -_TO_BOUND * old, _TO_BOUND * (1 - old))
@@ -71,7 +74,7 @@ def try_step(
     )
     return Trial(
         forward,
-        jnp.concatenate([forward.states[:-1], forward.levels, forward.totals[:-1]], axis=1),
+        jnp.concatenate([_picked(forward.states[:-1], acting), forward.levels, forward.totals[:-1]], axis=1),
         jnp.where(forward.finished, totals[0] + terminal, jnp.inf),
         task.size_of(totals[0] + terminal, terminal),
         excesses(task, mesh, forward.levels, forward.states, totals[1:]),
@@ -80,24 +83,35 @@ def try_step(
 
 @kernel
 def expand(
-    task: Task, mesh: Mesh, stepping: Stepping, forward: Forward, adjoints: Buffer, multipliers: PerConstraint
+    task: Task,
+    acting: Acting,
+    mesh: Mesh,
+    stepping: Stepping,
+    forward: Forward,
+    adjoints: Buffer,
+    multipliers: PerConstraint,
 ) -> Expansion:
     """`adjoints` price the point at the end of each interval, and `multipliers` the constraints."""
-    size, capacity = forward.states.shape[1], len(forward.levels)
+    size, capacity = sum(acting), len(forward.levels)
     causes, point = size + task.columns, adjoints.shape[1]
 
+    def state_at(edge: Array) -> Array:
+        return _picked(row(forward.states, edge), acting)
+
     def limits_at(t: Array, where: Array) -> Array:
-        return limit_excess(task, task.clock(t, where[size:])[0], where[:size], where[size:])
+        return limit_excess(task, task.clock(t, where[size:])[0], _placed(where[:size], acting), where[size:])
 
     def through_step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         count, index, adjoint, transition, hessian = carry
         t, length, _, y = forward.step(count - 1)
 
         def moved(where: Array) -> Array:
-            change = take_step(task, stepping, t, length, where[:size], where[size:])[0]
-            return jnp.concatenate([where[:size] + change[:size], where[size:], change[size:]])
+            change = take_step(task, stepping, t, length, _placed(where[:size], acting), where[size:])[0]
+            return jnp.concatenate(
+                [where[:size] + _picked(change, acting), where[size:], change[task.size :]]
+            )
 
-        here = jnp.concatenate([y, row(forward.levels, index)])
+        here = jnp.concatenate([_picked(y, acting), row(forward.levels, index)])
         gradient, jacobian, curvature = _derivatives(moved, here, adjoint)
         onward = jacobian[:, :causes]
         return (
@@ -112,7 +126,7 @@ def expand(
         count, tables = carry
         index = mesh.count - 1 - done
         level = row(forward.levels, index)
-        ends = jnp.stack([jnp.concatenate([row(forward.states, index + side), level]) for side in (0, 1)])
+        ends = jnp.stack([jnp.concatenate([state_at(index + side), level]) for side in (0, 1)])
         times = inner_times(row(mesh.edges, index), row(mesh.edges, index + 1))
         gradients, jacobians, curvatures = jax.vmap(
             lambda t, where, prices: _derivatives(lambda where: limits_at(t, where), where, prices)
@@ -130,7 +144,7 @@ def expand(
         )
 
     def at_end(where: Array) -> Array:
-        y, level, totals = where[:size], where[size:causes], where[causes:]
+        y, level, totals = _placed(where[:size], acting), where[size:causes], where[causes:]
         t = task.clock(mesh.edges[-1], level)[0]
         return jnp.append(totals[0] + task.terminal(t, y), end_excess(task, t, y, level, totals[1:]))
 
@@ -138,20 +152,36 @@ def expand(
     start = (forward.steps, tuple(jnp.zeros((capacity, *shape)) for shape in shapes))
     tables = jax.lax.fori_loop(0, mesh.count, through_interval, start)[1]
     last = jnp.concatenate(
-        [
-            row(forward.states, mesh.count),
-            row(forward.levels, mesh.count - 1),
-            row(forward.totals, mesh.count),
-        ]
+        [state_at(mesh.count), row(forward.levels, mesh.count - 1), row(forward.totals, mesh.count)]
     )
     _, jacobian, hessian = map(_finite, _derivatives(at_end, last, jnp.append(1.0, multipliers.ends)))
     return Expansion(*tables, jacobian[:, 0], hessian, jacobian[:, 1:].T)  # type: ignore[call-arg]
 
 
+def _runs(acting: Acting) -> list[tuple[bool, int, int]]:
+    """Neighbours that all act or all do not, since slices differentiate far faster than indices."""
+    cuts = [0, *(k for k in range(1, len(acting)) if acting[k] != acting[k - 1]), len(acting)]
+    return [(acting[first], first, last) for first, last in itertools.pairwise(cuts)]
+
+
+def _picked(states: Array, acting: Acting) -> Array:
+    return jnp.concatenate([states[..., first:last] for acts, first, last in _runs(acting) if acts], axis=-1)
+
+
+def _placed(picked: Array, acting: Acting) -> Array:
+    """A whole state, with zeros where nothing will look."""
+    return jnp.concatenate(
+        [
+            picked[sum(acting[:first]) : sum(acting[:last])] if acts else jnp.zeros(last - first)
+            for acts, first, last in _runs(acting)
+        ]
+    )
+
+
 def _derivatives(function: Any, x: Array, prices: Array) -> tuple[Array, Array, Array]:
     """The gradient of `prices @ function`, the Jacobian of `function`, and the Hessian of the former.
 
-    The Jacobian has a row for each entry of `x`: XLA multiplies ten times slower by a transposed matrix.
+    The Jacobian has a row for each entry of `x`: XLA multiplies several times slower by a transposed matrix.
     """
 
     def value_and_gradient(x: Array) -> tuple[tuple[Array, Array], Array]:

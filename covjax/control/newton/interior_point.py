@@ -9,13 +9,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from covjax.control.constraints import PerConstraint, equalities
-from covjax.control.indirect.candidate import Accuracy, Candidate, Start
+from covjax.control.indirect.candidate import MOST_EASING, Accuracy, Candidate, Start
 from covjax.control.indirect.steps import Stepping
-from covjax.control.mesh import Mesh, Timetable, padded, transfer
+from covjax.control.mesh import Mesh, padded, transfer
 from covjax.control.newton.barrier import Elastic, bound_multipliers, near
 from covjax.control.newton.expansion import Expansion, Trial, expand, try_step
 from covjax.control.newton.riccati import Barrier, NewtonStep, newton_step
 from covjax.control.starts import bring_within_reach
+from covjax.control.survey import Survey
 from covjax.control.task import Schedule, Task
 from covjax.core.compilation import to_numpy
 
@@ -24,6 +25,7 @@ MAX_ITERATIONS = 200  # on one mesh
 # barrier saves steps, but draws all starts to one optimum, and so hides the others.
 _FIRST_MU, _CLOSE_MU, _FIRST_RHO, _MAX_RHO = 3e-2, 1e-4, 100.0, 1e9
 _MAX_POINT = 160
+_CORRECTIONS, _OVERSHOOT = 2, 1.2
 _MAX_STUMBLES = 15  # very short steps in a row
 
 
@@ -38,16 +40,16 @@ def suits_newton(task: Task) -> bool:
     )
 
 
-def newton_meshes(
-    task: Task, timetable: Timetable, start: Start, accuracy: Accuracy, size: float
-) -> Iterator[Candidate]:
-    """The result on each mesh in turn. `size` is a guess at that of the objective."""
-    tolerance = float(accuracy.tolerance)
-    search = _InteriorPoint(task, timetable, accuracy, start, size)
+def newton_meshes(survey: Survey, start: Start, accuracy: Accuracy) -> Iterator[Candidate]:
+    """The result on each mesh in turn."""
+    task, timetable, tolerance = survey.task, survey.timetable, float(accuracy.tolerance)
+    search = _InteriorPoint(survey, accuracy, start)
     coarser, coarser_violation, was_stationary = np.inf, np.inf, True
     while True:
         with np.errstate(all="ignore"):
-            stationary = search.minimise(tolerance * max(0.1, accuracy.easing(search.mesh.count) / 64))
+            stationary = search.minimise(
+                tolerance * max(0.1, accuracy.easing(search.mesh.count) / MOST_EASING)
+            )
             objective, violation, count = search.objective, search.violation, int(search.mesh.count)
             exact = timetable.is_stepwise and not search.limits_depend_on_state
             settled = bool(
@@ -58,27 +60,30 @@ def newton_meshes(
             hopeless |= not (stationary or was_stationary)
             done = hopeless or 2 * count > accuracy.capacity or (settled and count >= accuracy.min_intervals)
             found = search.candidate(stationary and violation <= 10 * tolerance, settled)
-            # This brings levels to their bounds. A floor keeps the wider margin, since it allows no error.
+            # A floor keeps the wider margin, since it allows no error.
             has_floor = any(limit.kind == "floor" for limit in task.problem.limits)
-            if done and found.stationary and not has_floor and search.minimise(1e-3 * tolerance):
+            if done and found.stationary and not has_floor and search.polish():
                 found = search.candidate(True, settled)
         yield found
         if done:
             return
         coarser, coarser_violation, was_stationary = objective, violation, stationary
         with np.errstate(all="ignore"):
-            search.refine()
+            # Where a finer mesh gives no freedom, the work is done on this one, whose steps are fewer.
+            is_solved = exact and stationary and search.polish()
+            search.refine(keep_barrier=is_solved)
+            while is_solved and search.mesh.count < min(accuracy.min_intervals, accuracy.capacity // 2 + 1):
+                search.refine(keep_barrier=True)
 
 
 class _InteriorPoint:
     """Constraints are one flat vector here: the limits at both ends of each interval, then all at the end."""
 
-    def __init__(
-        self, task: Task, timetable: Timetable, accuracy: Accuracy, start: Start, size: float
-    ) -> None:
-        self.task, self.timetable, self.accuracy = task, timetable, accuracy
+    def __init__(self, survey: Survey, accuracy: Accuracy, start: Start) -> None:
+        task, timetable, size = survey.task, survey.timetable, float(survey.size)
+        self.task, self.timetable, self.accuracy, self.acting = task, timetable, accuracy, survey.acting
         self.steppings = list(accuracy.steppings())
-        self.states = task.size
+        self.states = sum(self.acting)
         self.terms = (
             2 * int(timetable.active.sum()) + len(task.problem.limits) + len(task.problem.constraints)
         )
@@ -120,7 +125,9 @@ class _InteriorPoint:
         self._accept(trial)
 
     def _try(self, gains: np.ndarray, length: float) -> Trial:
-        return try_step(self.task, self.mesh, self.changes, self.stepping, self.points, gains, length)
+        return try_step(
+            self.task, self.acting, self.mesh, self.changes, self.stepping, self.points, gains, length
+        )
 
     def _accept(self, trial: Trial) -> None:
         self.trial, self.points = trial, trial.points
@@ -174,9 +181,15 @@ class _InteriorPoint:
         for _ in range(MAX_ITERATIONS * np.isfinite(self.objective)):
             multipliers = self._shaped(self.weights * self.multipliers)
             expansion = expand(
-                self.task, self.mesh, self.stepping, self.trial.forward, self.adjoints, multipliers
+                self.task,
+                self.acting,
+                self.mesh,
+                self.stepping,
+                self.trial.forward,
+                self.adjoints,
+                multipliers,
             )
-            step = self._direction(expansion)
+            step = self._corrected_direction(expansion)
             if step is None:
                 return False
             decrement = float(step.decrement)
@@ -216,6 +229,25 @@ class _InteriorPoint:
                 self.mu = max(0.1 * self.mu, gap * self.size / self.terms)
         return False
 
+    def polish(self) -> bool:
+        """Bring levels to their bounds, unless they are there. Says whether it did."""
+        gap = 1e-3 * float(self.accuracy.tolerance)
+        return self.terms * self.mu > 1.5 * gap * self.size and self.minimise(gap)
+
+    def _corrected_direction(self, expansion: Expansion) -> NewtonStep | None:
+        """A step that would run into walls is solved for again, with the multipliers that it calls for.
+
+        That needs no new derivatives, and saves over a third of the iterations under many limits and bounds.
+        """
+        self.damping = self.damping / 8 if self.damping > 1e-7 * self.size else 0.0
+        step = self._direction(expansion)
+        for _ in range(_CORRECTIONS):
+            if step is None or self._reach(step) < _OVERSHOOT:
+                break
+            self._move_multipliers(step)
+            step = self._direction(expansion)
+        return step
+
     def _direction(self, expansion: Expansion) -> NewtonStep | None:
         """The Newton step, damped until the problem that it solves is convex."""
         elastic, self.bounds = self.elastic, near(self.bounds, self.mu / self.room)
@@ -228,7 +260,6 @@ class _InteriorPoint:
             self._shaped(self.weights * self.curvatures),
             self._by_level(self.mu / self.room[1] - self.mu / self.room[0]),
         )
-        self.damping = self.damping / 8 if self.damping > 1e-7 * self.size else 0.0
         while self.damping < 1e20 * self.size:
             barrier = Barrier(*shared, self._by_level(np.sum(self.bounds / self.room, axis=0) + self.damping))
             step = newton_step(expansion, barrier, self.changes, self.mesh.count, self.states)
@@ -257,11 +288,7 @@ class _InteriorPoint:
             length *= 0.4 if length > 0.1 else 0.2
         else:
             return 0.0
-        # Multipliers take the whole step, so that the next direction knows of a wall that cut this one short.
-        wanted = self.slopes + self.curvatures * self._flat(step.excess)
-        self.multipliers = self.elastic.towards(self.multipliers, wanted)
-        moves = np.asarray(step.moves)[:, self.states :][:, : self.task.columns][self.changes]
-        self.bounds = bound_multipliers(self.mu, self.room, self.bounds, np.stack([moves, -moves]))
+        self._move_multipliers(step)
         adjoints = np.asarray(step.adjoints)
         self.adjoints, self.first_adjoint = (
             adjoints[:, 0] + length * adjoints[:, 1],
@@ -270,7 +297,23 @@ class _InteriorPoint:
         self._accept(trial)
         return length
 
-    def refine(self) -> None:
+    def _level_moves(self, step: NewtonStep) -> np.ndarray:
+        moves = np.asarray(step.moves)[:, self.states :][:, : self.task.columns][self.changes]
+        return np.stack([moves, -moves])
+
+    def _reach(self, step: NewtonStep) -> float:
+        """The most that the step takes of the room to any bound or inequality."""
+        under = self.elastic.split(self.excess)[0]
+        walls = np.where(self.equal | (self.excess > 0), 0.0, self._flat(step.excess) / under)
+        return max(np.max(-self._level_moves(step) / self.room), np.max(walls, initial=0.0))
+
+    def _move_multipliers(self, step: NewtonStep) -> None:
+        """By the whole step, so that the next direction knows of a wall that cut this one short."""
+        wanted = self.slopes + self.curvatures * self._flat(step.excess)
+        self.multipliers = self.elastic.towards(self.multipliers, wanted)
+        self.bounds = bound_multipliers(self.mu, self.room, self.bounds, self._level_moves(step))
+
+    def refine(self, *, keep_barrier: bool) -> None:
         old, (levels, states) = (
             self.mesh,
             to_numpy((self.trial.forward.levels, self.trial.forward.states)),
@@ -292,11 +335,18 @@ class _InteriorPoint:
         charged = self.weights @ (
             self.elastic.rho * np.where(self.equal, np.abs(self.excess), self.excess.clip(0))
         )
-        self.mu = max(10 * self.mu, min(0.1 * charged, 0.01 * self.size) / self.terms)
+        self.mu = max(
+            (1 if keep_barrier else 10) * self.mu, min(0.1 * charged, 0.01 * self.size) / self.terms
+        )
         self.bounds = self.mu / self.room
+        if keep_barrier:
+            self.multipliers = self.elastic.slope(self.excess)
 
     def candidate(self, stationary: bool, settled: bool) -> Candidate:
-        adjoints = np.vstack([self.first_adjoint, self.adjoints[: self.mesh.count]])[:, : self.states]
+        adjoints = np.zeros((self.mesh.count + 1, len(self.acting)))
+        adjoints[:, self.acting] = np.vstack([self.first_adjoint, self.adjoints[: self.mesh.count]])[
+            :, : self.states
+        ]
         return Candidate(
             self.mesh,
             np.asarray(self.trial.forward.levels),

@@ -14,6 +14,7 @@ from covjax.control.constraints import violations, weighted_sums
 from covjax.control.indirect.candidate import Accuracy, Candidate, Start
 from covjax.control.indirect.steps import Stepping
 from covjax.control.mesh import Timetable, library_of, transfer
+from covjax.control.survey import Survey
 from covjax.control.sweep.forward_backward import MAX_SWEEPS, Descent, sweep
 from covjax.control.sweep.merit import Stage
 from covjax.control.sweep.multipliers import updated_multipliers, zero_multipliers
@@ -41,11 +42,10 @@ class Progress(NamedTuple):
     done: Buffer
 
 
-def sweep_meshes(
-    task: Task, timetable: Timetable, start: Start, accuracy: Accuracy, size: float
-) -> Iterator[Candidate]:
-    """The sweep's result on each mesh in turn. `size` is a guess at that of the objective."""
-    progress, steppings, history = _first(task, timetable, start, size), list(accuracy.steppings()), []
+def sweep_meshes(survey: Survey, start: Start, accuracy: Accuracy) -> Iterator[Candidate]:
+    """The sweep's result on each mesh in turn."""
+    task, timetable, steppings, history = survey.task, survey.timetable, list(accuracy.steppings()), []
+    progress = _first(task, timetable, start, float(survey.size))
     while True:
         count = progress.stage.mesh.count
         stepping = steppings[0].eased(1.0 if timetable.is_stepwise else accuracy.easing(count))
