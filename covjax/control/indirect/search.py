@@ -15,10 +15,11 @@ from covjax.control.sweep.refinement import sweep_meshes
 from covjax.core.devices import on_all_cores
 from covjax.model.vectorised import is_small
 
-_RANDOM_STARTS, _SEASONAL_STARTS = (8, 48), (32, 160)  # the fewest and the most
+# The fewest and the most random starts. In a small model they are cheap.
+_RANDOM_STARTS, _SMALL_MODEL_STARTS, _SEASONAL_STARTS = (8, 48), (24, 64), (32, 160)
 _BATCH, _SEED = 4, 0
 _UNSEEN = 0.1  # the share of starts that may be expected to lead to an optimum not yet seen
-_MAX_RIVALS = 4
+_MAX_RIVALS, _FEW_CONTROLS = 4, 6
 
 
 class Search(NamedTuple):
@@ -66,7 +67,8 @@ def search(survey: Survey, accuracy: Accuracy, *, widely: bool = False) -> Searc
     widely |= bool(survey.is_seasonal or (has_reviews and is_small(survey.task.problem.model)))
     widely |= _count_optima(firsts, tolerance) > 1
     if widely:
-        fewest, most = _SEASONAL_STARTS if survey.is_seasonal else _RANDOM_STARTS
+        usual = _SMALL_MODEL_STARTS if is_small(survey.task.problem.model) else _RANDOM_STARTS
+        fewest, most = _SEASONAL_STARTS if survey.is_seasonal else usual
         policies = _random_starts(timetable, starts["middle"], most)
         for first, last in itertools.pairwise([0, *range(fewest, most + 1, _BATCH)]):
             more = {
@@ -121,7 +123,7 @@ def best_of(candidates: list[Candidate], tolerance: float) -> Candidate:
 
 
 def best_constant(survey: Survey, accuracy: Accuracy, near: Candidate) -> Candidate:
-    """From the mean of a good policy; and where an iteration is cheap, from the usual starts too."""
+    """From the mean of a good policy, then from corners, which a large model tries only if it must."""
     timetable, problem = survey.timetable.constant(), survey.task.problem
     # A limit is kept at the edges, so it needs a fine mesh. Newton's method gets there from a coarse one.
     intervals = int(accuracy.min_intervals) if problem.limits else 2
@@ -131,17 +133,24 @@ def best_constant(survey: Survey, accuracy: Accuracy, near: Candidate) -> Candid
         accuracy._replace(min_intervals=np.asarray(intervals)),
     )
     start = Start.constant(timetable, 0.5, accuracy, first)
-    starts = [start._replace(levels=averaged(*near.policy, start.mesh, timetable))]
-    if not problem.constraints:
-        starts += [start._replace(levels=np.full_like(start.levels, level)) for level in (0.0, 1.0)]
+    tolerance = float(accuracy.tolerance)
+    runs = [meshes(survey, start._replace(levels=averaged(*near.policy, start.mesh, timetable)), accuracy)]
+    firsts = [next(runs[0])]
+    if is_small(problem.model) or not problem.constraints or not firsts[0].score(tolerance) < 1e150:
+        for corner in _corners(timetable.active, bool(problem.constraints)):
+            runs.append(meshes(survey, start._replace(levels=0 * start.levels + corner), accuracy))
+            firsts.append(next(runs[-1]))
+    best = best_of(firsts, tolerance)
+    finer = next(run for run, each in zip(runs, firsts, strict=True) if each is best)
+    while best.mesh.count < intervals and (found := next(finer, None)):
+        best = found
+    return best
 
-    def solved(start: Start) -> Candidate:
-        for found in meshes(survey, start, accuracy):
-            if found.mesh.count >= intervals:
-                break
-        return found
 
-    return best_of([solved(start) for start in starts], float(accuracy.tolerance))
+def _corners(active: np.ndarray, is_constrained: bool) -> np.ndarray:
+    """No control and all. Constraints can cut off either from where one of a few controls does the work."""
+    alone = np.eye(active.size)[active] if is_constrained and 1 < active.sum() <= _FEW_CONTROLS else []
+    return np.array([np.zeros(active.size), np.ones(active.size), *alone])
 
 
 def _race(
