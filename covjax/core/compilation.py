@@ -5,6 +5,7 @@ which for an ODE solve takes longer than running it. Here the key is made from t
 """
 
 import dataclasses
+import enum
 import functools
 import threading
 from collections.abc import Callable, Iterator
@@ -45,6 +46,20 @@ FASTER_COMPILER: dict[str, Any] = (
 
 _WIDE = {"xla_cpu_prefer_vector_width": 512}
 _UNOPTIMISED = {**FASTER_COMPILER, "xla_backend_optimization_level": 0}
+_NO_LIBRARY = (
+    {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_multi_thread_eigen": False} if _IS_MEASURED else {}
+)
+
+
+class Workload(enum.Enum):
+    """What one call of a kernel does, with the compiler's options for it."""
+
+    BRIEF = _UNOPTIMISED
+    SMALL_MATRICES = (
+        FASTER_COMPILER | _WIDE | _NO_LIBRARY
+    )  # calls to a library would cost more than they save
+    LARGE = FASTER_COMPILER | _WIDE
+
 
 _NO_NUMBERS = np.zeros(0)
 _tracing = threading.RLock()
@@ -255,8 +270,6 @@ def quick_kernel(function: Callable[P, R]) -> Kernel[P, R]:
     return Kernel(function, _UNOPTIMISED)
 
 
-def quick_kernel_if(is_brief: Callable[..., bool]) -> Callable[[Callable[P, R]], Kernel[P, R]]:
-    """A `kernel` stored unoptimised where `is_brief` says so of its positional arguments, and else wide."""
-    return lambda function: Kernel(
-        function, options_for=lambda *given: _UNOPTIMISED if is_brief(*given) else FASTER_COMPILER | _WIDE
-    )
+def kernel_for(workload: Callable[..., Workload]) -> Callable[[Callable[P, R]], Kernel[P, R]]:
+    """A `kernel` whose stored code suits the `workload` of its positional arguments."""
+    return lambda function: Kernel(function, options_for=lambda *given: workload(*given).value)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from covjax.simulation.margins import Scales
 from covjax.simulation.precision import negative_below
-from covjax.simulation.runge_kutta import interpolate, interpolate_slope
+from covjax.simulation.runge_kutta import DenseOutput, interpolate, interpolate_slope
 from covjax.simulation.switching import Verdict
 
 
@@ -39,20 +39,20 @@ class SignRecord(NamedTuple):
         return cls(jnp.abs(y[:size]), Negative.none()._replace(rates=jnp.zeros_like(y)))
 
     def after(
-        self, ends: Array, y: Array, powers: Array, verdict: Verdict, people: np.ndarray, scales: Scales
+        self, ends: Array, y: Array, dense: DenseOutput, verdict: Verdict, people: np.ndarray, scales: Scales
     ) -> "SignRecord":
         size = people.size
-        ends, y, powers, verdict = jax.lax.stop_gradient((ends, y[:size], powers, verdict))
+        ends, y, dense, verdict = jax.lax.stop_gradient((ends, y[:size], dense, verdict))
         largest = jnp.maximum(self.largest, verdict.after[:size])
         bound = jnp.where(people, negative_below(largest, scales.floor, scales.tolerance), -np.inf)
-        by_flow = jnp.minimum(verdict.before[:size], interpolate(y, powers[:, :size], 0.5)) < bound
+        by_flow = jnp.minimum(verdict.before[:size], y + dense.change(0.5, size)) < bound
         by_event = verdict.after[:size] < bound if verdict.fired.size else by_flow
         is_first = ~self.negative.found & jnp.any(by_flow | by_event)
 
         def located() -> Negative:
             slot = jnp.max(jnp.where(jnp.where(jnp.any(by_flow), by_flow, by_event), np.arange(size), -1))
             fired = jnp.where(verdict.fired & ~jnp.any(by_flow), np.arange(verdict.fired.size), -1)
-            event, length = jnp.max(fired, initial=-1), ends[1] - ends[0]
+            event, length, powers = jnp.max(fired, initial=-1), ends[1] - ends[0], dense.powers()
             share = jnp.where(event >= 0, 1.0, _crossing(y[slot], powers[:, slot]))
             rates = interpolate_slope(powers, share) / jnp.where(length > 0, length, 1.0)
             found = Negative(is_first, slot, ends[0] + share * length, event, rates)

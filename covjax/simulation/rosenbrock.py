@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from covjax.simulation import krylov
-from covjax.simulation.runge_kutta import Field, Rows, Step, combine, total
+from covjax.simulation.runge_kutta import DenseOutput, Field, Rows, Step, combine, total
 from covjax.simulation.small_matrices import gauss_jordan, invert, matvec
 
 # Up to this many compartments, sums across the runs are written out.
@@ -98,7 +98,8 @@ def rosenbrock_step(field: Field, t: Array, step: Array, y: Rows, coupled: int, 
         return solve((right + combine(weights[1], earlier) / step + times[1] * step * by_time) * scale)
 
     stages = _run_stages(increment, np.stack([TIMES, D], axis=1), np.stack([A, C], axis=1), y, unroll)
-    return Step(y + combine(B, stages), stages[-1], combine(_POWERS, stages) if y.ndim == 1 else None)
+    dense = DenseOutput(combine(_POWERS, stages)) if y.ndim == 1 else None
+    return Step(y + combine(B, stages), stages[-1], dense)
 
 
 def _run_stages(stage: Callable[..., Rows], times: Any, weights: Any, like: Rows, unroll: bool) -> Any:

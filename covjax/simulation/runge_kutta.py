@@ -21,10 +21,25 @@ Field = Callable[[Array, Rows], Rows]
 _MANY_ROWS = 256
 
 
+class DenseOutput(NamedTuple):
+    """The change a share s through a step: `(s, s^2, s^3, s^4) @ basis @ terms`."""
+
+    terms: Float[Array, "terms rows"]
+    basis: Float[Array, "4 terms"] | None = None  # None is the identity
+
+    def powers(self) -> Float[Array, "4 rows"]:
+        return self.terms if self.basis is None else combine(self.basis, self.terms)
+
+    def change(self, share: Any, rows: int | None = None) -> Array:
+        if self.basis is None:
+            return interpolate(0.0, self.terms[:, :rows], share)
+        return combine(interpolate(0.0, self.basis, share), self.terms[:, :rows])
+
+
 class Step(NamedTuple):
     state: Rows
     error: Rows
-    powers: Float[Array, "4 rows"] | None  # of s to s^4, for the change a share s through the step
+    dense: DenseOutput | None
 
 
 class Tableau(NamedTuple):
@@ -93,8 +108,10 @@ def explicit_step(
     (stages, _), _ = jax.lax.scan(advance, (stages, state), tuple(column[known:] for column in rows))
     slopes = stages if y.ndim == 1 else list(stages)
     change, error = (step * combine(row, slopes) for row in (tableau.weights, tableau.error))
-    powers = None if tableau.powers is None else combine(step * tableau.powers, slopes)
-    return Step(y + change, error, powers), stages[-1]
+    dense = None if tableau.powers is None else DenseOutput(stages, step * tableau.powers)
+    if dense and len(y) <= _MANY_ROWS:  # with more, it pays to form only what is asked for
+        dense = DenseOutput(dense.powers())
+    return Step(y + change, error, dense), stages[-1]
 
 
 def unrolled_step(

@@ -129,6 +129,11 @@ def integrate(
     reverse = differentiation == "reverse"
     # Each holds several copies of the rows, so a large model keeps fewer and repeats more steps.
     checkpoints = int(np.clip(2**21 // first_rates.size, 16, 256))
+
+    def parts(t: Any, y: Array, _: Any) -> tuple[Array, Array, Array]:
+        """Saved apart, since cutting up a large table afterwards would copy it."""
+        return y[:size], y[x0.size :], y[size : x0.size]
+
     with without_runtime_checks():
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(lambda t, y, _: switching.switches(jnp.asarray(t), y[: x0.size]).outputs[0]),
@@ -138,24 +143,28 @@ def integrate(
             _first_step(x0[:size], first_rates[:size], span),
             jnp.concatenate([x0, jnp.zeros(first_rates.size - x0.size)]),
             saveat=diffrax.SaveAt(
-                subs=[diffrax.SubSaveAt(ts=times + lag), diffrax.SubSaveAt(t1=True)], solver_state=True
+                subs=[diffrax.SubSaveAt(ts=times + lag, fn=parts), diffrax.SubSaveAt(t1=True)],
+                solver_state=True,
             ),
             stepsize_controller=Controller(setup),
             adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints) if reverse else diffrax.ForwardMode(),
             max_steps=max_steps,
             throw=False,
         )
-    (rows, last), (_, last_time) = solution.ys, solution.ts  # type: ignore[misc]
+    (tables, last), (_, last_time) = solution.ys, solution.ts  # type: ignore[misc]
     state: Any = solution.solver_state
-    steps, rows = solution.stats["num_steps"], jnp.where(jnp.isfinite(rows), rows, jnp.nan)
+    steps = solution.stats["num_steps"]
+    states, totals, settings = (jnp.where(jnp.isfinite(table), table, jnp.nan) for table in tables)
     limit = jnp.where(10 * state.switches > steps, Status.SWITCH_LIMIT, Status.STEP_LIMIT)
     failure = jnp.where(steps >= max_steps, limit, Status.STALLED)
     failure = failure if implicit else jnp.where(state.is_stiff, Status.STIFF, failure)
-    finished = (solution.result == diffrax.RESULTS.successful) & jnp.all(jnp.isfinite(rows))
+    finished = (solution.result == diffrax.RESULTS.successful) & ~jnp.isnan(
+        jnp.sum(states) + jnp.sum(totals) + jnp.sum(settings)
+    )
     return Solution(
-        rows[:, :size],
-        rows[:, x0.size :],
-        rows[:, size : x0.size],
+        states,
+        totals,
+        settings,
         jnp.where(finished, Status.FINISHED, failure),
         steps,
         last_time[0],

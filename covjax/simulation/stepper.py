@@ -17,7 +17,7 @@ from covjax.simulation.margins import Scales
 from covjax.simulation.precision import inside, instant
 from covjax.simulation.records import Peaks, SignRecord
 from covjax.simulation.rosenbrock import rosenbrock_step
-from covjax.simulation.runge_kutta import Step, explicit_step, interpolate, tsit5
+from covjax.simulation.runge_kutta import DenseOutput, Step, explicit_step, tsit5
 from covjax.simulation.sliding import Regime
 from covjax.simulation.switching import Switching, Verdict
 
@@ -63,14 +63,14 @@ class _Quartic(diffrax.AbstractLocalInterpolation):
     t0: Array  # type: ignore[misc]
     t1: Array  # type: ignore[misc]
     y0: Float[Array, " n"]
-    powers: Float[Array, "4 n"]
+    dense: DenseOutput
     lag: Array
 
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Array:
         if t1 is not None:
             return self.evaluate(t1) - self.evaluate(t0)
         share = (t0 - self.lag - self.t0) / jnp.where(self.t1 == self.t0, 1.0, self.t1 - self.t0)
-        return interpolate(self.y0, self.powers, share - jax.lax.stop_gradient(jnp.minimum(share, 0.0)))
+        return self.y0 + self.dense.change(share - jax.lax.stop_gradient(jnp.minimum(share, 0.0)))
 
 
 class Solver(diffrax.AbstractSolver):
@@ -118,6 +118,8 @@ def _step(setup: Setup, t0: Array, t1: Array, y0: Array, state: SolverState) -> 
 
     def explicit() -> tuple[Step, Array | None]:
         step, slope = explicit_step(tsit5(), field, t0, length, y0, switching.coupled, state.slope)
+        if setup.implicit and step.dense:  # both methods must give one shape
+            step = step._replace(dense=DenseOutput(step.dense.powers()))
         return step, None if state.slope is None else slope
 
     def implicit() -> tuple[Step, Array | None]:
@@ -128,9 +130,9 @@ def _step(setup: Setup, t0: Array, t1: Array, y0: Array, state: SolverState) -> 
 
     result = diffrax.RESULTS.successful
     if setup.implicit:
-        (y1, error, powers), slope = jax.lax.cond(eqxi.unvmap_any(state.is_stiff), implicit, explicit)
+        (y1, error, dense), slope = jax.lax.cond(eqxi.unvmap_any(state.is_stiff), implicit, explicit)
     else:
-        (y1, error, powers), slope = explicit()
+        (y1, error, dense), slope = explicit()
         result = diffrax.RESULTS.where(state.is_stiff, diffrax.RESULTS.dt_min_reached, result)
     excess = _largest(error / (scales.floor + jnp.maximum(jnp.abs(y0), jnp.abs(y1)))) / scales.tolerance
     ends, none = jnp.stack([t0, t1]), jnp.zeros(0, dtype=bool)
@@ -152,13 +154,12 @@ def _step(setup: Setup, t0: Array, t1: Array, y0: Array, state: SolverState) -> 
         state.short_steps + ((excess > 0.01) & (length < _SHORT_STEP * scales.span)),
         state.switches + verdict.switched,
         verdict.regime,
-        state.signs and state.signs.after(ends, y0, powers, verdict, np.asarray(setup.people), scales),
-        state.peaks and state.peaks.after(ends, y0, powers, verdict, setup.peak_weights),
+        state.signs and state.signs.after(ends, y0, dense, verdict, np.asarray(setup.people), scales),
+        state.peaks and state.peaks.after(ends, y0, dense.powers(), verdict, setup.peak_weights),
         slope,
     )
-    dense = {"y0": y0, "powers": powers, "lag": setup.lag}
     judgement = (excess, verdict.accept, verdict.longest, verdict.shift)
-    return verdict.after, judgement, dense, state, result
+    return verdict.after, judgement, {"y0": y0, "dense": dense, "lag": setup.lag}, state, result
 
 
 class Controller(diffrax.AbstractStepSizeController):

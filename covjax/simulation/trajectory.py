@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from covjax.core import limits
-from covjax.core.compilation import is_traced, quick_kernel_if
+from covjax.core.compilation import Workload, is_traced, kernel_for
 from covjax.core.errors import InputError, unknown
 from covjax.core.result import Result
 from covjax.model import dynamics
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _PADDED_TIMES, _PADDED_COLUMNS = 2001, 128
+_STATES_OF_SMALL_MATRICES = 2000
 
 
 class Trajectory(eqx.Module, Result):
@@ -293,7 +294,14 @@ def _checked(times: Any) -> Any:
     return times
 
 
-@quick_kernel_if(lambda model, *options: is_small(model) and not options[-1])
+def _workload(model: Model, *options: Any) -> Workload:
+    is_implicit = options[-1]
+    if is_implicit or len(dynamics.structure(model).compartments) > _STATES_OF_SMALL_MATRICES:
+        return Workload.LARGE
+    return Workload.BRIEF if is_small(model) else Workload.SMALL_MATRICES
+
+
+@kernel_for(_workload)
 def _simulate(
     model: Model,
     times: Array,

@@ -13,7 +13,7 @@ from covjax.control.indirect.passes import second_derivatives
 from covjax.control.mesh import Timetable, averaged
 from covjax.control.replay import Replay
 from covjax.control.task import Task
-from covjax.core.compilation import Buffer, quick_kernel_if, to_numpy
+from covjax.core.compilation import Buffer, Workload, kernel_for, to_numpy
 from covjax.model.vectorised import is_small
 
 _TIMES = 48
@@ -49,7 +49,7 @@ def landscape(task: Task, found: Candidate, fresh: Replay) -> Landscape:
     return Landscape(at, gains, _LEVELS[values[..., :-1].argmin(axis=-1)], is_linear)
 
 
-@quick_kernel_if(lambda task, *_: is_small(task.problem.model))
+@kernel_for(lambda task, *_: Workload.BRIEF if is_small(task.problem.model) else Workload.LARGE)
 def _hamiltonians(
     task: Task, times: Buffer, states: Buffer, levels: Buffer, prices: Buffer
 ) -> tuple[Array, Array]:
