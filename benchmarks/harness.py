@@ -83,7 +83,7 @@ def timed(work: Callable[[], T]) -> tuple[float, T]:
 
 def best_of(work: Callable[[], Any], repeats: int = REPEATS) -> float:
     """The shortest of several calls: noise only ever adds time."""
-    return min(timed(work)[0] for _ in range(repeats))
+    return best_in_turn(work, repeats=repeats)[0]
 
 
 def best_in_turn(*works: Callable[[], Any], repeats: int = REPEATS) -> list[float]:

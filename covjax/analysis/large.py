@@ -28,7 +28,7 @@ from covjax.analysis.threshold.disease_free import NEGLIGIBLE, find_disease_free
 from covjax.analysis.threshold.groups import by_entry, split_by_group
 from covjax.analysis.threshold.reproduction import r0_without_matrices
 from covjax.core import limits
-from covjax.core.compilation import kernel
+from covjax.core.compilation import kernel, to_numpy
 from covjax.core.errors import InputError
 from covjax.model import dynamics
 from covjax.model.base import Model
@@ -65,7 +65,7 @@ def analyze_large(
 ) -> Analysis:
     names, structure, held = dynamics.formulation(model), system.structure, system.model
     step("Finding R0")
-    found: _LargeThreshold = jax.device_get(_threshold(held, system.time))
+    found: _LargeThreshold = to_numpy(_threshold(held, system.time))
     r0, state, left_out = float(found.r0), found.free.state, list(_LEFT_OUT)
     notes = caveats.time_notes(model, system, period=period)
     varies, parts, imports = bool(notes), dict[str, Any](), dict[str, float]()
@@ -78,7 +78,7 @@ def analyze_large(
     left_out += ["periodic"] * (period is not None)
 
     def respond(cases: np.ndarray) -> _Response:
-        return jax.device_get(_response(held, system.time, state, np.asarray(cases, dtype=float)))
+        return to_numpy(_response(held, system.time, state, np.asarray(cases, dtype=float)))
 
     failures = [] if math.isfinite(r0) else [_why_no_r0(found)]
     r0_holds = not failures
@@ -215,7 +215,7 @@ def _critical(system: System, found: _LargeThreshold, parameter: str | None) -> 
     whole, labels = system.structure.strata.split(name)
     value = system[name]
     for _ in range(20 if whole in found.indices else 0):
-        now = jax.device_get(_threshold(system.model.replace({name: value}), system.time))
+        now = to_numpy(_threshold(system.model.replace({name: value}), system.time))
         if abs(now.r0 - 1) < 1e-10:
             return {
                 "bifurcation": Bifurcation(None, name, value, reason=reason),

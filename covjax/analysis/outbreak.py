@@ -14,7 +14,7 @@ from jaxtyping import Array
 from covjax.analysis.system import System
 from covjax.analysis.threshold.matrix_free import is_large
 from covjax.analysis.threshold.reproduction import effective_reproduction_number
-from covjax.core.compilation import kernel, quick_kernel
+from covjax.core.compilation import kernel, quick_kernel, to_numpy
 from covjax.model import dynamics
 from covjax.model.base import Model
 from covjax.model.jaxprs import opaque
@@ -111,7 +111,7 @@ def long_run(model: Model, system: System, start: np.ndarray, length: float, pos
 
 
 def _solved(solve: Callable[..., Any], *arguments: Any) -> Any:
-    return jax.device_get(explicit_first(functools.partial(solve, *arguments), lambda found: found[2][2]))
+    return to_numpy(explicit_first(functools.partial(solve, *arguments), lambda found: found[2][2]))
 
 
 def _scalable(model: Model) -> list[str]:

@@ -77,7 +77,7 @@ def _substituted(value: Any, change: Callable[[Any], Any], done: dict[Any, Any])
         if isinstance(part, tuple | list):
             items = [visit(item) for item in part]
             return part if _same(items, part) else getattr(part, "_make", type(part))(items)
-        if not dataclasses.is_dataclass(part) or isinstance(part, type):
+        if not dataclasses.is_dataclass(part) or isinstance(part, type) or getattr(part, "only_names", False):
             return part
         fields = dataclasses.fields(part)
         before = [getattr(part, field.name) for field in fields]

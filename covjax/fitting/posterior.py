@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 from scipy import special
 
-from covjax.core.compilation import kernel
+from covjax.core.compilation import kernel, to_numpy
 from covjax.core.devices import on_all_cores
 from covjax.core.errors import missing_extra
 from covjax.fitting import likelihoods
@@ -55,9 +55,7 @@ def sample(
     priors = tuple(spec.estimate[axis.name].prior for axis in task.axes)
     random = np.random.default_rng([seed, 2])
     starts = [(random.normal(size=space.shift.size), random.integers(2**31)) for _ in range(CHAINS)]
-    chains = on_all_cores(
-        lambda start: jax.device_get(_chain(task, space, priors, *start, int(count))), starts
-    )
+    chains = on_all_cores(lambda start: to_numpy(_chain(task, space, priors, *start, int(count))), starts)
     z, divergent = (np.stack(part) for part in zip(*chains, strict=True))
     free = space.shift + z @ space.scale.T
     x = space.lower + (space.upper - space.lower) * special.expit(free[..., :size])
@@ -177,7 +175,7 @@ def _rhat_and_ess(chains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return special.ndtri((ranks - 0.375) / (len(ranks) + 0.25)).reshape(values.shape)
 
     distances = np.abs(halves - np.median(halves, axis=(0, 1)))
-    r_hat, ess = jax.device_get(_diagnose(scores(halves), scores(distances)))
+    r_hat, ess = to_numpy(_diagnose(scores(halves), scores(distances)))
     return np.nan_to_num(r_hat, nan=np.inf), np.nan_to_num(ess)
 
 

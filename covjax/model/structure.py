@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -26,6 +26,8 @@ class Structure:
 
     With strata, each group of a compartment or flow is listed, as `S[Afar,0-19]`.
     """
+
+    only_names: ClassVar[bool] = True  # so `core.literals` need not look through thousands of groups
 
     compartments: tuple[str, ...]
     infected: tuple[str, ...]

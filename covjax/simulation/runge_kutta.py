@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from covjax.core.devices import current_device
@@ -104,7 +105,8 @@ def explicit_step(
     rows = np.arange(count), tableau.times, np.roll(tableau.stages, -1, axis=0)
     stages, state = jnp.zeros((count, *y.shape)), y[:coupled]
     if first is not None:
-        stages, state = stages + first, state + step * tableau.stages[1, 0] * first[:coupled]
+        stages = jax.lax.dynamic_update_index_in_dim(stages, first, 0, 0)
+        state += step * tableau.stages[1, 0] * first[:coupled]
     (stages, _), _ = jax.lax.scan(advance, (stages, state), tuple(column[known:] for column in rows))
     slopes = stages if y.ndim == 1 else list(stages)
     change, error = (step * combine(row, slopes) for row in (tableau.weights, tableau.error))
@@ -149,11 +151,26 @@ def combine(weights: Any, stages: Any) -> Any:
     if not isinstance(stages, list):
         if stages.shape[1] <= _MANY_ROWS:
             return matvec(stages.T, weights) if weights.ndim == 1 else matmul(weights, stages)
-        stages = list(stages)
+        return _written_out(weights, stages)
     if weights.ndim > 1:
         return total(weights[:, i, None] * stage for i, stage in enumerate(stages))
     is_known = isinstance(weights, np.ndarray)
     return total(weights[i] * stage for i, stage in enumerate(stages) if not is_known or weights[i])
+
+
+@jax.custom_jvp
+def _written_out(weights: Any, stages: Array) -> Array:
+    return combine(weights, list(stages))
+
+
+@functools.partial(_written_out.defjvp, symbolic_zeros=True)
+def _written_out_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    """As products of matrices. Reverse mode would pad each term of the sum to the size of all stages."""
+    pairs = (tangents[0], primals[1]), (primals[0], tangents[1])
+    is_zero = [any(isinstance(part, SymbolicZero) for part in pair) for pair in pairs]
+    return _written_out(*primals), total(
+        a @ b for (a, b), zero in zip(pairs, is_zero, strict=True) if not zero
+    )
 
 
 def total(terms: Iterable[Any]) -> Any:

@@ -14,6 +14,7 @@ from covjax.control.policy import evaluate_policy
 from covjax.control.problem import Problem
 from covjax.control.results import PolicyRun
 from covjax.control.task import make_task
+from covjax.core.compilation import to_numpy
 from covjax.core.devices import Threads, on_all_cores
 from covjax.core.errors import InputError, unknown
 from covjax.model import dynamics
@@ -151,7 +152,7 @@ def _plausible_models(
     if not values:
         raise InputError("nothing is uncertain. Give a fit, or add an [uncertainty] table to the study.")
     # A fit's draw that does not reach the end of the data is NaN.
-    values = jax.device_get(values)
+    values = to_numpy(values)
     whole = np.all(
         [np.isfinite(leaf).reshape(count, -1).all(axis=1) for leaf in jax.tree.leaves(values)], axis=0
     )

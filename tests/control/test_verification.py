@@ -3,11 +3,14 @@
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.optimize import minimize
 
 import covjax
 from covjax.control import optimum
 from covjax.control.newton import interior_point as newton
+from covjax.control.survey import survey
 from covjax.control.sweep import merit
+from covjax.control.task import make_task
 from covjax.control.verification import evidence, probes
 
 slow = pytest.mark.slow
@@ -168,6 +171,60 @@ def test_stepwise_controls_are_searched_widely_though_the_constant_starts_agree(
         y = solve_ivp(change, (start, min(start + 14, 200)), y, args=levels, rtol=1e-10, atol=1e-8).y[:, -1]
     assert result.feasible and result.objective == pytest.approx(y[-1], rel=1e-6)
     assert all(start.objective > 1.03 * y[-1] for start in result.starts[:3])
+
+
+@slow
+def test_a_constant_policy_is_found_where_only_one_control_can_keep_the_limit(load_text):
+    text = """
+    horizon = 200
+    [compartments]
+    S = 0.9999
+    I = 0.0001
+    R = 0
+    [flows]
+    infection = { from = "S", to = "I", rate = "0.6 * (1 - u) * S * I", infection = true }
+    recovery = { from = "I", to = "R", rate = "0.2 * I" }
+    vaccination = { from = "S", to = "R", rate = "v * S" }
+    [controls]
+    u = { max = 0.8 }
+    v = { max = 0.01 }
+    [objective]
+    cost = "u^2 + 10 * v"
+    limits = ["I <= 0.02"]
+    budgets = ["v * S <= 0.05"]
+    """
+    constant = covjax.optimal_control(load_text(text).problem).best_constant
+
+    def slack(levels):
+        u, v = levels[0], levels[1] / 100
+
+        def change(t, y):
+            new = 0.6 * (1 - u) * y[0] * y[1]
+            return [-new - v * y[0], new - 0.2 * y[1], v * y[0]]
+
+        times = np.linspace(0, 200, 2001)
+        y = solve_ivp(change, (0, 200), [0.9999, 1e-4, 0], t_eval=times, rtol=1e-10, atol=1e-13).y
+        return [1 - y[1].max() / 0.02, 1 - y[2, -1] / 0.05]
+
+    best = minimize(
+        lambda x: x[0] ** 2 + x[1] / 10,
+        [0.6, 0.01],
+        bounds=[(0, 0.8), (0, 1)],
+        constraints={"type": "ineq", "fun": slack},
+    )
+    assert best.success and constant.objective == pytest.approx(200 * best.fun, rel=1e-3)
+
+
+def test_newtons_method_leaves_out_only_the_states_that_nothing_reads(case):
+    def acting(problem):
+        return survey(make_task(problem, None)).acting
+
+    problem = case("reviews").problem  # S, E, I, H and R, whose immunity wanes
+    assert acting(problem) == (True,) * 5
+    problem = covjax.load("ethiopia-ages").problem
+    assert acting(problem) == (True,) * 48 + (False,) * 16
+    for part in ({"terminal": "(t > 50) * R"}, {"limits": ["sum(R) <= 1e7"]}, {"cost": "max(sum(R), 1e9)"}):
+        assert all(acting(problem.replace(**part)))
 
 
 @slow

@@ -24,9 +24,12 @@ _FIRST_INTERVALS, _CAPACITY, _LARGEST = 16, 128, 512
 _RANDOM_STARTS, _SEED = 8, 1
 _MAX_REPEATS = 3
 _SOFTEST, _STIFFEST = 30.0, 1e9
-# Whether steps are implicit, and how many there may be beyond those that end on knots.
-_INTEGRATORS = (False, 384), (True, 1536), (True, 30_000)
 _ROUGH_TOLERANCE = 1e-4  # of the steps, while starts are only being compared
+# From the cheapest. Each may take this many steps beyond those that end on knots.
+_INTEGRATORS = tuple(
+    Integrator(stiff, spare, _ROUGH_TOLERANCE)
+    for stiff, spare in [(False, 384), (True, 1536), (True, 30_000)]
+)
 
 
 class DirectResult(NamedTuple):
@@ -63,7 +66,7 @@ def optimise_directly(survey: Survey) -> list[DirectResult]:
         more = [_Run(task, timetable, knots, size, np.stack([levels, levels], axis=1)) for levels in policies]
         runs += on_all_cores(_Run.begun, more)
     # Within the roughness of a first mesh, one that needs no implicit steps is as good and much faster.
-    runs.sort(key=lambda run: run.score + 1e-3 * run.size * run.integrators[0][0])
+    runs.sort(key=lambda run: run.score + 1e-3 * run.size * run.integrators[0].stiff)
     best = runs[0]
     rivals = [run for run in runs if 10 * DISAGREEMENT * best.size < run.score - best.score < 0.1 * best.size]
     for run in [best, *rivals[:1]]:
@@ -217,7 +220,7 @@ class _Run:
         limits = padded(self.limits.swapaxes(0, 1), capacity, 0.0).swapaxes(0, 1)
         penalty = Penalty(limits, self.ends, self.penalties * (self.unit or 1.0))
         while True:
-            stiff, spare = self.integrators[0]
+            stiff, spare, _ = self.integrators[0]
             steps = spare + capacity * (2 if self.task.problem.limits else 1)
             integrator, lines = Integrator(stiff, steps, self.step_tolerance), padded(self.lines, capacity)
             reached, evaluations, failures, first_size = to_numpy(

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from covjax.core.compilation import kernel
+from covjax.core.compilation import kernel, to_numpy
 from covjax.data.repairs import Reports
 from covjax.fitting.coordinates import Axes, Axis, Box, apply, spans
 from covjax.fitting.paths import effective_r_at, follow
@@ -40,7 +40,7 @@ def steady_values(model: Model, spec: FitSpec, fit: Refit, period: float) -> tup
     varies = np.array([axis.knots is not None for axis in fit.axes])
     box = Box(*(part[list(places.values())] for part in fit.box))
     constant = tuple(Axis(axis.unit, None, axis.name, axis.log) for axis in fit.axes)
-    steady, reproduction = jax.device_get(_steady(model, constant, box, varies, fit.end, row))
+    steady, reproduction = to_numpy(_steady(model, constant, box, varies, fit.end, row))
     moved = zip(places, steady.tolist(), np.abs(steady - box.start) > 0, strict=True)
     return {name: value for name, value, moves in moved if moves}, float(reproduction)
 
