@@ -1,5 +1,6 @@
 """Whole commands on a model never seen, beside the floor: a script that compiles one gradient."""
 
+import compileall
 import tempfile
 from pathlib import Path
 
@@ -12,6 +13,8 @@ _COLD_REPEATS = 2
 
 
 def run(quick: bool = False) -> list[Row]:
+    # As pip does when it installs, and has done for the floor's libraries.
+    compileall.compile_dir(Path(covjax.__file__).parent, quiet=1)
     repeats, rows = 1 if quick else _COLD_REPEATS, []
     floor = min(python("-m", "benchmarks.peers.floor").seconds for _ in range(repeats))
     with tempfile.TemporaryDirectory() as folder:

@@ -45,7 +45,11 @@ FASTER_COMPILER: dict[str, Any] = (
 )
 
 _WIDE = {"xla_cpu_prefer_vector_width": 512}
-_UNOPTIMISED = {**FASTER_COMPILER, "xla_backend_optimization_level": 0}
+_UNOPTIMISED = (
+    FASTER_COMPILER
+    | {"xla_backend_optimization_level": 0}
+    | ({"xla_cpu_parallel_codegen_split_count": 4} if _IS_MEASURED else {})
+)
 _NO_LIBRARY = (
     {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_multi_thread_eigen": False} if _IS_MEASURED else {}
 )

@@ -1,6 +1,7 @@
 """A parameter that varies over time."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -77,4 +78,4 @@ def as_float(value: object) -> Array:
     """A float64 array. A Python number would be static under equinox, and compile for each value."""
     if is_traced(value):
         return jnp.asarray(value, dtype=float)
-    return jnp.asarray(np.asarray(value, dtype=float))
+    return jax.device_put(np.array(value, dtype=float))  # `jnp.asarray` would compile

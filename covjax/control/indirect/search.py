@@ -15,8 +15,8 @@ from covjax.control.sweep.refinement import sweep_meshes
 from covjax.core.devices import on_all_cores
 from covjax.model.vectorised import is_small
 
-# The fewest and the most random starts. In a small model they are cheap.
-_RANDOM_STARTS, _SMALL_MODEL_STARTS, _SEASONAL_STARTS = (8, 48), (24, 64), (32, 160)
+# The fewest and the most random starts.
+_RANDOM_STARTS, _THOROUGH_STARTS, _SEASONAL_STARTS = (8, 48), (24, 64), (32, 160)
 _BATCH, _SEED = 4, 0
 _UNSEEN = 0.1  # the share of starts that may be expected to lead to an optimum not yet seen
 _MAX_RIVALS, _FEW_CONTROLS = 4, 6
@@ -61,13 +61,13 @@ def search(survey: Survey, accuracy: Accuracy, *, widely: bool = False) -> Searc
     starts = {name: Start.constant(timetable, level, accuracy, intervals) for name, level in LEVELS.items()}
     runs = {name: meshes(survey, start, accuracy) for name, start in starts.items()}
     firsts = _first_meshes(runs)
-    # Controls that change in steps often have optima that no constant start finds, and in a small model
-    # looking for them is cheap.
+    # Controls that change in steps often have narrow optima that no constant start finds, and in a small
+    # model looking for them is cheap.
     has_reviews = np.any(timetable.active & (timetable.every > 0) & (timetable.every < np.inf))
-    widely |= bool(survey.is_seasonal or (has_reviews and is_small(survey.task.problem.model)))
-    widely |= _count_optima(firsts, tolerance) > 1
+    is_thorough = (widely or has_reviews) and is_small(survey.task.problem.model)
+    widely |= bool(survey.is_seasonal or is_thorough) or _count_optima(firsts, tolerance) > 1
     if widely:
-        usual = _SMALL_MODEL_STARTS if is_small(survey.task.problem.model) else _RANDOM_STARTS
+        usual = _THOROUGH_STARTS if is_thorough else _RANDOM_STARTS
         fewest, most = _SEASONAL_STARTS if survey.is_seasonal else usual
         policies = _random_starts(timetable, starts["middle"], most)
         for first, last in itertools.pairwise([0, *range(fewest, most + 1, _BATCH)]):
