@@ -77,7 +77,8 @@ def newton_step(
             )
 
         start = ((here + here.T) / 2, jnp.zeros((columns, point + 1)), is_convex)
-        reduced, gain, is_convex = jax.lax.fori_loop(0, columns, eliminate, start)
+        chosen = jnp.where(jnp.any(row(changes, index)), columns, 0)
+        reduced, gain, is_convex = jax.lax.fori_loop(0, chosen, eliminate, start)
         return reduced, is_convex, set_row(gains, index, gain), set_row(values, index, value)
 
     def advance(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
