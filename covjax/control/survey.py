@@ -53,7 +53,7 @@ def _survey(task: Task) -> tuple[Stops, Timetable, Array, Array, Array, bool, bo
     begin, point = task.problem.start_time, _typical_point(task)
     switches, events = _switches(task)
     stops, too_many = task.for_each_draw(_stops)
-    first, is_read = jax.tree.map(lambda leaf: leaf[0], stops), switches.reads[: task.size]
+    first, is_read = jax.tree.map(lambda leaf: leaf[0], stops), switches.reads(point.size)[: task.size]
 
     def rates(t: Array, point: Array) -> Array:
         return task.equations(point[task.size :]).rates(t, point[: task.size])

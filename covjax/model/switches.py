@@ -95,7 +95,7 @@ class Switches:
             self.is_partial |= operation.name in _PARTIAL and (result.time or result.state)
             traits.update(dict.fromkeys(operation.outputs, result))
 
-        self.size, self.reads = len(found), self._program.reads(1, y.size)
+        self.size = len(found)
         self.is_floor = np.array([kind == Kind.FLOOR for kind, _, _ in found], dtype=bool)
         self.is_kink = np.array([kind == Kind.KINK for kind, _, _ in found], dtype=bool)
         self.on_state = np.array([of.state for _, of, _ in found], dtype=bool)
@@ -173,6 +173,10 @@ class Switches:
         if not self._tables:
             return jnp.zeros(0)
         return _roots(lambda t: self._read(t, jnp.ones_like(self._example), None)[1])
+
+    def reads(self, size: int) -> np.ndarray:
+        """For each of the `size` entries of `y`, whether the function may depend on it."""
+        return self._program.reads(1, size)
 
     def scheduled_times(self) -> Float[Array, " times"]:
         """Where the switches that are linear in time may fall, on either side of an `abs`, `min` or `max`."""

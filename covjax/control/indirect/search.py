@@ -8,7 +8,7 @@ import numpy as np
 
 from covjax.control.indirect.candidate import FIRST_INTERVALS, Accuracy, Candidate, Start
 from covjax.control.mesh import Timetable, averaged
-from covjax.control.newton.interior_point import newton_meshes, suits_newton
+from covjax.control.newton.refinement import newton_meshes, suits_newton
 from covjax.control.starts import DISAGREEMENT, LEVELS, random_policies
 from covjax.control.survey import Survey
 from covjax.control.sweep.refinement import sweep_meshes

@@ -1,8 +1,8 @@
 """The two passes of Newton's method that depend on the model: a trial policy, and exact second derivatives.
 
 A *point* is the acting states, the levels and the running totals (the objective, then each budget), in one
-vector. A state acts if anything depends on it, as the dead seldom do. Each interval maps the point at its
-start to that at its end. Totals act on nothing, so derivatives are taken by the rest: the point's *causes*.
+vector. A state acts if any rate, cost or constraint reads it. Each interval maps the point at its start
+to that at its end. Totals act on nothing, so derivatives are taken by the rest: the point's *causes*.
 """
 
 import itertools

@@ -4,12 +4,10 @@ It is a sweep of second order: backwards by Riccati's recursion, forwards with f
 are compiled. Barrier terms are weighted by their share of the horizon, so `mu` means the same on any mesh.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from covjax.control.constraints import PerConstraint, equalities
-from covjax.control.indirect.candidate import MOST_EASING, Accuracy, Candidate, Start
+from covjax.control.indirect.candidate import Accuracy, Candidate, Start
 from covjax.control.indirect.steps import Stepping
 from covjax.control.mesh import Mesh, padded, transfer
 from covjax.control.newton.barrier import Elastic, bound_multipliers, near
@@ -17,66 +15,18 @@ from covjax.control.newton.expansion import Expansion, Trial, expand, try_step
 from covjax.control.newton.riccati import Barrier, NewtonStep, newton_step
 from covjax.control.starts import bring_within_reach
 from covjax.control.survey import Survey
-from covjax.control.task import Schedule, Task
+from covjax.control.task import Schedule
 from covjax.core.compilation import to_numpy
 
 MAX_ITERATIONS = 200  # on one mesh
 # Relative to the objective: the first weight of the barrier, and the first and the highest penalty. A heavier
 # barrier saves steps, but draws all starts to one optimum, and so hides the others.
 _FIRST_MU, _CLOSE_MU, _FIRST_RHO, _MAX_RHO = 3e-2, 1e-4, 100.0, 1e9
-_MAX_POINT = 160
-_CORRECTIONS, _OVERSHOOT = 2, 1.2
+_CORRECTIONS, _OVERSHOOT = 2, 1.2  # the most for one step, and the reach that calls for one
 _MAX_STUMBLES = 15  # very short steps in a row
 
 
-def suits_newton(task: Task) -> bool:
-    """Each interval costs the cube of the model's size, which draws would multiply."""
-    problem = task.problem
-    is_constrained = bool(problem.constraints) or problem.end_time is not None
-    return (
-        is_constrained
-        and task.draws is None
-        and task.size + task.columns + len(problem.budgets) <= _MAX_POINT
-    )
-
-
-def newton_meshes(survey: Survey, start: Start, accuracy: Accuracy) -> Iterator[Candidate]:
-    """The result on each mesh in turn."""
-    task, timetable, tolerance = survey.task, survey.timetable, float(accuracy.tolerance)
-    search = _InteriorPoint(survey, accuracy, start)
-    coarser, coarser_violation, was_stationary = np.inf, np.inf, True
-    while True:
-        with np.errstate(all="ignore"):
-            stationary = search.minimise(
-                tolerance * max(0.1, accuracy.easing(search.mesh.count) / MOST_EASING)
-            )
-            objective, violation, count = search.objective, search.violation, int(search.mesh.count)
-            exact = timetable.is_stepwise and not search.limits_depend_on_state
-            settled = bool(
-                exact
-                or abs(objective - coarser) <= (3 if task.problem.limits else 1) * tolerance * search.size
-            )
-            hopeless = not np.isfinite(objective) or 10 * tolerance < violation > 0.9 * coarser_violation
-            hopeless |= not (stationary or was_stationary)
-            done = hopeless or 2 * count > accuracy.capacity or (settled and count >= accuracy.min_intervals)
-            found = search.candidate(stationary and violation <= 10 * tolerance, settled)
-            # A floor keeps the wider margin, since it allows no error.
-            has_floor = any(limit.kind == "floor" for limit in task.problem.limits)
-            if done and found.stationary and not has_floor and search.polish():
-                found = search.candidate(True, settled)
-        yield found
-        if done:
-            return
-        coarser, coarser_violation, was_stationary = objective, violation, stationary
-        with np.errstate(all="ignore"):
-            # Where a finer mesh gives no freedom, the work is done on this one, whose steps are fewer.
-            is_solved = exact and stationary and search.polish()
-            search.refine(keep_barrier=is_solved)
-            while is_solved and search.mesh.count < min(accuracy.min_intervals, accuracy.capacity // 2 + 1):
-                search.refine(keep_barrier=True)
-
-
-class _InteriorPoint:
+class InteriorPoint:
     """Constraints are one flat vector here: the limits at both ends of each interval, then all at the end."""
 
     def __init__(self, survey: Survey, accuracy: Accuracy, start: Start) -> None:

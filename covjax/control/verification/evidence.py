@@ -9,7 +9,7 @@ import numpy as np
 from covjax.control.direct.runs import DirectResult, restart_directly
 from covjax.control.indirect.candidate import Accuracy, Candidate, Start
 from covjax.control.indirect.search import Search, best_of, search, solve_from
-from covjax.control.newton.interior_point import suits_newton
+from covjax.control.newton.refinement import suits_newton
 from covjax.control.replay import ControlPath, Replay, replay_mean
 from covjax.control.starts import DISAGREEMENT
 from covjax.control.survey import Survey

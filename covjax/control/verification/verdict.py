@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from covjax.control import groups
-from covjax.control.newton.interior_point import suits_newton
+from covjax.control.newton.refinement import suits_newton
 from covjax.control.policy import at_both_ends, run_fields
 from covjax.control.results import ConstantPolicy, ContinuousPolicy, Optimum, StartReport
 from covjax.control.verification.arcs import find_switches

@@ -1,0 +1,59 @@
+"""The loop around Newton's method: refine the mesh until the objective settles."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from covjax.control.indirect.candidate import MOST_EASING, Accuracy, Candidate, Start
+from covjax.control.newton.interior_point import InteriorPoint
+from covjax.control.survey import Survey
+from covjax.control.task import Task
+
+_MAX_POINT = 160
+
+
+def suits_newton(task: Task) -> bool:
+    """Each interval costs the cube of the model's size, which draws would multiply."""
+    problem = task.problem
+    is_constrained = bool(problem.constraints) or problem.end_time is not None
+    return (
+        is_constrained
+        and task.draws is None
+        and task.size + task.columns + len(problem.budgets) <= _MAX_POINT
+    )
+
+
+def newton_meshes(survey: Survey, start: Start, accuracy: Accuracy) -> Iterator[Candidate]:
+    """The result on each mesh in turn."""
+    task, timetable, tolerance = survey.task, survey.timetable, float(accuracy.tolerance)
+    search = InteriorPoint(survey, accuracy, start)
+    coarser, coarser_violation, was_stationary = np.inf, np.inf, True
+    while True:
+        with np.errstate(all="ignore"):
+            stationary = search.minimise(
+                tolerance * max(0.1, accuracy.easing(search.mesh.count) / MOST_EASING)
+            )
+            objective, violation, count = search.objective, search.violation, int(search.mesh.count)
+            exact = timetable.is_stepwise and not search.limits_depend_on_state
+            settled = bool(
+                exact
+                or abs(objective - coarser) <= (3 if task.problem.limits else 1) * tolerance * search.size
+            )
+            hopeless = not np.isfinite(objective) or 10 * tolerance < violation > 0.9 * coarser_violation
+            hopeless |= not (stationary or was_stationary)
+            done = hopeless or 2 * count > accuracy.capacity or (settled and count >= accuracy.min_intervals)
+            found = search.candidate(stationary and violation <= 10 * tolerance, settled)
+            # A floor keeps the wider margin, since it allows no error.
+            has_floor = any(limit.kind == "floor" for limit in task.problem.limits)
+            if done and found.stationary and not has_floor and search.polish():
+                found = search.candidate(True, settled)
+        yield found
+        if done:
+            return
+        coarser, coarser_violation, was_stationary = objective, violation, stationary
+        with np.errstate(all="ignore"):
+            # Where a finer mesh gives no freedom, the work is done on this one, whose steps are fewer.
+            is_solved = exact and stationary and search.polish()
+            search.refine(keep_barrier=is_solved)
+            while is_solved and search.mesh.count < min(accuracy.min_intervals, accuracy.capacity // 2 + 1):
+                search.refine(keep_barrier=True)
