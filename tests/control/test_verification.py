@@ -161,16 +161,16 @@ def test_stepwise_controls_are_searched_widely_though_the_constant_starts_agree(
 
     def change(t, y, u, v):
         S, E, I, H, R, _ = y
-        new, waning = 1.0507e-6 * (1 - u) * S * I, 0.003929 * R
-        people = [waning - new - v * S, new - E / 4, E / 4 - 0.21884 * I, 0.01 * I - H / 10]
-        return [*people, 0.20884 * I + H / 10 + v * S - waning, 0.1 * I + H + 2125.6 * u + 1179400 * v**2]
+        new, waning = 0.59271e-6 * (1 - u) * S * I, 0.0014066 * R
+        people = [waning - new - v * S, new - E / 4, E / 4 - 0.19448 * I, 0.01 * I - H / 10]
+        return [*people, 0.18448 * I + H / 10 + v * S - waning, 0.1 * I + H + 7062 * u + 53348000 * v**2]
 
     y = [1e6 - 50, 30, 20, 0, 0, 0]
     for start in range(0, 200, 14):
         levels = tuple(np.interp(start + 1, result.time, result[name]) for name in "uv")
         y = solve_ivp(change, (start, min(start + 14, 200)), y, args=levels, rtol=1e-10, atol=1e-8).y[:, -1]
     assert result.feasible and result.objective == pytest.approx(y[-1], rel=1e-6)
-    assert all(start.objective > 1.03 * y[-1] for start in result.starts[:3])
+    assert all(start.objective > 1.009 * y[-1] for start in result.starts[:3])
 
 
 @slow
