@@ -215,6 +215,28 @@ def test_a_constant_policy_is_found_where_only_one_control_can_keep_the_limit(lo
     assert best.success and constant.objective == pytest.approx(200 * best.fun, rel=1e-3)
 
 
+@slow
+def test_a_constant_policy_is_found_though_its_first_start_ends_infeasible(case):
+    constant = covjax.optimal_control(case("scarce_doses").problem).best_constant
+    u, v = constant.controls["u"], constant.controls["v"]
+
+    def change(t, y):
+        S, E, I, H, R, _, _ = y
+        new, waning, recovery = 0.42735e-6 * (1 - u) * S * I, 0.00028293 * R, 0.18172 * I
+        people = [waning - new - v * S, new - E / 4, E / 4 - recovery - 0.01 * I, 0.01 * I - H / 10]
+        return [
+            *people,
+            recovery + H / 10 + v * S - waning,
+            v * S,
+            0.1 * I + H + 98239 * u**2 + 5365900 * v**2,
+        ]
+
+    start = [1e6 - 50, 30, 20, 0, 0, 0, 0]
+    y = solve_ivp(change, (0, 200), start, t_eval=np.linspace(0, 200, 2001), rtol=1e-10, atol=1e-8).y
+    assert y[3].max() <= 1.001 * 1806.6 and y[5, -1] <= 1.001 * 59973
+    assert constant.objective == pytest.approx(y[6, -1], rel=1e-3)
+
+
 def test_newtons_method_leaves_out_only_the_states_that_nothing_reads(case):
     def acting(problem):
         return survey(make_task(problem, None)).acting
