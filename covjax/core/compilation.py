@@ -155,10 +155,10 @@ class Kernel(Generic[P, R]):
         self,
         function: Callable[P, R],
         compiler_options: dict[str, Any] | None = None,
-        options_for: Callable[..., dict[str, Any]] = lambda *_: FASTER_COMPILER,
+        options_for: Callable[..., dict[str, Any]] = lambda *_: {},
     ) -> None:
         functools.update_wrapper(self, function)
-        self._function, self._options_for = function, (lambda *_: {}) if compiler_options else options_for
+        self._function, self._options_for = function, options_for
         self._calls: dict[Any, _Prepared | None] = {}
         self._executables: dict[Path, Any] = {}
         self._locks: dict[Path, threading.Lock] = {}
@@ -258,15 +258,20 @@ def kernel(function: Callable[P, R]) -> Kernel[P, R]:
     Arrays, floats and the numbers in expressions are traced. Integers, strings and functions are static.
     Code is stored on disk unless an argument holds code from outside covjax, such as a Python model.
     """
-    return Kernel(function)
+    return Kernel(function, options_for=lambda *_: FASTER_COMPILER)
 
 
-def wide_kernel(function: Callable[P, R]) -> Kernel[P, R]:
+def wide_kernel(
+    has_small_matrices: Callable[..., bool] = lambda *_: False,
+) -> Callable[[Callable[P, R]], Kernel[P, R]]:
     """A `kernel` that uses a CPU's widest vectors, where XLA would stop at 256 bits.
 
-    JAX takes compiler options only at the top level, so it cannot be called under `jit`.
+    It calls no library where its positional arguments make for small matrices. JAX takes compiler options
+    only at the top level, so it cannot be called under `jit`.
     """
-    return Kernel(function, _WHOLE_LOOPS | _WIDE)
+    return lambda function: Kernel(
+        function, _WHOLE_LOOPS | _WIDE, lambda *given: _NO_LIBRARY if has_small_matrices(*given) else {}
+    )
 
 
 def quick_kernel(function: Callable[P, R]) -> Kernel[P, R]:

@@ -15,10 +15,16 @@ from covjax.model.file_model import FileModel
 
 # Up to this many compartments, scalars compile quickly and run faster.
 SMALL = 24
+_STATES_OF_SMALL_MATRICES = 2000
 
 
 def is_small(model: Model) -> bool:
     return len(dynamics.structure(model).compartments) <= SMALL
+
+
+def has_small_matrices(model: Model) -> bool:
+    """Whether its products of matrices are quicker as plain loops than as calls to a library."""
+    return len(dynamics.structure(model).compartments) <= _STATES_OF_SMALL_MATRICES
 
 
 def in_blocks(model: Model) -> bool:

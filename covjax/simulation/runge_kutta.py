@@ -6,7 +6,7 @@ own time and step length, so that every operation is a loop over runs that fills
 
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 from covjax.core.devices import current_device
 from covjax.simulation.small_matrices import matmul, matvec
 
+T = TypeVar("T")
 Rows = Float[Array, "rows *runs"]
 Field = Callable[[Array, Rows], Rows]
 _MANY_ROWS = 256
@@ -94,11 +95,20 @@ def explicit_step(
     `field` is given only the first `coupled` rows. The rest are running totals.
     """
 
+    def reached(weights: Any, done: Array) -> Rows:
+        earlier = done[:, :coupled] if y.ndim == 1 else list(done[:-1, :coupled])
+        return y[:coupled] + step * combine(weights, earlier)
+
     def advance(carry: tuple[Array, Rows], row: Any) -> tuple[tuple[Array, Rows], None]:
         (done, state), (number, time, weights) = carry, row
-        done = jax.lax.dynamic_update_index_in_dim(done, field(t + time * step, state), number, 0)
-        earlier = done[:, :coupled] if y.ndim == 1 else list(done[:-1, :coupled])
-        return (done, y[:coupled] + step * combine(weights, earlier)), None
+        rates = functools.partial(field, t + time * step, state)
+        slope = rates() if y.ndim == 1 else _unfused(rates, step, y)
+        done = jax.lax.dynamic_update_index_in_dim(done, slope, number, 0)
+        if y.ndim == 1 or current_device().platform != "cpu":
+            return (done, reached(weights, done)), None
+        # With its weights known, a stage reads only the few earlier ones that it needs.
+        branches = [functools.partial(reached, known) for known in rows[2]]
+        return (done, jax.lax.switch(number, branches, done)), None
 
     # The loop carries the next stage's state, or XLA would form it again for each rate that reads it.
     count, known = tableau.times.size, int(first is not None)
@@ -132,18 +142,16 @@ def unrolled_step(
 
     for time, weights in zip(tableau.times, tableau.stages, strict=True):
         state = [rows[row] + change(weights, row) for row in range(coupled)]
-        slopes.append(_unfused(functools.partial(field, t + time * step, state), step, len(rows)))
-    after = _unfused(
-        lambda: [y + change(tableau.weights, row) for row, y in enumerate(rows)], step, len(rows)
-    )
+        slopes.append(_unfused(functools.partial(field, t + time * step, state), step, rows))
+    after = _unfused(lambda: [y + change(tableau.weights, row) for row, y in enumerate(rows)], step, rows)
     return after, [change(tableau.error, row) for row in range(len(rows))]
 
 
-def _unfused(compute: Callable[[], list[Array]], step: Array, rows: int) -> list[Array]:
+def _unfused(compute: Callable[[], T], step: Array, like: T) -> T:
     """Behind a condition that always holds. XLA would otherwise repeat earlier stages inside later ones."""
     if current_device().platform != "cpu":
         return compute()
-    return jax.lax.cond(step[0] != -np.inf, compute, lambda: [step] * rows)
+    return jax.lax.cond(step[0] != -np.inf, compute, lambda: like)
 
 
 def combine(weights: Any, stages: Any) -> Any:

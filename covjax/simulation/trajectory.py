@@ -20,7 +20,7 @@ from covjax.model.evaluator import Values
 from covjax.model.expression import Expression
 from covjax.model.placement import on_suitable_device
 from covjax.model.structure import Structure
-from covjax.model.vectorised import is_small
+from covjax.model.vectorised import has_small_matrices, is_small
 from covjax.simulation.equations import total_names, with_settings
 from covjax.simulation.messages import why_negative, why_stopped
 from covjax.simulation.precision import TOLERANCE
@@ -30,7 +30,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _PADDED_TIMES, _PADDED_COLUMNS = 2001, 128
-_STATES_OF_SMALL_MATRICES = 2000
 
 
 class Trajectory(eqx.Module, Result):
@@ -296,7 +295,7 @@ def _checked(times: Any) -> Any:
 
 def _workload(model: Model, *options: Any) -> Workload:
     is_implicit = options[-1]
-    if is_implicit or len(dynamics.structure(model).compartments) > _STATES_OF_SMALL_MATRICES:
+    if is_implicit or not has_small_matrices(model):
         return Workload.LARGE
     return Workload.BRIEF if is_small(model) else Workload.SMALL_MATRICES
 

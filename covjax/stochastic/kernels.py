@@ -144,7 +144,7 @@ class _Runner:
         return joined(rows, self.job.lanes)
 
 
-@wide_kernel
+@wide_kernel()
 def run_block(job: Job, first: Any, count: Any) -> tuple[Array, tuple[Array, ...], Record]:
     """Runs `first` to `first + count`: their paths by time, compartment and run; finals; and records."""
     runner = _Runner(job)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from covjax.core.compilation import kernel, wide_kernel
 from covjax.model.base import Model
+from covjax.model.vectorised import has_small_matrices
 from covjax.sweeps.lockstep import Wanted, integrate_chunk
 
 
@@ -23,7 +24,12 @@ class Block(NamedTuple):
     chunk: int  # how many runs advance together
 
 
-@wide_kernel
+def _has_small_matrices(block: Block, *options: Any) -> bool:
+    is_stiff = options[-1]
+    return not is_stiff and has_small_matrices(block.model)
+
+
+@wide_kernel(_has_small_matrices)
 def trajectories(
     block: Block, wanted: Wanted, horizon: Any, tolerance: Any, max_steps: Any, stiff: bool
 ) -> Float[Array, "outputs runs"]:
