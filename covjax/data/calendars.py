@@ -7,6 +7,7 @@ import numpy as np
 
 # The weekday on which each kind of week begins, Monday being 0. The last three are DHIS2's.
 FIRST_WEEKDAY = {"iso": 0, "mmwr": 6, "wed": 2, "thu": 3, "sat": 5}
+DAY = np.timedelta64(1, "D")
 _UNIX_EPOCH = dt.date(1970, 1, 1).toordinal()
 _ETHIOPIAN_EPOCH = dt.date(8, 8, 27).toordinal() - _UNIX_EPOCH  # Meskerem 1 of the year 1
 

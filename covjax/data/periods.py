@@ -6,7 +6,7 @@ import numpy as np
 
 from covjax.core.errors import InputError
 from covjax.data import calendars
-from covjax.data.calendars import as_days
+from covjax.data.calendars import DAY, as_days
 from covjax.data.options import ReadOptions, option_hint
 from covjax.data.table import MONTHS_IN, Period, usual_step
 from covjax.data.time_columns import RowTimes
@@ -65,7 +65,7 @@ def settle(given: Periods, times: RowTimes, options: ReadOptions, notes: list[st
         return _of_dates(given, times, options, notes)
     if given.shares_days():
         notes.append("Each period ends on the day that the next begins, and that day was given to the later.")
-        given = given._replace(last=given.last - 1)
+        given = given._replace(last=given.last - DAY)
     assert given.first is not None
     first, last = given.first.astype(np.int64), given.last.astype(np.int64)
     period = _name(first, last, times.calendar) if given.period == "range" else given.period

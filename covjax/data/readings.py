@@ -8,6 +8,7 @@ import numpy as np
 
 from covjax.core.errors import InputError
 from covjax.data import headings
+from covjax.data.calendars import DAY
 from covjax.data.date_columns import DateColumn
 from covjax.data.options import ReadOptions, option_hint
 from covjax.data.spellings import looks_like_date
@@ -189,7 +190,9 @@ def _are_ends(start: Reading, end: Reading) -> bool:
         return False
     days = np.unique(first)
     next_first = days[np.minimum(np.searchsorted(days, first, side="right"), len(days) - 1)]
-    return bool(np.all((next_first > last) | (first == days[-1])) and np.mean(next_first == last + 1) >= 0.5)
+    return bool(
+        np.all((next_first > last) | (first == days[-1])) and np.mean(next_first == last + DAY) >= 0.5
+    )
 
 
 def check_calendars(

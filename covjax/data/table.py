@@ -7,6 +7,7 @@ import numpy as np
 
 from covjax.core.errors import unknown
 from covjax.core.result import Result
+from covjax.data.calendars import DAY
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -87,10 +88,12 @@ def usual_step(times: np.ndarray) -> tuple[float, bool]:
 
 def _first_days(last: np.ndarray, period: Period) -> np.ndarray:
     if period == "week":
-        return last - 6
+        return last - 6 * DAY
     if period in MONTHS_IN:
-        return (last.astype("datetime64[M]") + 1 - MONTHS_IN[period]).astype("datetime64[D]")
-    return np.append(last[:1] - int(usual_step(last.astype(np.int64))[0]), last[:-1]) + 1
+        return (last.astype("datetime64[M]") + np.timedelta64(1 - MONTHS_IN[period], "M")).astype(
+            "datetime64[D]"
+        )
+    return np.append(last[:1] - int(usual_step(last.astype(np.int64))[0]) * DAY, last[:-1]) + DAY
 
 
 def _with_nulls(values: np.ndarray) -> list[float | None]:

@@ -67,7 +67,7 @@ def with_week_numbers(sheet: Sheet, dates: Reading, rows: np.ndarray, options: R
             dates,
             names=(*dates.names, name),
             first=first,
-            last=first + 6,
+            last=first + 6 * calendars.DAY,
             period="week",
             end=None,
             notes=notes,

@@ -85,7 +85,7 @@ def test_periods_follow_on_without_a_gap(shared_data, file, where, period, first
     data = read_data(shared_data / "layouts" / file, where=where)
     assert data.period == period
     assert first in (None, str(data.first_day[0])) and last in (None, str(data.time[-1]))
-    np.testing.assert_array_equal(data.first_day[1:], data.time[:-1] + 1)
+    np.testing.assert_array_equal(data.first_day[1:], data.time[:-1] + np.timedelta64(1, "D"))
 
 
 @pytest.mark.parametrize(

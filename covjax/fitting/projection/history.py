@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from covjax.data.calendars import DAY
 from covjax.data.repairs import Finding, Reports, increments
 from covjax.data.series import describe_findings
 from covjax.data.table import MONTHS_IN, Data
@@ -36,7 +37,7 @@ class History:
         if line.origin and not whole_rows and self.step < week:
             self.period = week
         # Ethiopian months do not end with Gregorian ones, and are taken as periods of one length.
-        gregorian = table.period and str(table.time[0] + 1).endswith("-01")
+        gregorian = table.period and str(table.time[0] + DAY).endswith("-01")
         self._months = MONTHS_IN.get(table.period or "day") if gregorian else None
         self.period_name = "week" if np.isclose(self.period, week) else "period"
         if self._months:
@@ -75,8 +76,10 @@ class History:
         """The times some whole periods after `origin`. Months keep their own lengths."""
         if not self._months:
             return origin + self.period * periods
-        month = (np.datetime64(str(self.moment(origin))) + 1).astype("datetime64[M]")
-        days = (month + self._months * periods).astype("datetime64[D]") - month.astype("datetime64[D]")
+        month = (np.datetime64(str(self.moment(origin))) + DAY).astype("datetime64[M]")
+        days = (month + periods * np.timedelta64(self._months, "M")).astype("datetime64[D]") - month.astype(
+            "datetime64[D]"
+        )
         return origin + days.astype(float) / self.line.scale
 
     def reported(self, column: int, origin: float = np.inf) -> Reports:
