@@ -39,7 +39,7 @@ def main() -> NoReturn:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     # Importing and tracing make many objects and little garbage, so collect it less often.
-    gc.set_threshold(200_000, 50, 100)
+    gc.set_threshold(1_000_000, 50, 100)
     status = run(sys.argv[1:])
     if status and any(not thread.daemon for thread in threading.enumerate()[1:]):
         # A compilation in another thread cannot be interrupted, and Python would wait for it.

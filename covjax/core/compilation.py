@@ -29,7 +29,8 @@ Buffer = Any
 _IS_MEASURED = jax.__version__.startswith("0.10.")
 # A library pays for a product of matrices. For a sum it only breaks a loop into pieces, and so does sharing
 # a brief operation between threads.
-_WHOLE_LOOPS: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} | (
+_SHARING = "cpu-parallel-task-assigner"
+_WHOLE_LOOPS: dict[str, Any] = {"xla_disable_hlo_passes": _SHARING} | (
     {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"} if _IS_MEASURED else {}
 )
 # The older code generator, less LLVM's costliest passes, compiles over a third faster, and loops run as fast.
@@ -45,8 +46,13 @@ FASTER_COMPILER: dict[str, Any] = (
 )
 
 _WIDE = {"xla_cpu_prefer_vector_width": 512}
+# XLA moves constants out of nested loops a level at a time, and simplifies all again after each.
+_NO_HOISTING = {
+    "xla_disable_hlo_passes": f"{_SHARING},while-loop-invariant-code-motion,while-loop-constant-sinking"
+}
 _UNOPTIMISED = (
     FASTER_COMPILER
+    | _NO_HOISTING
     | {"xla_backend_optimization_level": 0}
     | ({"xla_cpu_parallel_codegen_split_count": 4} if _IS_MEASURED else {})
 )
@@ -59,6 +65,8 @@ class Workload(enum.Enum):
     """What one call of a kernel does, with the compiler's options for it."""
 
     BRIEF = _UNOPTIMISED
+    NESTED_LOOPS = FASTER_COMPILER | _NO_HOISTING  # over a few scalars
+    USUAL = FASTER_COMPILER
     SMALL_MATRICES = (
         FASTER_COMPILER | _WIDE | _NO_LIBRARY
     )  # calls to a library would cost more than they save
@@ -258,7 +266,7 @@ def kernel(function: Callable[P, R]) -> Kernel[P, R]:
     Arrays, floats and the numbers in expressions are traced. Integers, strings and functions are static.
     Code is stored on disk unless an argument holds code from outside covjax, such as a Python model.
     """
-    return Kernel(function, options_for=lambda *_: FASTER_COMPILER)
+    return kernel_for(lambda *_: Workload.USUAL)(function)
 
 
 def wide_kernel(

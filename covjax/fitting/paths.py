@@ -10,14 +10,14 @@ import numpy as np
 from jaxtyping import Array
 
 from covjax.analysis.threshold.reproduction import effective_reproduction_number, r0_and_state
-from covjax.core.compilation import kernel, to_numpy
+from covjax.core.compilation import kernel_for, to_numpy
 from covjax.core.devices import on_all_cores
 from covjax.fitting.approximation import NORMAL_QUANTILE, TAILS
 from covjax.fitting.coordinates import Axes, apply
 from covjax.fitting.distribution import Distribution
 from covjax.fitting.observations import Observations, expect
 from covjax.fitting.results import Estimate
-from covjax.fitting.search import FitProblem
+from covjax.fitting.search import FitProblem, workload
 from covjax.model import dynamics
 from covjax.model.base import Model
 from covjax.simulation.equations import with_settings
@@ -124,7 +124,7 @@ def effective_r_at(model: Model, t: Array, row: Array) -> Array:
     return effective_reproduction_number(now, t, state)
 
 
-@kernel
+@kernel_for(lambda model, *_: workload(model))
 def _follow(
     model: Model, axes: Axes, observations: Observations, points: Any, picks: Any, implicit: bool
 ) -> Paths:

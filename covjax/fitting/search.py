@@ -14,12 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from covjax.core.compilation import kernel
+from covjax.core.compilation import Workload, kernel_for
 from covjax.core.devices import core_count, current_device, on_all_cores
 from covjax.fitting.coordinates import Axes, Box, apply
 from covjax.fitting.likelihoods import score
 from covjax.fitting.observations import Observations, expect
 from covjax.model.base import Model
+from covjax.model.vectorised import is_small
 from covjax.simulation.small_matrices import invert, matmul, matvec
 from covjax.simulation.solve import Status
 
@@ -101,7 +102,12 @@ def _on_cpu() -> bool:
     return current_device().platform == "cpu"
 
 
-@kernel
+def workload(model: Model) -> Workload:
+    """Of a kernel that solves the model inside loops of its own."""
+    return Workload.NESTED_LOOPS if is_small(model) else Workload.USUAL
+
+
+@kernel_for(lambda task, *_: workload(task.model))
 def search(task: FitProblem, boxes: Box, max_iterations: Any, lockstep: bool, implicit: bool) -> Minimum:
     """A batch of searches. In lockstep each waits for the slowest, which only a wide device repays."""
     if lockstep:

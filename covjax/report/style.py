@@ -146,6 +146,7 @@ def legend(axes: "Axes", **options: Any) -> None:
 
 def _dress(axes: "Axes") -> None:
     axes.set_prop_cycle(color=PALETTE)
+    axes.set_title("", y=1)  # left to find its own place, a title measures both axes at each drawing
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[["left", "bottom"]].set(color=GREY, linewidth=0.7)
     axes.tick_params(which="both", color=GREY, labelcolor=INK, labelsize=8.5, width=0.7)
