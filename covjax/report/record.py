@@ -42,6 +42,7 @@ def record_of(document: "Document", versions: dict[str, str]) -> Section:
 
 def inputs_table(study: "Study") -> Table:
     """Each parameter and start value as it was used, and where it came from."""
+    from covjax.core.compilation import to_numpy
     from covjax.model import dynamics
     from covjax.model.knots import Knots
 
@@ -62,7 +63,7 @@ def inputs_table(study: "Study") -> Table:
         words = Context(labels=study.labels).label(name)
         return "" if words == name else words
 
-    model, notes = study.model, study.notes
+    model, notes = to_numpy(study.model), study.notes  # JAX would compile each sum in a start value
     names = dynamics.formulation(model)
     rows = [
         (name, name if name in model.parameters else f"{name} at baseline", shown(name, value))
