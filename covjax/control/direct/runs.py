@@ -25,11 +25,14 @@ _RANDOM_STARTS, _SEED = 8, 1
 _MAX_REPEATS = 3
 _SOFTEST, _STIFFEST = 30.0, 1e9
 _ROUGH_TOLERANCE = 1e-4  # of the steps, while starts are only being compared
-# From the cheapest. Each may take this many steps beyond those that end on knots.
-_INTEGRATORS = tuple(
-    Integrator(stiff, spare, _ROUGH_TOLERANCE)
-    for stiff, spare in [(False, 384), (True, 1536), (True, 30_000)]
-)
+
+
+class _Attempt(NamedTuple):
+    stiff: bool
+    spare_steps: int  # beyond those that end on knots
+
+
+_ATTEMPTS = (_Attempt(False, 384), _Attempt(True, 1536), _Attempt(True, 30_000))  # from the cheapest
 
 
 class DirectResult(NamedTuple):
@@ -66,7 +69,7 @@ def optimise_directly(survey: Survey) -> list[DirectResult]:
         more = [_Run(task, timetable, knots, size, np.stack([levels, levels], axis=1)) for levels in policies]
         runs += on_all_cores(_Run.begun, more)
     # Within the roughness of a first mesh, one that needs no implicit steps is as good and much faster.
-    runs.sort(key=lambda run: run.score + 1e-3 * run.size * run.integrators[0].stiff)
+    runs.sort(key=lambda run: run.score + 1e-3 * run.size * run.attempts[0].stiff)
     best = runs[0]
     rivals = [run for run in runs if 10 * DISAGREEMENT * best.size < run.score - best.score < 0.1 * best.size]
     for run in [best, *rivals[:1]]:
@@ -120,7 +123,7 @@ class _Run:
         self.penalties = np.full(len(problem.constraints), _SOFTEST)
         self.capacity = max(_CAPACITY, 4 * problem.reviews.size)
         self.largest = min(_LARGEST, default_accuracy(problem).capacity)
-        self.integrators, self.layout = list(_INTEGRATORS), self._knots()
+        self.attempts, self.layout = list(_ATTEMPTS), self._knots()
         self.objective, self.violation, self.size, self.unit = np.nan, np.inf, 0.0, 0.0
         self.is_finished, self.step_tolerance = False, _ROUGH_TOLERANCE
 
@@ -220,7 +223,7 @@ class _Run:
         limits = padded(self.limits.swapaxes(0, 1), capacity, 0.0).swapaxes(0, 1)
         penalty = Penalty(limits, self.ends, self.penalties * (self.unit or 1.0))
         while True:
-            stiff, spare, _ = self.integrators[0]
+            stiff, spare = self.attempts[0]
             steps = spare + capacity * (2 if self.task.problem.limits else 1)
             integrator, lines = Integrator(stiff, steps, self.step_tolerance), padded(self.lines, capacity)
             reached, evaluations, failures, first_size = to_numpy(
@@ -228,9 +231,9 @@ class _Run:
             )
             finite = reached.merit < np.inf
             self.lines = reached.lines[:count]
-            if len(self.integrators) == 1 or (finite and (stiff or 2 * failures < evaluations)):
+            if len(self.attempts) == 1 or (finite and (stiff or 2 * failures < evaluations)):
                 break
-            self.integrators.pop(0)
+            self.attempts.pop(0)
         self.found, self.merit = reached.consequences, float(reached.merit)
         self.objective = float(np.mean(self.found.objective)) if finite else np.nan
         self.size = float(np.mean(self.found.size)) if finite else 1.0

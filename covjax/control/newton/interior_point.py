@@ -147,7 +147,7 @@ class InteriorPoint:
             self.history.append((self.objective, self.residual, int(self.mesh.count)))
             prices = self.prices
             length = self._line_search(step)
-            is_last = self.terms * self.mu <= 1.5 * gap * self.size
+            is_last = self._is_within(gap)
             # Below this, a change in the merit is the integration's noise.
             quiet = decrement <= 0.1 * self.accuracy.tolerance * self.size
             stumbles = stumbles + 1 if length < 0.01 else 0
@@ -182,7 +182,11 @@ class InteriorPoint:
     def polish(self) -> bool:
         """Bring levels to their bounds, unless they are there. Says whether it did."""
         gap = 1e-3 * float(self.accuracy.tolerance)
-        return self.terms * self.mu > 1.5 * gap * self.size and self.minimise(gap)
+        return not self._is_within(gap) and self.minimise(gap)
+
+    def _is_within(self, gap: float) -> bool:
+        """With a margin, since the size that `mu` was last set by has moved."""
+        return self.terms * self.mu <= 1.5 * gap * self.size
 
     def _corrected_direction(self, expansion: Expansion) -> NewtonStep | None:
         """A step that would run into walls is solved for again, with the multipliers that it calls for.
