@@ -39,6 +39,16 @@ def test_sixteen_ages_with_prems_contacts(shared_data):
             assert list(doses.values())[9:] == approx(0.8 * np.asarray(study.model.N)[8:], rel=1e-3)
 
 
+@pytest.mark.slow
+def test_the_figure_of_adjoints_leaves_out_no_group():
+    study = covjax.load("ethiopia-ages")
+    result = covjax.compare_strategies(study.problem, study.strategies)
+    panels = result.plot("adjoints").axes
+    assert [axes.get_title() for axes in panels] == ["S", "E", "I"]
+    highest = max(values.max() for name, values in result["optimum"].adjoints.items() if name.startswith("S"))
+    assert panels[0].dataLim.y1 == approx(highest)
+
+
 def test_controls_and_constraints_are_taken_apart_by_group():
     problem = covjax.load("ethiopia-ages").problem
     assert (len(problem.names), len(problem.limits), len(problem.budgets)) == (16, 1, 16)

@@ -87,19 +87,26 @@ def states(
     return fig
 
 
-def moving_adjoints(runs: Mapping[str, Optimum]) -> list[str]:
-    """Those that are not 0 throughout, unless all are."""
+def moving_adjoints(runs: Mapping[str, Optimum]) -> dict[str, list[str]]:
+    """By panel, those that are not 0 throughout, unless all are. Many groups share their compartment's."""
     names = list(next(iter(runs.values())).adjoints)
-    return [name for name in names if any(np.any(run.adjoints[name]) for run in runs.values())] or names
+    names = [name for name in names if any(np.any(run.adjoints[name]) for run in runs.values())] or names
+    panels: dict[str, list[str]] = {}
+    for name in names:
+        panels.setdefault(groups.whole(name) if len(names) > MAX_PANELS else name, []).append(name)
+    return panels
 
 
 def adjoints(runs: Mapping[str, Optimum], context: Context) -> "Figure":
-    names = moving_adjoints(runs)[:MAX_PANELS]
-    fig, panels = style.figure(len(names), sharex=True)
-    for axes, name in zip(panels, names, strict=True):
+    shown = list(moving_adjoints(runs).items())[:MAX_PANELS]
+    fig, panels = style.figure(len(shown), sharex=True)
+    for axes, (name, entries) in zip(panels, shown, strict=True):
         for _, run, look in _styled(runs):
             if run.active or len(runs) == 1:
-                axes.plot(run.time, run.adjoints[name], **look)
+                low, middle, high = np.percentile([run.adjoints[each] for each in entries], [0, 50, 100], 0)
+                axes.plot(run.time, middle, **look)
+                if len(entries) > 1:
+                    axes.fill_between(run.time, low, high, color=look["color"], **style.BAND)
         axes.set_title(context.named(name))
     style.time_axis(panels, context)
     fig.supylabel("Adjoint (objective per unit)", fontsize=9.5, color=style.INK)

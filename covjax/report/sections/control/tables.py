@@ -163,8 +163,11 @@ def evidence(optima: Mapping[str, Optimum], context: Context, advice: Sequence[s
     methods = {optimum.method for optimum in each if optimum.active} or {"sweep"}
     rows = [(name, *start) for name, optimum in optima.items() for start in optimum.starts]
     starts = _columns(("strategy", "start", "objective", "converged"), rows)
-    count = len(figures.moving_adjoints(optima))
-    cut = f" The first {figures.MAX_PANELS} of {count} are drawn." * (count > figures.MAX_PANELS)
+    panels = figures.moving_adjoints(optima)
+    note = " Lines are medians over the groups, and bands their range." * (max(map(len, panels.values())) > 1)
+    note += f" The first {figures.MAX_PANELS} of {len(panels)} are drawn." * (
+        len(panels) > figures.MAX_PANELS
+    )
     return Details(
         "Method and checks",
         [
@@ -182,7 +185,7 @@ def evidence(optima: Mapping[str, Optimum], context: Context, advice: Sequence[s
             Chart(
                 "adjoints",
                 partial(figures.adjoints, optima, context),
-                f"Adjoints that are not 0: what one more unit in a compartment adds to the objective.{cut}",
+                f"Adjoints that are not 0: what one more unit in a compartment adds to the objective.{note}",
             ),
             Chart(
                 "convergence",
