@@ -108,6 +108,7 @@ def _contacts(model: FileModel, tables: GroupTables, name: str) -> Contacts | No
         return None
     groups = strata.labels(by[0])
     given = tables.sources[name].keys.population if name in tables.sources else None
+    given = given or tables.default_population(by[0])
     if given is None:
         names = model.formulation
         people = _people(model, by[0], [one for one in names.compartments if one not in names.not_people])
@@ -115,7 +116,8 @@ def _contacts(model: FileModel, tables: GroupTables, name: str) -> Contacts | No
         people = _people(model, by[0], [given])
     else:
         with located(f"parameters.{name}"):
-            people = tables.population(name, by[0], groups)[0]
+            counts = tables.population(name, by[0], groups)[0]
+        people = counts.without([stratum for stratum in counts.by if stratum != by[0]], np).array
     # A model in shares of each group starts them all at 1, which says nothing of their sizes.
     is_known = np.all(people > 0) and not np.allclose(people, 1, atol=0.02)
     return Contacts(name, by[0], groups, np.asarray(model.input_values[name]), people if is_known else None)

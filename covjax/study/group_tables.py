@@ -12,7 +12,7 @@ import numpy as np
 
 from covjax.core.errors import InputError, located, unknown
 from covjax.data.options import ReadOptions
-from covjax.model.strata import COLUMNS, By, Strata
+from covjax.model.strata import COLUMNS, By, Grouped, Strata
 from covjax.study.schema import FileKeys, GroupKeys, StudyFile, validate
 from covjax.study.strata_section import by_group, read_strata
 
@@ -43,6 +43,7 @@ class GroupTables:
     strata: Strata = dataclasses.field(default_factory=Strata)
     sources: Mapping[str, TableSource] = dataclasses.field(default_factory=dict)
     notes: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    populations: set[str] = dataclasses.field(default_factory=set)  # among the parameters read so far
 
     def read(self, name: str) -> tuple[np.ndarray, str]:
         """The array over the study's groups, and how it was read."""
@@ -52,7 +53,7 @@ class GroupTables:
         source, notes = self.sources[name], list[str]()
         keys, axes = source.keys, self._axes(source.by)
 
-        def population(stratum: str, labels: tuple[str, ...]) -> np.ndarray:
+        def population(stratum: str, labels: tuple[str, ...]) -> Grouped:
             people, origin = self.population(name, stratum, labels)
             notes.append(f"The population is that of {origin}.")
             return people
@@ -60,6 +61,8 @@ class GroupTables:
         with located(str(keys.file)):
             table = self._labelled(source, notes)
             is_count = source.place.startswith("compartments") or self._is_population(name, table.column)
+            if is_count and source.place.startswith("parameters") and not _is_matrix(source.by):
+                self.populations.add(name)
             how = keys.regroup or ("sum" if is_count else None)
             values = regroup(table, axes, notes, how=how, population=population, absent=keys.absent)
             if _is_matrix(source.by) and np.min(values) < 0 and keys.reciprocal:
@@ -68,8 +71,8 @@ class GroupTables:
         said = " ".join(dict.fromkeys(map(as_keys, notes)))
         return values, f"Read from {Path(str(keys.file)).name}.{rows} {said}"
 
-    def population(self, name: str, stratum: str, labels: tuple[str, ...]) -> tuple[np.ndarray, str]:
-        """The people in these groups, by which `name` is averaged; and where they come from."""
+    def population(self, name: str, stratum: str, labels: tuple[str, ...]) -> tuple[Grouped, str]:
+        """The people in these groups and any other strata, by which `name` is averaged; and their source."""
         from covjax.data.strata.layouts import GroupAxis
         from covjax.data.strata.regrouping import regroup
 
@@ -95,7 +98,12 @@ class GroupTables:
             with located(source.keys.file or str(given)):
                 people = regroup(self._labelled(source, []), axes, [], how="sum", absent=source.keys.absent)
         origin = Path(source.keys.file).name if source.keys.file else str(given)
-        return np.moveaxis(people, place, 0).reshape(len(labels), -1).sum(axis=1), origin
+        return Grouped(people, (*source.by[:place], stratum, *source.by[place + 1 :])), origin
+
+    def default_population(self, stratum: str) -> str | None:
+        """The parameter that was read as the people by this stratum, if there is only one."""
+        found = [name for name in self.populations if stratum in self.sources[name].by]
+        return found[0] if len(found) == 1 else None
 
     def replace(self, values: Mapping[str, Any]) -> tuple["GroupTables", dict[str, Any]]:
         """The tables with these values set, and the values with each file and list read."""
@@ -122,7 +130,7 @@ class GroupTables:
                     keys = GroupKeys(**{key: getattr(old.keys, key) for key in _LASTING})
                     sources[name] = old._replace(keys=keys, values=np.asarray(given))
                 notes.pop(name, None)
-        tables = GroupTables(self.strata, sources, notes)
+        tables = GroupTables(self.strata, sources, notes, set(self.populations))
         if any(self._is_population(name, sources[name].usual_column) for name in files):
             files += [name for name in notes if "by population" in notes[name] and name not in values]
         for name in files:
@@ -187,8 +195,11 @@ def read_group_tables(file: StudyFile, folder: Path) -> tuple[StudyFile, GroupTa
                 sources[name] = TableSource(
                     f"{key}.{name}", strata.of(name), entry, folder, getattr(entry, holder)
                 )
-            if entry.reciprocal and not _is_matrix(strata.of(name)):
-                raise InputError(f'{key}.{name}: `reciprocal` is for a matrix, with by = ["age", "age"].')
+            if entry.reciprocal and not (_is_matrix(strata.of(name)) and len(entry.by) == 2):
+                raise InputError(
+                    f"{key}.{name}: `reciprocal` is for a matrix over one stratum and no other, as with by = "
+                    '["age", "age"]. Remove it.'
+                )
     tables = GroupTables(strata, sources, notes)
     for key, holder in holders.items():
         entries = dict(getattr(file, key))

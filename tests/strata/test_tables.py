@@ -105,6 +105,8 @@ def test_a_matrix_is_read_from_a_workbook(study, tmp_path):
         (["<5", "5–9 years", "≥10"], [(0, 5), (5, 10), (10, np.inf)]),
         (["00_04", "[5,9]", "10 plus"], [(0, 5), (5, 10), (10, np.inf)]),
         (["0", "1-4", "5+"], [(0, 1), (1, 5), (5, np.inf)]),
+        (["0-84", ">84"], [(0, 85), (85, np.inf)]),
+        (["0-84", "Over 85 years"], [(0, 85), (85, np.inf)]),
         (["0", "1", "2"], [None] * 3),
         (["north", "Total"], [None] * 2),
     ],
@@ -184,6 +186,44 @@ def test_ages_are_merged_by_population(study):
         study(ages=["0-14", "15+"], people='file = "n.csv"', more='risk = { by = "age", file = "f.csv" }')
     with pytest.raises(InputError, match="needs the population of each"):
         study(ages=["0-14", "15+"], people="values = [400, 1000]")
+
+
+@pytest.mark.parametrize("oldest", ["Y_GE85", "85-", "85 ans et plus", "mehr als 84"])
+def test_the_oldest_are_not_dropped_for_their_spelling(study, oldest):
+    def people(label):
+        table = f"age,population\n0-4,1\n5-14,2\n15-84,4\n{label},8"
+        return study("values = 1", people='file = "n.csv"', n=table).model["N"].tolist()
+
+    assert people("over 84") == [1, 2, 12]
+    assert people("Total 2020") == [1, 2, 4]
+    with pytest.raises(InputError, match=r"looks like the oldest ages.*as in 85\+"):
+        people(oldest)
+
+
+def test_each_region_is_averaged_over_its_own_people(tmp_path):
+    people = {"A": [500, 900, 100], "B": [500, 100, 900], "empty": [1, 0, 0]}
+    rows = [
+        f"{region},{age},{count},{risk}"
+        for region, counts in people.items()
+        for age, count, risk in zip(AGES, counts, [0, 0.01, 0.1], strict=True)
+    ]
+    (tmp_path / "t.csv").write_text("\n".join(["region,age,population,risk", *rows]))
+    (tmp_path / "study.toml").write_text("""
+        strata = { region = ["B", "empty", "A"], age = ["0-4", "5+"] }
+        compartments.I = { by = ["region", "age"], start = "N" }
+        flows.death = { from = "I", rate = "risk * I" }
+        [parameters]
+        N = { by = ["region", "age"], file = "t.csv", column = "population" }
+        risk = { by = ["age", "region"], file = "t.csv", column = "risk", regroup = "mean" }
+    """)
+    np.testing.assert_allclose(covjax.load(tmp_path / "study.toml").model["risk[5+]"], [0.091, 0.055, 0.019])
+
+
+def test_reciprocity_takes_the_population_table_over_the_start_values(study, tmp_path):
+    files = {"c": wide(), "n": "age,population\n0-4,100\n5-14,300\n15+,1000"}
+    text = study('file = "c.csv", reciprocal = true', people='file = "n.csv"', **files).text
+    (tmp_path / "immune.toml").write_text(text.replace('start = "N - I"', "start = [30, 200, 900]"))
+    np.testing.assert_allclose(covjax.load("immune.toml").model["C"], MATRIX)
 
 
 def test_a_rate_for_wider_ages_is_repeated(study):

@@ -16,9 +16,11 @@ _WORDS = re.compile(r"^(ages?d?|y)\s*(?=[\d<>≥\[(])|(?<=[\d+])\s*(years?|yrs?|
 _RANGE = re.compile(r"(\d{1,3})\s*(?:-+|to|\s)\s*(\d{1,3})")
 _INTERVAL = re.compile(r"([\[(])\s*(\d{1,3})\s*[,;]\s*(\d{1,3}|inf)\s*([\])])")
 _OPEN = re.compile(r"(\d{1,3})\s*(?:\+|plus|(?:and|or) (?:over|older|above|more))|(?:>=|≥)\s*(\d{1,3})")
+_OVER = re.compile(r"(?:>|over|above|older than)\s*(\d{1,3})")
 _UNDER = re.compile(r"(?:<|under)\s*(\d{1,3})")
 _WHOLE = re.compile(r"\d{1,3}")
 _POSITION = re.compile(r"(?:x|v|var|col|column|\.\.\.)?\s*(\d{1,6})(?:\.0*)?")
+_OLDEST = 130
 _SINGLE_YEARS = 60  # so many consecutive numbers are ages; fewer only count the rows
 
 
@@ -58,6 +60,10 @@ def age_spans(labels: Sequence[str]) -> list[Span | None]:
     ends_are_shared = any(low < high == other for low, high in ranges for other, _ in ranges)
     whole = sorted({int(text) for text in texts if _WHOLE.fullmatch(text)})
     spans = [_span(text, ends_are_shared) for text in texts]
+    ends = {span[1] for span in spans if span}
+    for place, text in enumerate(texts):
+        if over := _OVER.fullmatch(text):  # beside 75-84, both "over 84" and "over 85" begin at 85
+            spans[place] = int(over[1]) + (int(over[1]) not in ends), math.inf
     starts = sorted({*whole, *(span[0] for span in spans if span)})
     if not whole or starts[0] > 0 or are_positions(labels):
         return spans
@@ -123,6 +129,13 @@ def _with_same_top(
     last = max(span for span in spans if span)
     if not oldest[0] <= last[0] < oldest[1] or math.isinf(last[1]) == math.isinf(oldest[1]):
         return spans
+    for label in (label for label, span in zip(labels, spans, strict=True) if not span):
+        numbers = [int(digits) for digits in re.findall(r"\d{1,9}", label)]
+        if numbers and last[1] - 1 <= max(numbers) <= _OLDEST:
+            raise InputError(
+                f"{quoted(label)} looks like the oldest ages, but is in no known form. Write it as in "
+                f"{last[1]:g}+, or remove it."
+            )
     notes.append(f"{quoted(labels[spans.index(last)])} was taken to end where the oldest group does.")
     return [(last[0], oldest[1]) if span == last else span for span in spans]
 

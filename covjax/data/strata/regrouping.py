@@ -11,7 +11,8 @@ from covjax.data.strata.layouts import GroupAxis, Labelled
 from covjax.data.wording import listed, quoted
 
 Regroup = Literal["sum", "mean"]
-Population = Callable[[str, tuple[str, ...]], np.ndarray]  # the people in these groups of a stratum
+# The people in these groups of a stratum: the array, and the stratum of each axis.
+Population = Callable[[str, tuple[str, ...]], tuple[np.ndarray, Sequence[str]]]
 
 
 def with_labels(table: Labelled, axes: Sequence[GroupAxis], own: Sequence[str], notes: list[str]) -> Labelled:
@@ -52,20 +53,27 @@ def regroup(
         entry = (quoted(x[k]) for x, k in zip(kept, np.argwhere(np.isnan(values))[0], strict=True))
         raise InputError(f'no row gives {", ".join(entry)}. Add it, or if it is 0, add absent = "zero".')
     values = np.nan_to_num(values)
-    for place, (axis, found, labels) in enumerate(zip(axes, matches, kept, strict=True)):
+    # Ages are merged last, so that each group of another stratum can be weighed by its own people.
+    order = sorted(range(len(axes)), key=lambda place: matches[place].merges)
+    for done, place in enumerate(order):
+        axis, found, labels = axes[place], matches[place], kept[place]
         notes += found.notes
-        weights = found.members[:, used[place]].astype(float)
+        weights, people = found.members[:, used[place]].astype(float), None
         if found.merges or found.splits:
             is_matrix = strata.count(axis.stratum) == 2
             rule = ("sum" if axis.stratum in strata[:place] else "mean") if is_matrix else how
             _check_rule(found, labels, axis, "sum" if is_matrix and found.splits else rule)
             if rule == "mean" and found.merges:
                 assert population is not None
-                weights = _shares(weights, labels, axis, population)
+                ready = {strata[k] for k in order[:done]} - {axis.stratum}
+                others = [x if x in ready else None for k, x in enumerate(strata) if k != place]
+                people = _people(weights, labels, axis, population, others)
             verb = {"sum": "added up", "mean": "averaged by population" if found.merges else "repeated"}
             what = ("rows" if rule == "mean" else "columns") if is_matrix else "ages"
             notes.append(f"Its {len(labels)} {what} were {verb[str(rule)]} into {len(axis.groups)} groups.")
-        values = np.moveaxis(np.tensordot(weights, values, (1, place)), 0, place)
+        values = np.moveaxis(values, place, 0)
+        merged = np.tensordot(weights, values, 1) if people is None else _mean(weights, values, people)
+        values = np.moveaxis(merged, 0, place)
     return values
 
 
@@ -83,13 +91,34 @@ def _check_rule(found: Match, labels: Sequence[str], axis: GroupAxis, rule: str 
         )
 
 
-def _shares(
-    members: np.ndarray, labels: Sequence[str], axis: GroupAxis, population: Population
+def _people(
+    members: np.ndarray,
+    labels: Sequence[str],
+    axis: GroupAxis,
+    population: Population,
+    others: Sequence[str | None],
 ) -> np.ndarray:
+    """By label, and then by the `others`. An axis has length 1 where the population lacks its stratum."""
     needed = members[members.sum(axis=1) > 1].any(axis=0)
-    people = np.ones(len(labels))
-    people[needed] = population(axis.stratum, tuple(np.array(labels)[needed].tolist()))
-    totals = members @ people
+    counts, by = population(axis.stratum, tuple(np.array(labels)[needed].tolist()))
+    places = [by.index(axis.stratum), *(by.index(x) for x in dict.fromkeys(others) if x in by)]
+    counts = np.einsum(counts, list(range(counts.ndim)), places)
+    lacking = [k + 1 for k, x in enumerate(others) if x not in by or x in others[:k]]
+    counts = np.expand_dims(counts, lacking)
+    people = np.ones((len(labels), *counts.shape[1:]))
+    people[needed] = counts
+    totals = members @ people.reshape(len(labels), -1).sum(axis=1)
     if np.any(people < 0) or np.any((totals <= 0) & members.any(axis=1)):
         raise InputError("the population must be positive in each group, to average over it. Correct it.")
-    return members * people / np.where(totals > 0, totals, 1)[:, None]
+    return people
+
+
+def _mean(members: np.ndarray, values: np.ndarray, people: np.ndarray) -> np.ndarray:
+    """Where a group has no one, the people of all the other strata stand in."""
+
+    def weighed(people: np.ndarray, otherwise: np.ndarray | float) -> np.ndarray:
+        totals = np.tensordot(members, people, 1)
+        means = np.tensordot(members, people * values, 1) / np.where(totals > 0, totals, 1)
+        return np.where(totals > 0, means, otherwise)
+
+    return weighed(people, weighed(people.sum(axis=tuple(range(1, people.ndim)), keepdims=True), 0.0))
