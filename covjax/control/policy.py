@@ -14,7 +14,7 @@ from covjax.control.replay import ControlPath, Replay, effect_expression, replay
 from covjax.control.results import PolicyRun
 from covjax.control.task import Rule, Task, make_task
 from covjax.control.verification.feasibility import breaches, counts_people, outside_bounds
-from covjax.core.errors import InputError, located, unknown
+from covjax.core.errors import InputError, located, unknown_whole
 from covjax.model import dynamics
 from covjax.model.base import Model
 from covjax.model.expression import Expression
@@ -96,7 +96,7 @@ def parse_rule(model: Model, policy: Mapping[str, Any]) -> Rule:
                 f"{name} is a compartment. Set a control or a parameter; to move people, use [events]."
             )
         if name not in inputs:
-            raise unknown("control or parameter", name, inputs)
+            raise unknown_whole("control or parameter", name, inputs)
         with located(name):
             if callable(value) and not isinstance(value, Expression):
                 raise InputError("only a control can be a function. Give a number or an expression.")

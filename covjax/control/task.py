@@ -197,10 +197,15 @@ def make_task(problem: Problem, controls: Sequence[str] | None, draws: Model | N
             "there is no control problem. A study needs [controls] and [objective]; pass study.problem."
         )
     chosen = problem.names if controls is None else [controls] if isinstance(controls, str) else controls
+    active = np.zeros(len(problem.names), dtype=bool)
     for name in chosen:
-        if not groups.chosen(problem.names, [name]).any():
+        is_known = groups.whole(name) in groups.wholes(problem.names)
+        picked = groups.chosen(
+            problem.names, groups.by_group(problem.model, {name: None}) if is_known else ()
+        )
+        if not picked.any():
             raise unknown("control", name, problem.names)
-    active = groups.chosen(problem.names, chosen)
+        active |= picked
     return Task(problem, active, None if draws is None else _fully_batched(draws, problem.model))
 
 

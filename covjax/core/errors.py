@@ -1,7 +1,7 @@
 """The one error that means "the input is wrong", and help in wording it."""
 
 import difflib
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 
 
@@ -41,6 +41,16 @@ def suggest(name: str, valid: Iterable[str]) -> str:
 def unknown(kind: str, name: str, valid: Iterable[str]) -> InputError:
     """The error for a name that is not among `valid`."""
     return InputError(f"unknown {kind} {name[:80]!r}. {suggest(name, valid)}")
+
+
+def unknown_whole(kind: str, name: str, valid: Collection[str]) -> InputError:
+    """`unknown`, in a place that takes all of a value's groups at once."""
+    if (whole := name.partition("[")[0]) not in valid:
+        return unknown(kind, name, valid)
+    return InputError(
+        f"{name[:80]!r} picks groups, which cannot be done here. Name all of {whole}, with a value that "
+        "differs by group."
+    )
 
 
 def missing_extra(extra: str, purpose: str) -> InputError:

@@ -11,7 +11,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from covjax.core.errors import InputError, located, unknown
+from covjax.core.errors import InputError, located, unknown, unknown_whole
 from covjax.model.evaluator import Values, values_over
 from covjax.model.events import Event
 from covjax.model.expression import Expression
@@ -65,7 +65,9 @@ class Formulation:
                     f"{changed} cannot be set. Set a compartment, or a parameter that rates use."
                 )
             if changed not in (*self.compartments, *self.parameters):
-                raise unknown("compartment or parameter", changed, (*self.compartments, *self.parameters))
+                raise unknown_whole(
+                    "compartment or parameter", changed, (*self.compartments, *self.parameters)
+                )
 
     @functools.cached_property
     def structure(self) -> Structure:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from covjax.core.errors import InputError, located, unknown
+from covjax.core.errors import InputError, located, unknown, unknown_whole
 from covjax.model import dynamics
 from covjax.model.base import Model
 from covjax.model.expression import Expression
@@ -49,7 +49,7 @@ def read_policy(
         rule = []
         for name, value in (policy or {}).items():
             if name not in inputs:
-                raise unknown("control or parameter", name, inputs)
+                raise unknown_whole("control or parameter", name, inputs)
             with located(name):
                 if not isinstance(value, str | int | float | Expression):
                     raise InputError('give a number or an expression, such as "0.5 * (I > 20)".')

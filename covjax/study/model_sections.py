@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from covjax.core import limits
-from covjax.core.errors import InputError, located, unknown
+from covjax.core.errors import InputError, located, unknown, unknown_whole
 from covjax.model import syntax
 from covjax.model.file_model import FileModel
 from covjax.model.formulation import Formulation, evaluation_order
@@ -167,4 +167,4 @@ def _check_tables(file: StudyFile) -> None:
 def _check_compartments(names: Collection[str | None], compartments: Collection[str]) -> None:
     for name in names:
         if name is not None and name not in compartments:
-            raise unknown("compartment", name, compartments)
+            raise unknown_whole("compartment", name, compartments)

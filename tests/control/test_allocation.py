@@ -6,6 +6,7 @@ import pytest
 from pytest import approx
 
 import covjax
+from covjax.control.task import make_task
 from covjax.report.blocks import Table, section_of, walk
 
 
@@ -58,6 +59,22 @@ def test_controls_and_constraints_are_taken_apart_by_group():
     assert [float(control.max) for control in some.bounds] == [9] * 15 + [2]
     with pytest.raises(covjax.InputError, match="must be a number or a formula of parameters"):
         problem.replace(budgets=["doses <= deaths"])
+
+
+def test_a_strategy_may_leave_a_stratum_open(load_text):
+    study = load_text("""
+        horizon = 10
+        strata = { age = ["young", "old"], region = ["north", "south"] }
+        compartments.S = { by = ["age", "region"], start = 100 }
+        controls.u = { by = ["age", "region"], max = 1 }
+        flows.vaccination = { from = "S", rate = "u * S" }
+        objective.burden = "S"
+    """)
+    assert make_task(study.problem, ["u[south]"]).active.tolist() == [False, True, False, True]
+    with pytest.raises(covjax.InputError, match="no group 'west'"):
+        make_task(study.problem, ["u[west]"])
+    with pytest.raises(covjax.InputError, match="picks groups, which cannot be done here"):
+        covjax.evaluate_policy(study.problem, {"u[south]": 1})
 
 
 def test_the_assumed_contacts_follow_their_formula():
