@@ -1,7 +1,5 @@
 """An outbreak's peaks and size, their sensitivity, and the effective reproduction number along it."""
 
-import functools
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +17,7 @@ from covjax.model import dynamics
 from covjax.model.base import Model
 from covjax.model.jaxprs import opaque
 from covjax.model.knots import Knots
+from covjax.model.vectorised import is_small
 from covjax.simulation.equations import Equations, coupled_start, equations_of, with_settings
 from covjax.simulation.precision import TOLERANCE
 from covjax.simulation.solve import MAX_STEPS, Status, explicit_first, integrate
@@ -66,12 +65,12 @@ def follow_outbreak(model: Model, horizon: float) -> Outbreak | None:
         np.concatenate([even, np.geomspace(1e-9 * horizon, even[1], _TIMES - 301, endpoint=False)])
     )
     # With many groups, each time costs a search for an eigenvalue.
-    grid, solve, effective = (even[::5], *_OPTIMISED) if is_large(model) else (grid, _run, _effective)
+    grid, effective = (even[::5], _optimised_effective) if is_large(model) else (grid, _effective)
 
     def run(by: str | None) -> Any:
         direction = np.array([float(name == by) for name in names])
         unused = np.zeros(len(dynamics.structure(model).compartments))
-        return _solved(solve, model, direction, grid, unused, np.False_, unused > 0, TOLERANCE)
+        return _solved(model, direction, grid, unused, np.False_, unused > 0, TOLERANCE)
 
     (heights, total), _, (rows, times, status, negative) = run(None)
     if status != Status.FINISHED:
@@ -104,14 +103,17 @@ def long_run(model: Model, system: System, start: np.ndarray, length: float, pos
         if isinstance(value, Knots)
     }
     direction, times = np.zeros(len(_scalable(model))), np.full(_TIMES, length)
-    rows, _, status, _ = _solved(
-        _run, model.replace(held), direction, times, start, np.True_, positive, 1e-7
-    )[2]
+    rows, _, status, _ = _solved(model.replace(held), direction, times, start, np.True_, positive, 1e-7)[2]
     return np.asarray(rows)[-1, : start.size] if status == Status.FINISHED else None
 
 
-def _solved(solve: Callable[..., Any], *arguments: Any) -> Any:
-    return to_numpy(explicit_first(functools.partial(solve, *arguments), lambda found: found[2][2]))
+def _solved(model: Model, *arguments: Any) -> Any:
+    def attempt(implicit: bool) -> Any:
+        is_long = is_large(model) or (implicit and not is_small(model))
+        solve: Any = _optimised_run if is_long else _run
+        return solve(model, *arguments, implicit)
+
+    return to_numpy(explicit_first(attempt, lambda found: found[2][2]))
 
 
 def _scalable(model: Model) -> list[str]:
@@ -206,5 +208,5 @@ def _effective_r(model: Model, times: Any, rows: Any) -> Array:
 
 
 _run, _effective = quick_kernel(_solve), quick_kernel(_effective_r)
-# Only with many groups is the work long enough to repay optimising it.
-_OPTIMISED = kernel(_solve), kernel(_effective_r)
+# Only with many groups, or implicit steps in many compartments, does the work repay optimising it.
+_optimised_run, _optimised_effective = kernel(_solve), kernel(_effective_r)
