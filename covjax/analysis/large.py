@@ -86,7 +86,7 @@ def analyze_large(
         idle, vectors = respond(0 * found.vectors.right), found.vectors
         fills = idle.change > NEGLIGIBLE * (state.max() or 1.0)
         imports = dict(itertools.compress(zip(structure.infected, idle.change.tolist(), strict=True), fills))
-        notes += caveats.describe_imports(imports)
+        notes += caveats.describe_imports(imports) + caveats.pooled_immunity_notes(model)
         step("Checking R0")
         failures = _check(system, found, respond, bool(imports))
         r0_holds = not failures

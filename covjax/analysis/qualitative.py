@@ -113,7 +113,7 @@ def analyze(
         varies = bool(notes)
         at_any_time = system.over(sample_times(model)) if varies else system
         notes += [*caveats.import_notes(system), *caveats.people_from_nowhere(system)]
-        notes += [] if no_r0 else caveats.choice_notes(model, system)
+        notes += [] if no_r0 else caveats.choice_notes(model, system) + caveats.pooled_immunity_notes(model)
         region = find_region(at_any_time, random)
         try:
             worker.start("proofs", describe(model, system, problem), _claims(system, region))

@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from covjax.simulation.small_matrices import by_lapack
+
 Vector = Float[Array, " n"]
 Operator = Callable[[Vector], Vector]
 
@@ -112,7 +114,7 @@ def rightmost_eigenvector(
         used, basis, columns = jax.lax.while_loop(goes_on, expand, first)
         inside = jnp.arange(restart) < used
         unused = jnp.diag(jnp.where(inside, 0.0, -1.0 - jnp.sum(jnp.abs(columns))))
-        values, vectors = jnp.linalg.eig(columns.T[:-1] * inside[:, None] + unused)
+        values, vectors = by_lapack(jnp.linalg.eig, columns.T[:-1] * inside[:, None] + unused)
         best = jnp.argmax(values.real)
         vector = vectors[:, best].real @ basis[:-1]
         error = jnp.abs(columns[used - 1, used] * vectors[used - 1, best]) + jnp.abs(values[best].imag)

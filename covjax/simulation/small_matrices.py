@@ -5,12 +5,28 @@ that is worth far more than LAPACK's speed, so these are written with plain arra
 """
 
 import functools
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from covjax.core.devices import current_device
+
+R = TypeVar("R")
 _SMALL, _LARGE = 24, 200
+
+
+def by_lapack(routine: Callable[[Array], R], matrix: Array) -> R:
+    """`routine(matrix)`, which under `vmap` on a CPU takes one matrix at a time.
+
+    jaxlib hands a batch to XLA's threads and waits in one of them, so a batch on each would wait for ever.
+    """
+    if current_device().platform != "cpu":
+        return routine(matrix)
+    # The wrapper would trace a routine's default arguments too.
+    return jax.custom_batching.sequential_vmap(lambda matrix: routine(matrix))(matrix)
 
 
 def matvec(matrix: Float[Array, "m n"], vector: ArrayLike) -> Float[Array, " m"]:
@@ -33,7 +49,7 @@ def congruent(outer: Float[Array, "m k"], inner: Float[Array, "k k"]) -> Float[A
 def invert(matrix: Float[Array, "n n"], pivoting: bool = True) -> Float[Array, "n n"]:
     """The inverse. Without `pivoting`, an entry that the matrix's pattern makes zero is exactly zero."""
     if pivoting and len(matrix) > _SMALL:
-        return jnp.linalg.inv(matrix)
+        return by_lapack(jnp.linalg.inv, matrix)
     return gauss_jordan(matrix.T, pivoting).T
 
 

@@ -1,6 +1,7 @@
 """R0, indices, groups and equilibria of models with strata, against NumPy and SciPy."""
 
 import json
+import re
 
 import jax
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import covjax
-from covjax.analysis import checks
+from covjax.analysis import caveats, checks
 from covjax.report.blocks import Table, section_of, walk
 from tests.analysis import cases_by_group as cases
 
@@ -98,6 +99,43 @@ def test_the_recovered_return_to_groups_that_they_do_not_have(tmp_path):
     free = covjax.disease_free_state(_model(tmp_path, UNEVEN))
     np.testing.assert_allclose(free["S"], [[10 + 1 + 2, 30 + 2 + 3], [30 + 3 + 6, 10 + 4 + 1]])
     np.testing.assert_allclose(free["R"], [0, 0], atol=1e-12)
+
+
+POOLED = """
+strata.age = ["young", "old"]
+[compartments]
+S = {{ by = "age", start = {start} }}
+I = {{ by = "age", start = 1 }}
+R = "sum(immune)"
+[parameters]
+N = {{ by = "age", values = 5000 }}
+immune = {{ by = "age", values = [4000, 0] }}
+C = {{ by = ["age", "age"], values = [[10, 1], [1, 2]] }}
+[flows]
+infection = {{ from = "S", to = "I", rate = "0.04 * S * (C @ (I / N))", infection = true }}
+recovery = {{ from = "I", to = "R", rate = "I / 5" }}
+"""
+
+
+def test_the_pooled_immune_return_to_the_population_that_they_left(load_text):
+    model = load_text(POOLED.format(start='"N - immune - I"')).model
+    assert covjax.r0(model) == pytest.approx(0.2 * (6 + np.sqrt(17)))
+    assert not caveats.pooled_immunity_notes(model)
+
+
+@pytest.mark.slow
+def test_a_guess_at_the_groups_of_the_immune_is_a_warning(load_text):
+    model = load_text(POOLED.format(start=[999, 4999])).model
+    assert any("R starts with 40.0%" in warning for warning in covjax.analyze(model, time_limit=1).warnings)
+
+
+def test_a_batch_of_models_gives_lapack_one_matrix_at_a_time(load_text):
+    """jaxlib deadlocks when each of XLA's threads has a batch, as in a sweep."""
+    text = POOLED.replace('["young", "old"]', json.dumps(list("abcdefghijklmnopqrstuvwxyz")))
+    model = load_text(re.sub(r"values = \[.*\]", "values = 1", text).format(start='"N"')).model
+    batch = jax.vmap(lambda size: covjax.r0(model.replace(N=size)))
+    shapes = re.findall(r"@lapack_.* : \(tensor<([\dx]+)xf", jax.jit(batch).lower(np.ones(3)).as_text())
+    assert shapes and all(shape.count("x") == 1 for shape in shapes)
 
 
 def test_indices_of_200_groups_follow_the_disease_free_state(tmp_path):

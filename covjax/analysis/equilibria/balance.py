@@ -17,7 +17,7 @@ from covjax.model import dynamics, vectorised
 from covjax.model.base import Model
 from covjax.model.dynamics import State
 from covjax.model.structure import Structure
-from covjax.simulation.small_matrices import invert, matmul, matvec
+from covjax.simulation.small_matrices import by_lapack, invert, matmul, matvec
 
 FOLLOW, NEWTON = 1.0, 1e14  # first step lengths: follow the flow, or jump to the nearest root
 _MAX_STEPS = 200
@@ -72,7 +72,8 @@ def find_constraints(model: Model, t: Array | float, anchor: State) -> Constrain
     spread = 10 ** (random.uniform(-8, 0, (count, size)) + random.uniform(-6, 1, (count, 1)))
     inflow, outflow = jax.vmap(lambda y: traffic(model, t, y))(_scale(anchor) * spread)
     rows = acting * (inflow - outflow) / jnp.max(inflow + outflow, axis=1, keepdims=True)
-    _, sizes, vectors = jnp.linalg.svd(jnp.where(jnp.isfinite(rows), rows, 0.0), full_matrices=False)
+    rows = jnp.where(jnp.isfinite(rows), rows, 0.0)
+    _, sizes, vectors = by_lapack(lambda rows: jnp.linalg.svd(rows, full_matrices=False), rows)
     projector = matmul(vectors.T * (sizes < 1e-12), vectors) * acting * acting[:, None]
     return Constraints(acting, jnp.where(jnp.abs(projector) > 1e-9, projector, 0.0), anchor)
 

@@ -12,15 +12,13 @@ from jaxtyping import Array, Bool
 
 from covjax.analysis.pseudo_transient import Field, Relaxation, pseudo_transient_continuation, with_the_flow
 from covjax.analysis.threshold import matrix_free
-from covjax.analysis.threshold.disease_free_guess import before_infection
+from covjax.analysis.threshold.first_guess import first_guess
 from covjax.core.compilation import kernel
-from covjax.core.errors import unknown
 from covjax.model import dynamics, vectorised
 from covjax.model.base import Model
 from covjax.model.dynamics import State
 from covjax.model.stoichiometry import balance
-from covjax.model.strata import Grouped
-from covjax.simulation.small_matrices import invert, matmul, matvec
+from covjax.simulation.small_matrices import by_lapack, invert, matmul, matvec
 
 _MAX_STEPS = 400
 _LONGEST_STEP = 1e11  # in units of the fastest time scale
@@ -83,28 +81,6 @@ def find_disease_free(model: Model, t: Array | float = 0.0) -> DiseaseFree:
     return DiseaseFree(state, converged, converged & steady & ~imported)
 
 
-def first_guess(model: Model) -> State:
-    """The start values as they were before any infection, and the values that the model gives."""
-    names, given = dynamics.formulation(model), model.disease_free()
-    for name in given:
-        if name not in names.compartments:
-            raise unknown("compartment", name, names.compartments)
-    strata, starts = names.strata, dynamics.start_values(model)
-    given = {name: jnp.broadcast_to(x, strata.shape(strata.of(name))) for name, x in given.items()}
-
-    def move(people: Any, source: str, target: str) -> Any:
-        """Across strata that only the target has, people are shared as its start values are."""
-        by, into = strata.of(source), strata.of(target)
-        people = Grouped(people, by).without([x for x in by if x not in into], jnp).aligned(into)
-        if not (axes := tuple(axis for axis, x in enumerate(into) if x not in by)):
-            return people
-        weights = jnp.where(jnp.sum(starts[target], axes, keepdims=True) > 0, starts[target], 1.0)
-        return people * weights / jnp.sum(weights, axes, keepdims=True)
-
-    guess = before_infection(names.pooled().structure, starts, given, jnp.clip, move)
-    return dynamics.stack(guess[name] for name in names.compartments)
-
-
 def without_infection(model: Model, t: Array | float, state: State) -> State:
     """The derivatives at a state with no one infected, if no infection is imported either."""
     structure, names = dynamics.structure(model), dynamics.formulation(model)
@@ -155,7 +131,7 @@ def _rest(model: Model, t: Array | float, guess: State, free: np.ndarray) -> tup
     field = functools.partial(residual, frozen, frozen_guess)
     near, jacobian = _near_root(field, frozen_guess[free])
     fastest = _fastest(jacobian)
-    vectors, rates, _ = jnp.linalg.svd(jacobian / fastest)
+    vectors, rates, _ = by_lapack(jnp.linalg.svd, jacobian / fastest)
     conserved = matmul(vectors * (rates < _CONSERVED), vectors.T)
     moving = jnp.eye(free.size) - conserved
 

@@ -20,7 +20,7 @@ def before_infection(
     those not given as susceptible stay immune. `clip(x, lower, upper)` suits the kind of number in use.
     `move(people, source, target)` puts those of one compartment into the groups of another.
     """
-    places = _homes(structure)
+    places = homes(structure)
     state = {**dict.fromkeys(places.values(), 0), **starts}
     for name, home in places.items():
         leaving = state[name] - given.get(name, 0)
@@ -36,7 +36,7 @@ def before_infection(
     }
 
 
-def _homes(structure: Structure) -> dict[str, str]:
+def homes(structure: Structure) -> dict[str, str]:
     """For each compartment that infection leads to, the nearest susceptible one before it."""
     moves = [(a.source, a.target, a.infection) for a in structure.arrows if a.source and a.target]
     after_infection = {target for source, target, _ in moves if source in structure.infected}

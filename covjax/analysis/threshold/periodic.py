@@ -18,10 +18,11 @@ from jaxtyping import Array
 from covjax.analysis.equilibria.bifurcation import root_between
 from covjax.analysis.system import System
 from covjax.analysis.threshold import schedule
-from covjax.analysis.threshold.disease_free import NEGLIGIBLE, first_guess, without_infection
+from covjax.analysis.threshold.disease_free import NEGLIGIBLE, without_infection
+from covjax.analysis.threshold.first_guess import first_guess
 from covjax.analysis.threshold.reproduction import linear_rates
 from covjax.analysis.threshold.variation import why_not_periodic
-from covjax.core.compilation import quick_kernel
+from covjax.core.compilation import kernel, quick_kernel
 from covjax.model import dynamics, vectorised
 from covjax.model.base import Model
 from covjax.model.jaxprs import opaque
@@ -66,8 +67,10 @@ def periodic_threshold(model: Model, system: System, period: float, horizon: flo
     if size > MAX_COMPARTMENTS:
         raise NoPeriodicR0(f"The periodic R0 is computed for at most {MAX_COMPARTMENTS} compartments.")
 
+    one_period = _quick_period if vectorised.is_small(model) else _optimised_period
+
     def advance(start: np.ndarray, weight: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
-        end, totals, converged = _one_period(model, start, begin, period, weight)
+        end, totals, converged = one_period(model, start, begin, period, weight)
         if not converged:
             raise NoPeriodicR0("The solver could not cross one period, so there is no periodic R0.")
         return np.asarray(end), np.asarray(totals)
@@ -151,7 +154,6 @@ def _guess(model: Model) -> Array:
     return coupled_start(model, first_guess(model.at(0.0)))
 
 
-@quick_kernel
 def _one_period(model: Model, start: Any, begin: Any, period: Any, weight: Any) -> tuple[Array, Array, Array]:
     """The orbit, with `w` in the infected slots. The totals are the log that `w` shrank by, and imports."""
     structure, events = dynamics.structure(model), equations_of(model).events
@@ -210,3 +212,7 @@ def _one_period(model: Model, start: Any, begin: Any, period: Any, weight: Any) 
         differentiation="forward",
     )
     return solution.coupled[0], solution.totals[0], solution.converged
+
+
+# In many compartments, the hundreds of periods repay optimising.
+_quick_period, _optimised_period = quick_kernel(_one_period), kernel(_one_period)
