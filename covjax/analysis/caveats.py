@@ -6,7 +6,7 @@ import numpy as np
 
 from covjax.analysis.stability.evidence import joined
 from covjax.analysis.system import System
-from covjax.analysis.threshold.first_guess import FEW, guessed_shares, pooled_homes
+from covjax.analysis.threshold.first_guess import guessed_shares, pooled_homes
 from covjax.analysis.threshold.routes import flows_make_up_f
 from covjax.analysis.threshold.schedule import lasting_events
 from covjax.analysis.threshold.variation import uses_time, varying_parameters
@@ -109,11 +109,11 @@ def pooled_immunity_notes(model: Model) -> list[str]:
     if not (homes := pooled_homes(model)):
         return []
     return [
-        f"{name} starts with {share:.1%} of the people, and lacks a stratum of {homes[name]}. For R0 they "
+        f"{name} starts with people in it, and lacks a stratum of {homes[name]}. For R0 they "
         f"went back in proportion to {homes[name]}, which is wrong if their share differs between groups. "
         f"Give {name} the strata of {homes[name]}, or give {homes[name]} in [disease_free]."
         for name, share in to_numpy(guessed_shares(model)).items()
-        if share > FEW
+        if share > 0.01
     ]
 
 

@@ -123,10 +123,34 @@ def test_the_pooled_immune_return_to_the_population_that_they_left(load_text):
     assert not caveats.pooled_immunity_notes(model)
 
 
+@pytest.mark.parametrize(
+    ("immune", "vaccinated", "kept", "expected"),
+    [([0.2, 0], [0, 8000], 0, 0.75), ([0, 0.6], [1e6, 1000], 0, 2.7), ([0, 0.6], [0, 0], 0.5, 2.1)],
+)
+def test_a_small_group_keeps_its_own_immune_and_vaccinated(load_text, immune, vaccinated, kept, expected):
+    study = load_text(f"""
+        strata.place = ["city", "camp"]
+        disease_free.R = "{kept} * sum(share * N)"
+        [compartments]
+        S = {{ by = "place", start = "N * (1 - share) - V" }}
+        V = {{ by = "place", start = {vaccinated} }}
+        I = {{ by = "place", start = 1 }}
+        R = "sum(share * N)"
+        [parameters]
+        N = {{ by = "place", values = [1e7, 1e4] }}
+        beta = {{ by = "place", values = [0.15, 0.6] }}
+        share = {{ by = "place", values = {immune} }}
+        [flows]
+        infection = {{ from = "S", to = "I", rate = "beta * S * I / N", infection = true }}
+        recovery = {{ from = "I", to = "R", rate = "I / 5" }}
+    """)
+    assert covjax.r0(study.model) == pytest.approx(expected, rel=1e-3)  # the first case is added to N
+
+
 @pytest.mark.slow
 def test_a_guess_at_the_groups_of_the_immune_is_a_warning(load_text):
     model = load_text(POOLED.format(start=[999, 4999])).model
-    assert any("R starts with 40.0%" in warning for warning in covjax.analyze(model, time_limit=1).warnings)
+    assert any("R starts with people" in warning for warning in covjax.analyze(model, time_limit=1).warnings)
 
 
 def test_a_batch_of_models_gives_lapack_one_matrix_at_a_time(load_text):

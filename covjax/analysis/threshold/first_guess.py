@@ -1,5 +1,6 @@
 """A model's start values as they were before any infection, group by group."""
 
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,8 +16,7 @@ from covjax.model.file_model import FileModel
 from covjax.model.strata import Grouped
 from covjax.model.structure import reachable
 
-# Of the people. The first cases are often added to a population, and not taken from it.
-FEW = 1e-3
+_ROUNDED = 1e-3  # relative, as when a total is typed in
 
 
 def first_guess(model: Model) -> State:
@@ -33,7 +33,7 @@ def pooled_homes(model: Model) -> dict[str, str]:
 
 @quick_kernel
 def guessed_shares(model: Model) -> dict[str, Array]:
-    """For each of the `pooled_homes`: the share of the susceptibles whose group had to be guessed."""
+    """For each of the `pooled_homes`: its people whose group is a guess, over the smallest group's."""
     return _before_infection(model.at(0.0))[1]
 
 
@@ -44,42 +44,61 @@ def _before_infection(model: Model) -> tuple[dict[str, Array], dict[str, Array]]
             raise unknown("compartment", name, names.compartments)
     strata, starts = names.strata, dynamics.start_values(model)
     given = {name: jnp.broadcast_to(x, strata.shape(strata.of(name))) for name, x in given.items()}
+    pooled, weights, is_known = pooled_homes(model), dict(starts), dict[str, Array]()
 
-    def move(people: Any, source: str, target: str) -> Any:
-        """Across strata that only the target has, people are shared as its start values are."""
+    def moved(people: Any, source: str, target: str, weights: Any) -> Any:
+        """Across strata that only the target has, people are shared as the `weights` are."""
         by, into = strata.of(source), strata.of(target)
         people = Grouped(people, by).without([x for x in by if x not in into], jnp).aligned(into)
         if not (axes := tuple(axis for axis, x in enumerate(into) if x not in by)):
             return people
-        weights = jnp.where(jnp.sum(starts[target], axes, keepdims=True) > 0, starts[target], 1.0)
+        weights = jnp.where(jnp.sum(weights, axes, keepdims=True) > 0, weights, 1.0)
         return people * weights / jnp.sum(weights, axes, keepdims=True)
 
-    guess = before_infection(names.pooled().structure, starts, given, jnp.clip, move)
-    pooled, guessed = pooled_homes(model), dict[str, Array]()
-    for home in dict.fromkeys(home for home in pooled.values() if home not in given):
-        by, total = strata.of(home), jnp.sum(guess[home])
-        shares = {x: jnp.sum(starts[x] - given.get(x, 0)) / total for x in pooled if pooled[x] == home}
-        lacking = [x for x in by if any(x not in strata.of(name) for name in shares)]
-        is_known = jnp.asarray(False)
-        # A population that the people add up to says which groups they came from.
-        for people in _populations(model, home):
-            ours, theirs = (Grouped(x, by).without(lacking, jnp).array for x in (guess[home], people))
-            fits = jnp.allclose(ours, theirs, rtol=FEW, atol=0) & jnp.all(people >= starts[home])
-            fits &= sum(shares.values()) > FEW
-            guess[home], is_known = jnp.where(fits, people, guess[home]), is_known | fits
-        guessed |= {name: jnp.where(is_known, 0.0, share) for name, share in shares.items()}
+    for home in dict.fromkeys(pooled.values()):
+        is_known[home] = jnp.asarray(False)
+        # Where the pooled fill just the room that a population leaves, that is where they came from.
+        for room in _rooms(model, home, starts):
+            filled = sum(moved(starts[x], x, home, room.clip(0)) for x in pooled if pooled[x] == home)
+            fits = jnp.all(jnp.abs(filled - room) <= _ROUNDED * filled + 1e-12 * starts[home])
+            weights[home], is_known[home] = (
+                jnp.where(fits, room.clip(0), weights[home]),
+                is_known[home] | fits,
+            )
+
+    guess = before_infection(
+        names.pooled().structure,
+        starts,
+        given,
+        jnp.clip,
+        lambda people, source, target: moved(people, source, target, weights[target]),
+    )
+    guessed = {
+        name: jnp.where(is_known[home], 0.0, jnp.sum(starts[name] - given.get(name, 0)))
+        / jnp.min(jnp.where(guess[home] > 0, guess[home], jnp.inf))
+        for name, home in pooled.items()
+        if home not in given
+    }
     return {name: guess[name] for name in names.compartments}, guessed
 
 
-def _populations(model: Model, home: str) -> list[Array]:
-    """The values with the strata of `home` that its start value reads, or in a Python class may read."""
+def _rooms(model: Model, home: str, starts: Mapping[str, Any]) -> Iterator[Array]:
+    """Where the pooled may be from: each value that `home` may start from, and that less all the others."""
     names = dynamics.formulation(model)
-    values, read, strata = dynamics.inputs(model), list(names.parameters), names.strata
+    strata, by = names.strata, names.strata.of(home)
+    known = {
+        name: Grouped(starts[name], own).without([x for x in own if x not in by], jnp).aligned(by)
+        for name in names.compartments
+        if {*by} <= {*(own := strata.of(name))} and name not in names.not_people
+    }
+    values, read = dynamics.inputs(model), list(names.parameters)
     if isinstance(model, FileModel):
         uses = {name: list(each.names) for name, each in {**names.formulas, **names.start_formulas}.items()}
         values, read = model._values_at_start(), reachable([home], uses)
-    return [
-        Grouped(values[name], strata.of(name)).aligned(strata.of(home))
-        for name in read
-        if {*strata.of(name)} == {*strata.of(home)} and name not in names.compartments
-    ]
+    for name in read:
+        if {*strata.of(name)} == {*by} and name not in names.compartments:
+            people = jnp.asarray(Grouped(values[name], strata.of(name)).aligned(by))
+            yield people
+            # The first cases are as often added to a population as taken from it.
+            yield people - sum(count for name, count in known.items() if name not in names.infected)
+            yield people - sum(known.values())
