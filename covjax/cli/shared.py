@@ -124,7 +124,7 @@ def open_study(
     if values:
         with located("--set"):
             study = with_basis(study.replace(values), values, "Set for this run.")
-        if fitted is not None and set(values) & set(study.model.parameters):
+        if fitted is not None and any(name.partition("[")[0] in study.model.parameters for name in values):
             study = dataclasses.replace(study, cautions=(*study.cautions, _SET_AFTER_FIT))
     if horizon is not None:
         with located("--horizon"):

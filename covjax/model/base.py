@@ -151,11 +151,18 @@ class Model(eqx.Module):
                 else:
                     # Groups that were set earlier would otherwise override this total.
                     inside = [k for k, x in earlier.items() if k.startswith(f"{whole}[") and mask[x].all()]
-                    if not labels and set(inside) - {f"{whole}[]"}:
-                        starts[whole] = as_float(self.at(0.0)._starts()[whole])  # they keep their shares
+                    totals = {f"{whole}[{','.join(labels)}]": value}
+                    if any(earlier[key].sum() < mask.sum() for key in inside):  # they keep their shares
+                        now = as_float(self.at(0.0)._starts()[whole])
+                        if labels:
+                            totals = _shared_out(
+                                value, now[mask], np.compress(mask.ravel(), strata.entries(whole))
+                            )
+                        else:
+                            starts[whole] = now
                     starts = {key: start for key, start in starts.items() if key not in inside}
                     earlier = {key: groups for key, groups in earlier.items() if key not in inside}
-                    starts[f"{whole}[{','.join(labels)}]"] = value
+                    starts |= totals
         model = self._with_inputs(changes)
         if starts:
             object.__setattr__(model, "start_values", dict(sorted(starts.items())))
@@ -229,6 +236,11 @@ def _fills(value: Any, shape: tuple[int, ...]) -> bool:
     if value.ndim and value.shape[-len(shape) :] != shape:
         raise InputError(f"expected one number or an array of shape {shape}, but found shape {value.shape}.")
     return bool(value.ndim)
+
+
+def _shared_out(total: Any, sizes: Any, entries: np.ndarray) -> dict[str, Any]:
+    sizes = sizes + (sizes.sum() == 0)
+    return {entry: total * size / sizes.sum() for entry, size in zip(entries.tolist(), sizes, strict=True)}
 
 
 def _set_groups(array: Any, mask: np.ndarray, value: Any) -> Array:

@@ -106,9 +106,10 @@ class Strata:
         return mask
 
     def covered(self, name: str, entries: Iterable[str]) -> bool:
-        """Whether these entries take in every group of `name`."""
+        """Whether these entries take in every group of `name`, which may itself pick groups."""
+        name, picked = self.split(name)
         masks = [self.mask(name, labels) for whole, labels in map(self.split, entries) if whole == name]
-        return bool(masks and np.any(masks, axis=0).all())
+        return bool(masks and np.any(masks, axis=0)[self.mask(name, picked)].all())
 
     def overlap(self, entry: str, other: str) -> bool:
         """Whether two names, such as `I` and `I[60+]`, share a group."""

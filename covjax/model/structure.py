@@ -77,8 +77,9 @@ class Structure:
         if not self.infected:
             raise InputError(
                 "R0 needs to know the infected compartments, and none were found: the model does not seem "
-                "to be about infection. If it is, list them in `infected`, or mark each flow of "
-                "new infections with `infection = true` (or, with [equations], give [new_infections])."
+                "to be about infection. If it is, list them in `infected`. In a study file it is enough to "
+                "mark each flow of new infections with `infection = true` (with [equations], give "
+                "[new_infections])."
             )
 
 

@@ -75,7 +75,7 @@ def apply_fit(
     ]
     return dataclasses.replace(
         fitted,
-        cautions=tuple(dict.fromkeys([*study.cautions, *timed])),
+        cautions=tuple(dict.fromkeys([*fitted.cautions, *timed])),
         problem=fitted.problem and problem,
         scoring=fitted.scoring and problem,
         fit=study.fit,

@@ -44,6 +44,7 @@ class GroupTables:
     sources: Mapping[str, TableSource] = dataclasses.field(default_factory=dict)
     notes: Mapping[str, str] = dataclasses.field(default_factory=dict)
     populations: set[str] = dataclasses.field(default_factory=set)  # among the parameters read so far
+    edited: frozenset[str] = frozenset()  # with entries set since they were read, which reading would lose
 
     def read(self, name: str) -> tuple[np.ndarray, str]:
         """The array over the study's groups, and how it was read."""
@@ -130,9 +131,16 @@ class GroupTables:
                     keys = GroupKeys(**{key: getattr(old.keys, key) for key in _LASTING})
                     sources[name] = old._replace(keys=keys, values=np.asarray(given))
                 notes.pop(name, None)
-        tables = GroupTables(self.strata, sources, notes, set(self.populations))
+        in_part = {self.strata.split(name)[0] for name in values if name not in sources}
+        edited = frozenset(self.edited - set(values) | in_part)
+        tables = GroupTables(self.strata, sources, notes, set(self.populations), edited)
         if any(self._is_population(name, sources[name].usual_column) for name in files):
-            files += [name for name in notes if "by population" in notes[name] and name not in values]
+            for name in [name for name in notes if name not in values and name not in self.edited]:
+                source = sources[name]
+                if source.keys.file and (source.keys.reciprocal or "by population" in notes[name]):
+                    files.append(name)
+                elif source.keys.reciprocal:
+                    values[name], notes[name] = by_group(source.values, source.by, self.strata), ""
         for name in files:
             with located(name):
                 values[name], notes[name] = tables.read(name)

@@ -137,8 +137,15 @@ class Study:
             for name, each in (self.uncertainty or {}).items()
             if not any(strata.overlap(name, other) for other in values)
         }
+        cut = [
+            f"{name} is no longer uncertain in any group, since some were set. To keep the others, give them "
+            "entries of their own in [uncertainty]."
+            for name in self.uncertainty or {}
+            if name not in ranges and not strata.covered(name, values)
+        ]
         return dataclasses.replace(
             self,
+            cautions=(*self.cautions, *cut),
             model=model,
             horizon=horizon,
             problem=problem,

@@ -169,6 +169,17 @@ def test_a_later_total_overrides_earlier_groups_and_keeps_their_shares(study):
     np.testing.assert_array_equal(model.replace({"size[B]": 1, "size": 2})["size"], [2, 1])
 
 
+def test_a_later_subtotal_keeps_the_shares_too(study):
+    model = study.model.replace({"I[A,0-19]": 1, "I[A,60+]": 3, "I[A,20-59]": 0}).replace({"I[A]": 40})
+    np.testing.assert_allclose(model["I"], [[10, 0, 30], np.asarray(study.model["I"])[1]])
+
+
+def test_uncertainty_that_is_lost_with_one_group_is_a_caution(study, load_text):
+    uncertain = load_text(f"{study.text}\n[uncertainty]\nsize = {{ min = 1e5, max = 1e6 }}")
+    assert "size is no longer uncertain" in uncertain.replace({"size[B]": 2e5}).cautions[0]
+    assert not uncertain.replace({"size[A]": 1e5, "size[B]": 2e5}).cautions
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [

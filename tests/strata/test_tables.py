@@ -105,7 +105,7 @@ def test_a_matrix_is_read_from_a_workbook(study, tmp_path):
         (["<5", "5–9 years", "≥10"], [(0, 5), (5, 10), (10, np.inf)]),
         (["00_04", "[5,9]", "10 plus"], [(0, 5), (5, 10), (10, np.inf)]),
         (["0", "1-4", "5+"], [(0, 1), (1, 5), (5, np.inf)]),
-        (["0-84", ">84"], [(0, 85), (85, np.inf)]),
+        (["<=84", ">84"], [(0, 85), (85, np.inf)]),
         (["0-84", "Over 85 years"], [(0, 85), (85, np.inf)]),
         (["0", "1", "2"], [None] * 3),
         (["north", "Total"], [None] * 2),
@@ -224,6 +224,16 @@ def test_reciprocity_takes_the_population_table_over_the_start_values(study, tmp
     text = study('file = "c.csv", reciprocal = true', people='file = "n.csv"', **files).text
     (tmp_path / "immune.toml").write_text(text.replace('start = "N - I"', "start = [30, 200, 900]"))
     np.testing.assert_allclose(covjax.load("immune.toml").model["C"], MATRIX)
+
+
+@pytest.mark.parametrize("source", ['file = "c.csv"', f"values = {MATRIX.tolist()}"])
+def test_reciprocity_follows_a_new_population(study, source):
+    files = {"c": wide(), "n": "age,population\n0-4,5\n5-14,5\n15+,5"}
+    files["other"] = "age,population\n0-4,100\n5-14,300\n15+,1000"
+    loaded = study(f"{source}, reciprocal = true", people='file = "n.csv"', **files)
+    np.testing.assert_allclose(loaded.model["C"], (MATRIX + MATRIX.T) / 2)
+    np.testing.assert_allclose(loaded.replace({"N": "other.csv"}).model["C"], MATRIX)
+    assert loaded.replace({"C[0-4,0-4]": 9}).replace({"N": "other.csv"}).model["C[0-4,0-4]"] == 9
 
 
 def test_a_rate_for_wider_ages_is_repeated(study):

@@ -12,12 +12,12 @@ from covjax.data.wording import fold_value, listed, quoted, without_accents
 
 Span = tuple[float, float]  # from the first age up to, but not including, the second
 
-_WORDS = re.compile(r"^(ages?d?|y)\s*(?=[\d<>≥\[(])|(?<=[\d+])\s*(years?|yrs?|y)\b( old)?")
+_WORDS = re.compile(r"^(ages?d?|y)\s*(?=[\d<>≤≥\[(])|(?<=[\d+])\s*(years?|yrs?|y)\b( old)?")
 _RANGE = re.compile(r"(\d{1,3})\s*(?:-+|to|\s)\s*(\d{1,3})")
 _INTERVAL = re.compile(r"([\[(])\s*(\d{1,3})\s*[,;]\s*(\d{1,3}|inf)\s*([\])])")
 _OPEN = re.compile(r"(\d{1,3})\s*(?:\+|plus|(?:and|or) (?:over|older|above|more))|(?:>=|≥)\s*(\d{1,3})")
 _OVER = re.compile(r"(?:>|over|above|older than)\s*(\d{1,3})")
-_UNDER = re.compile(r"(?:<|under)\s*(\d{1,3})")
+_UNDER = re.compile(r"(?:<|under|(<=|≤))\s*(\d{1,3})")
 _WHOLE = re.compile(r"\d{1,3}")
 _POSITION = re.compile(r"(?:x|v|var|col|column|\.\.\.)?\s*(\d{1,6})(?:\.0*)?")
 _OLDEST = 130
@@ -82,7 +82,7 @@ def _span(text: str, ends_are_shared: bool) -> Span | None:
     elif found := _OPEN.fullmatch(text):
         low, high = float(found[1] or found[2]), math.inf
     elif found := _UNDER.fullmatch(text):
-        low, high = 0.0, float(found[1])
+        low, high = 0.0, float(found[2]) + bool(found[1])
     else:
         return None
     return (low, high) if low < high else None
