@@ -105,6 +105,9 @@ def command(
     if both := varied.keys() & pairs("--set", set_).keys():
         raise InputError(f"{min(both)!r} is given to both --set and --vary. Keep one.")
     loaded = open_study(study, set_, horizon, fitted, output)
+    for name in pairs("--set", set_):
+        if loaded.tables.strata.split(name)[1] and loaded.tables.strata.covered(name, varied):
+            raise InputError(f"--vary would override --set {name}. To hold it, give --vary {name}=VALUE too.")
 
     from covjax.report.output import default_folder
     from covjax.sweeps.running import TOLERANCE, sweep

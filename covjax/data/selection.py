@@ -11,10 +11,9 @@ from covjax.data.header import Sheet
 from covjax.data.line_lists import identifies
 from covjax.data.numbers import to_number
 from covjax.data.options import where_hint
-from covjax.data.wording import find_name, fold_name, fold_value, listed, quoted, without_accents
+from covjax.data.wording import TOTALS, find_name, fold_name, fold_value, listed, quoted, without_accents
 
 ADD_UP = "*"
-TOTALS = {"total", "totals", "grand total", "sum", "all", "overall", "gesamt", "summe", "totale", "national"}
 _COUNTRY = ("country", "countryregion", "countriesandterritories", "countryname", "location", "entity")
 _SMALLEST_GROUP = 3  # a value that fewer cases share may point to a person
 _PROVINCE = ("provincestate", "province")

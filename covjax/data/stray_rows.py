@@ -7,9 +7,8 @@ from covjax.data.grid import pick
 from covjax.data.header import Sheet
 from covjax.data.headings import names_time
 from covjax.data.numbers import is_number
-from covjax.data.selection import TOTALS
 from covjax.data.time_columns import RowTimes
-from covjax.data.wording import counted, fold_name, fold_value, listed, quoted
+from covjax.data.wording import TOTALS, counted, fold_name, fold_value, listed, quoted
 
 _INSPECTED_ROWS = 1000
 

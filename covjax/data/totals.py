@@ -7,8 +7,8 @@ import numpy as np
 from covjax.core.errors import InputError
 from covjax.data.options import option_hint, where_hint
 from covjax.data.repeats import repeat_groups
-from covjax.data.selection import ADD_UP, TOTALS, Selection
-from covjax.data.wording import counted, fold_value, listed, quoted
+from covjax.data.selection import ADD_UP, Selection
+from covjax.data.wording import TOTALS, counted, fold_value, listed, quoted
 
 # A total may hold a few cases of no known group, or be revised at another time than its parts.
 _TOLERANCE = 0.02

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 
 _INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x08\x0e-\x1f\x7f-\x9f\u200b\u200e\u200f\u202a-\u202e\ufeff]")
 _PUNCTUATION = str.maketrans("_’‘`–—", " '''--")
+TOTALS = {"total", "totals", "grand total", "sum", "all", "overall", "gesamt", "summe", "totale", "national"}
 
 
 def tidy(text: str) -> str:

@@ -30,6 +30,7 @@ from covjax.study.group_tables import GroupTables, read_group_tables
 from covjax.study.model_sections import build_model
 from covjax.study.schema import constant
 from covjax.study.stages import with_stages
+from covjax.study.strata_section import counted_twice
 from covjax.study.table_parameters import read_covariates
 from covjax.study.text import parse_toml, read_document
 
@@ -260,7 +261,7 @@ def _build(document: dict[str, Any], path: Path, text: str) -> Study:
         },
         labels=file.labels,
         origin=as_date(fit.start if fit else covariates.start),
-        cautions=_misplaced(document, text),
+        cautions=(*_misplaced(document, text), *counted_twice(tables.strata)),
         path=path,
         text=text,
         period_formula=period,

@@ -1,11 +1,14 @@
 """Reading `[strata]`, and the values that differ by group."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from covjax.core import limits
 from covjax.core.errors import InputError, located, unknown
+from covjax.data.strata.labels import fold_label, overlapping
+from covjax.data.wording import TOTALS, listed, quoted
 from covjax.model.strata import By, Strata
 from covjax.study.schema import StudyFile, as_formula, constant
 
@@ -32,6 +35,17 @@ def read_strata(file: StudyFile) -> Strata:
             f"compartments: with their groups there are {states:,}. The limit is {limits.STATES:,}."
         )
     return strata
+
+
+def counted_twice(strata: Strata) -> Iterator[str]:
+    """Groups that seem to hold others, as when a table's totals came with its labels."""
+    for name, groups in strata.groups.items():
+        totals = [group for group in groups if fold_label(group) in TOTALS and groups[1:]]
+        if found := totals or overlapping(groups):
+            yield (
+                f"The stratum {name} has {listed(list(map(quoted, found)))}, so some people seem to be "
+                "in two groups. If so, list groups that do not overlap."
+            )
 
 
 def by_group(values: Any, by: By, strata: Strata) -> np.ndarray:

@@ -107,6 +107,8 @@ def test_a_matrix_is_read_from_a_workbook(study, tmp_path):
         (["0", "1-4", "5+"], [(0, 1), (1, 5), (5, np.inf)]),
         (["<=84", ">84"], [(0, 85), (85, np.inf)]),
         (["0-84", "Over 85 years"], [(0, 85), (85, np.inf)]),
+        (["0-20", "20+"], [(0, 20), (20, np.inf)]),
+        (["0", "65", "999"], [(0, 65), (65, np.inf), None]),
         (["0", "1", "2"], [None] * 3),
         (["north", "Total"], [None] * 2),
     ],
@@ -198,6 +200,35 @@ def test_the_oldest_are_not_dropped_for_their_spelling(study, oldest):
     assert people("Total 2020") == [1, 2, 4]
     with pytest.raises(InputError, match=r"looks like the oldest ages.*as in 85\+"):
         people(oldest)
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ("age,n\n0-4,1\n5+,9\n15+,7", "one group for '5-14' and other ages"),
+        ("age,n\n0-4,1\n5-14,2\n15+,7\n15 and over,7", "are the same ages"),
+        (
+            "age,n\n" + "\n".join(f"{age},1" for age in range(0, 90, 5) if age != 30),
+            "no row gives the age 30",
+        ),
+        ("age,year,n\n0-4,2020,\n5-14,2020,\n15+,2020,", "no column beside the labels holds numbers"),
+    ],
+)
+def test_a_population_that_would_be_miscounted_is_refused(study, table, message):
+    with pytest.raises(InputError, match=message):
+        study("values = 1", people='file = "n.csv"', n=table)
+
+
+def test_groups_that_hold_others_are_a_caution(study):
+    assert not study("values = 1").cautions
+    assert "'0-4', '0-14'" in study("values = 1", ages=["0-4", "0-14", "15+"]).cautions[0]
+    assert "'Total'" in study("values = 1", ages=["A", "B", "Total"]).cautions[0]
+
+
+def test_a_sweep_does_not_override_a_group_that_was_set(study, capsys):
+    study("values = 1")
+    assert run(["sweep", "study.toml", "--set", "I[0-4]=5", "--vary", "I=10,20"]) == 2
+    assert "would override --set I[0-4]" in capsys.readouterr().err
 
 
 def test_each_region_is_averaged_over_its_own_people(tmp_path):

@@ -1,8 +1,9 @@
 """Matching a table's labels to a study's groups: by spelling, or by the ages that they span."""
 
+import itertools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,8 @@ _OVER = re.compile(r"(?:>|over|above|older than)\s*(\d{1,3})")
 _UNDER = re.compile(r"(?:<|under|(<=|≤))\s*(\d{1,3})")
 _WHOLE = re.compile(r"\d{1,3}")
 _POSITION = re.compile(r"(?:x|v|var|col|column|\.\.\.)?\s*(\d{1,6})(?:\.0*)?")
-_OLDEST = 130
+OLDEST = 130  # a greater number is a code, such as 999 for unknown
+_SPARSE = 90  # from here on, a table by single years may well skip some
 _SINGLE_YEARS = 60  # so many consecutive numbers are ages; fewer only count the rows
 
 
@@ -29,6 +31,7 @@ class Match(NamedTuple):
 
     members: np.ndarray
     notes: tuple[str, ...] = ()
+    wider: tuple[str, ...] = ()  # the groups that are only a part of their label
 
     @property
     def merges(self) -> bool:
@@ -36,7 +39,7 @@ class Match(NamedTuple):
 
     @property
     def splits(self) -> bool:
-        return bool(np.any(self.members.sum(axis=0) > 1))
+        return bool(self.wider or np.any(self.members.sum(axis=0) > 1))
 
 
 def fold_label(label: str) -> str:
@@ -58,8 +61,9 @@ def age_spans(labels: Sequence[str]) -> list[Span | None]:
     texts = [_WORDS.sub("", fold_label(label)).strip() for label in labels]
     ranges = [(int(m[1]), int(m[2])) for text in texts if (m := _RANGE.fullmatch(text))]
     ends_are_shared = any(low < high == other for low, high in ranges for other, _ in ranges)
-    whole = sorted({int(text) for text in texts if _WHOLE.fullmatch(text)})
-    spans = [_span(text, ends_are_shared) for text in texts]
+    opens = {int(m[1] or m[2]) for text in texts if (m := _OPEN.fullmatch(text))}
+    whole = _plain_ages(texts)
+    spans = [_span(text, lambda end: ends_are_shared or end in opens) for text in texts]
     ends = {span[1] for span in spans if span}
     for place, text in enumerate(texts):
         if over := _OVER.fullmatch(text):  # beside 75-84, both "over 84" and "over 85" begin at 85
@@ -69,14 +73,18 @@ def age_spans(labels: Sequence[str]) -> list[Span | None]:
         return spans
     following = dict(zip(starts, [*starts[1:], math.inf], strict=True))
     return [
-        (int(text), following[int(text)]) if _WHOLE.fullmatch(text) else span
+        (int(text), following[int(text)]) if _plain_ages([text]) else span
         for text, span in zip(texts, spans, strict=True)
     ]
 
 
-def _span(text: str, ends_are_shared: bool) -> Span | None:
+def _plain_ages(texts: Sequence[str]) -> list[int]:
+    return sorted({int(text) for text in texts if _WHOLE.fullmatch(text) and int(text) <= OLDEST})
+
+
+def _span(text: str, is_shared: Callable[[int], bool]) -> Span | None:
     if found := _RANGE.fullmatch(text):
-        low, high = float(found[1]), float(found[2]) + (not ends_are_shared)
+        low, high = float(found[1]), float(found[2]) + (not is_shared(int(found[2])))
     elif found := _INTERVAL.fullmatch(text):
         low, high = float(found[2]), float(found[3]) + (found[1] + found[4] == "[]")
     elif found := _OPEN.fullmatch(text):
@@ -106,20 +114,46 @@ def match(labels: Sequence[str], groups: Sequence[str], *, partial: bool = False
     # A lower limit such as 20 has the same spelling whatever its width.
     is_spelt_alike = places.keys() == set(map(fold_label, groups))
     by_age = all(wanted) and any(spans) and not is_spelt_alike
+    wider = []
+    if by_age and not partial:
+        _refuse_skipped(labels, max(span[1] for span in wanted if span))
     if by_age:
         spans = _with_same_top(spans, labels, max(span for span in wanted if span), notes)
     for row, (group, span) in enumerate(zip(groups, wanted, strict=True)):
         found = places.get(fold_label(group), [])
         if by_age and span and not any(spans[place] == span for place in found):
             found = _covering(group, span, spans, labels)
+            wider += [group] * (len(found) == 1 and spans[found[0]] != span)
         elif len(found) > 1:
             raise InputError(f"{quoted(group)} is there {len(found)} times. Keep one.")
+        elif by_age and span and spans.count(span) > 1:
+            twins = [quoted(label) for label, other in zip(labels, spans, strict=True) if other == span]
+            raise InputError(f"{listed(twins)} are the same ages. Spell them alike.")
         if not found and not partial:
             raise _missing(group, labels)
         members[row, found] = True
     if unused := [quoted(labels[k]) for k in np.flatnonzero(~members.any(axis=0)).tolist()]:
         notes.append(f"Left out, as not among the groups: {listed(unused)}.")
-    return Match(members, tuple(notes))
+    return Match(members, tuple(notes), tuple(wider))
+
+
+def _refuse_skipped(labels: Sequence[str], end: float) -> None:
+    """Among many evenly spaced lower limits, one wide step is a lost row and not a wider group."""
+    ages = _plain_ages([fold_label(label) for label in labels])
+    steps = np.diff(ages)
+    for k in range(1, len(steps) - 1) if len(ages) > 10 else ():
+        if steps[k] > steps[k - 1] == steps[k + 1] == np.median(steps) and ages[k] < min(end, _SPARSE):
+            raise InputError(
+                f"no row gives the age {ages[k] + steps[k - 1]}. Add it, or write ages as ranges."
+            )
+
+
+def overlapping(groups: Sequence[str]) -> tuple[str, str] | None:
+    """Two groups that share an age, if all are ages."""
+    spans = age_spans(groups)
+    ordered = sorted((span, group) for span, group in zip(spans, groups, strict=True) if span)
+    pairs = itertools.pairwise(ordered if all(spans) else [])
+    return next(((first, second) for (a, first), (b, second) in pairs if b[0] < a[1]), None)
 
 
 def _with_same_top(
@@ -131,7 +165,7 @@ def _with_same_top(
         return spans
     for label in (label for label, span in zip(labels, spans, strict=True) if not span):
         numbers = [int(digits) for digits in re.findall(r"\d{1,9}", label)]
-        if numbers and last[1] - 1 <= max(numbers) <= _OLDEST:
+        if numbers and last[1] - 1 <= max(numbers) <= OLDEST:
             raise InputError(
                 f"{quoted(label)} looks like the oldest ages, but is in no known form. Write it as in "
                 f"{last[1]:g}+, or remove it."

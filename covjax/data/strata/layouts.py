@@ -201,11 +201,17 @@ def _side(heading: str) -> int:
     return -1 if said & _ROW_WORDS else int(bool(said & _COLUMN_WORDS))
 
 
+def _is_one_year(cells: Cells, column: int) -> bool:
+    is_named = bool(cells.headings and [*words(cells.headings[column])] == ["year"])
+    return is_named and len(set(cells.columns[column])) == 1
+
+
 def _value_column(cells: Cells, taken: Sequence[int]) -> int:
     numeric = [
         k for k, column in enumerate(cells.columns) if k not in taken and any(map(is_number, column[:50]))
     ]
     numeric = [k for k in numeric if not (k == 0 and numeric[1:] and are_positions(cells.columns[0]))]
+    numeric = [k for k in numeric if not _is_one_year(cells, k)]
     if len(numeric) == 1:
         return numeric[0]
     if not numeric:

@@ -84,10 +84,12 @@ def _check_rule(found: Match, labels: Sequence[str], axis: GroupAxis, rule: str 
             'regroup = "sum" if these are counts, or regroup = "mean" if they are rates.'
         )
     if rule == "sum" and found.splits:
-        column = found.members[:, found.members.sum(axis=0).argmax()]
+        label = int(found.members[axis.groups.index(found.wider[0])].argmax()) if found.wider else None
+        column = found.members[:, found.members.sum(axis=0).argmax() if label is None else label]
         inside = [quoted(group) for group, is_in in zip(axis.groups, column, strict=True) if is_in]
         raise InputError(
-            f"it has one group for {listed(inside)}, which cannot be split. Merge them, or use finer data."
+            f"it has one group for {listed(inside)}{' and other ages' * (len(inside) == 1)}, which cannot be "
+            "split. Merge them, or use finer data."
         )
 
 

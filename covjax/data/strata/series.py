@@ -15,7 +15,7 @@ from covjax.data.header import Sheet
 from covjax.data.options import ReadOptions
 from covjax.data.reading import open_sheet, read_data
 from covjax.data.selection import NoRowsError, Selection
-from covjax.data.strata.labels import age_spans, match
+from covjax.data.strata.labels import OLDEST, age_spans, match
 from covjax.data.table import Data
 from covjax.data.wording import counted, find_name, fold_name, listed, quoted
 
@@ -79,6 +79,7 @@ def _labels(
         if options.count and all(spans) and any(map(str.isdecimal, labels)):
             # A line list gives each person's own age.
             ages = np.array([float(label) if label.isdecimal() else np.nan for label in labels])
+            ages[ages > OLDEST] = np.nan
             members = np.array([(span[0] <= ages) & (ages < span[1]) for span in spans if span])
         elif (found := match(labels, groups, partial=True)).splits:
             raise InputError("its ages are wider than the groups. Observe their sum, or merge the groups.")
