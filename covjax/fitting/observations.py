@@ -84,7 +84,10 @@ def read_table(spec: FitSpec, data: Any = None) -> "Data":
     source: Any = spec.data if data is None else data
     replaces = None if data is None else spec.data
     if any(seen.groups for seen in spec.observe.values()):
-        parts = {name: GroupSeries(seen.column or name, seen.groups) for name, seen in spec.observe.items()}
+        parts = {
+            name: GroupSeries(seen.column or name, seen.groups, seen.kind == "cumulative")
+            for name, seen in spec.observe.items()
+        }
         return read_parts(source, parts, where=spec.where, options=spec.options, replaces=replaces)
     columns = list(spec.observe)
     return read_data(source, where=spec.where, columns=columns, options=spec.options, replaces=replaces)

@@ -197,6 +197,14 @@ def test_rows_are_matched_by_label_and_ages_added_up(load_text):
         observed(study, table.replace("South", "Sud"))
 
 
+def test_a_missing_running_total_is_not_added_up_as_zero(load_text):
+    ages = ["0-9", "10-19", "20+"]
+    rows = [(day, age, 10 * day) for day in range(1, 7) for age in ages if (day, age) != (6, "0-9")]
+    table = pd.DataFrame(rows, columns=["day", "age", "cases"])
+    observe = {"cases": {"cumulative": "infection", "by": "age"}}
+    assert set(observed(load_text(AGES), table, observe=observe, absent="zero")["cases[0-19]"]) == {20}
+
+
 def test_a_line_list_is_counted_by_age(load_text):
     days = [f"2024-03-0{day}" for day in (1, 1, 2, 3, 3)]
     table = {"onset": days, "age": [4, 20, 19, 61, 35], "region": ["north"] * 4 + ["south"]}

@@ -25,6 +25,7 @@ class GroupSeries(NamedTuple):
 
     column: str
     groups: tuple[tuple[str, str], ...] = ()
+    is_cumulative: bool = False
 
 
 def read_parts(
@@ -50,6 +51,8 @@ def read_parts(
     for name, part in parts.items():
         chosen = {heading: labels[heading][group] for heading, group in part.groups}
         others = {key: value for key, value in where.items() if fold_name(key) not in map(fold_name, chosen)}
+        # A running total with no row is not 0, and in a sum over ages nothing would show that it was missing.
+        is_sum = part.is_cumulative and any(len(merged) > 1 for merged in chosen.values())
         if all(chosen.values()):
             with (
                 located(f"{place}: {name}"),
@@ -59,7 +62,7 @@ def read_parts(
                     sheet,
                     where={**others, **chosen},
                     columns=[part.column],
-                    options=options,
+                    options=replace(options, absent=None) if is_sum else options,
                     replaces=replaces,
                 )
     if not tables:
