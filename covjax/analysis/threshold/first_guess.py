@@ -71,7 +71,7 @@ def _before_infection(model: Model) -> tuple[dict[str, Array], dict[str, Array]]
         starts,
         given,
         jnp.clip,
-        lambda people, source, target: moved(people, source, target, weights[target]),
+        lambda people, source, target: moved(people, source, target, weights.get(target)),
     )
     guessed = {
         name: jnp.where(is_known[home], 0.0, jnp.sum(starts[name] - given.get(name, 0)))
