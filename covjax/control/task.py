@@ -199,10 +199,9 @@ def make_task(problem: Problem, controls: Sequence[str] | None, draws: Model | N
     chosen = problem.names if controls is None else [controls] if isinstance(controls, str) else controls
     active = np.zeros(len(problem.names), dtype=bool)
     for name in chosen:
-        is_known = groups.whole(name) in groups.wholes(problem.names)
-        picked = groups.chosen(
-            problem.names, groups.by_group(problem.model, {name: None}) if is_known else ()
-        )
+        picked = groups.chosen(problem.names, [name])
+        if not picked.any() and groups.whole(name) in groups.wholes(problem.names):  # a stratum is left open
+            picked = groups.chosen(problem.names, groups.by_group(problem.model, {name: None}))
         if not picked.any():
             raise unknown("control", name, problem.names)
         active |= picked

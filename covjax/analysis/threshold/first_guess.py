@@ -13,7 +13,7 @@ from covjax.model import dynamics
 from covjax.model.base import Model
 from covjax.model.dynamics import State
 from covjax.model.file_model import FileModel
-from covjax.model.strata import Grouped
+from covjax.model.strata import By, Grouped
 from covjax.model.structure import reachable
 
 _ROUNDED = 1e-3  # relative, as when a total is typed in
@@ -49,7 +49,7 @@ def _before_infection(model: Model) -> tuple[dict[str, Array], dict[str, Array]]
     def moved(people: Any, source: str, target: str, weights: Any) -> Any:
         """Across strata that only the target has, people are shared as the `weights` are."""
         by, into = strata.of(source), strata.of(target)
-        people = Grouped(people, by).without([x for x in by if x not in into], jnp).aligned(into)
+        people = _summed_into(people, by, into)
         if not (axes := tuple(axis for axis, x in enumerate(into) if x not in by)):
             return people
         weights = jnp.where(jnp.sum(weights, axes, keepdims=True) > 0, weights, 1.0)
@@ -82,14 +82,18 @@ def _before_infection(model: Model) -> tuple[dict[str, Array], dict[str, Array]]
     return {name: guess[name] for name in names.compartments}, guessed
 
 
+def _summed_into(people: Any, by: By, into: By) -> Any:
+    return Grouped(people, by).without([x for x in by if x not in into], jnp).aligned(into)
+
+
 def _rooms(model: Model, home: str, starts: Mapping[str, Any]) -> Iterator[Array]:
     """Where the pooled may be from: each value that `home` may start from, and that less all the others."""
     names = dynamics.formulation(model)
     strata, by = names.strata, names.strata.of(home)
     known = {
-        name: Grouped(starts[name], own).without([x for x in own if x not in by], jnp).aligned(by)
+        name: _summed_into(starts[name], strata.of(name), by)
         for name in names.compartments
-        if {*by} <= {*(own := strata.of(name))} and name not in names.not_people
+        if {*by} <= {*strata.of(name)} and name not in names.not_people
     }
     values, read = dynamics.inputs(model), list(names.parameters)
     if isinstance(model, FileModel):
