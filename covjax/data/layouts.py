@@ -1,6 +1,6 @@
 """From the chosen rows of a long or a wide table to one row for each time."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,7 +20,7 @@ from covjax.data.selection import Selection, add_up_provinces
 from covjax.data.stray_rows import rows_with_time, rows_with_values
 from covjax.data.table import Data, usual_step
 from covjax.data.time_columns import RowTimes, find_times
-from covjax.data.totals import by_time, parts_added
+from covjax.data.totals import by_time, parts_added, without_partial_totals
 from covjax.data.wording import find_name, listed, quoted
 
 
@@ -33,6 +33,7 @@ class Request:
     choose: Callable[[list[str], list[str]], dict[str, str]]
     notes: list[str]
     wanted: Sequence[str] | None = None
+    running_totals: Collection[str] = ()
 
 
 def read_long(sheet: Sheet, request: Request) -> Data:
@@ -104,6 +105,8 @@ def _read_reports(
         selection = replace(selection, rows=rows[kept])
     parts = parts_added(selection, slots, values.values(), notes)
     if request.options.absent:
+        for name in (name for name in values if name in request.running_totals):
+            values[name] = without_partial_totals(name, values[name], selection, slots, notes)
         return _with_zeros(times, timed, selection.rows, values, request.options, notes)
     values = {name: by_time(name, column, slots, parts, notes) for name, column in values.items()}
     return _table(settle(periods, times, request.options, notes), times, values)

@@ -1,7 +1,7 @@
 """`read_data`: from a file, a data frame or a download to series of numbers."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial, reduce
 from pathlib import Path
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 
 def read_data(
-    source: "str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any] | Sheet",
+    source: "str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any]",
     *,
     where: Mapping[str, object] | None = None,
     columns: Sequence[str] | None = None,
@@ -53,24 +53,39 @@ def read_data(
         >>> data.period, str(data.first_day[0])
         ('week', '2021-01-04')
     """
+    return read_columns(
+        source, where=where or {}, columns=columns, options=options or ReadOptions(), replaces=replaces
+    )
+
+
+def read_columns(
+    source: Any,
+    *,
+    where: Mapping[str, object],
+    columns: Sequence[str] | None,
+    options: ReadOptions,
+    replaces: Any,
+    running_totals: Collection[str] = (),
+) -> Data:
+    """`read_data` for a caller that knows which columns are running totals. `source` may be a `Sheet`."""
     notes: list[str] = []
     wanted = [columns] if isinstance(columns, str) else columns
     country = jhu.country_of(source)
     narrow = partial(
         select,
-        where=where or {},
+        where=where,
         country=jhu.country_of(replaces),
         lenient=replaces is not None,
         notes=notes,
     )
     choose = partial(_choose_columns, wanted, notes=notes)
-    request = Request(options or ReadOptions(), narrow, choose, notes, wanted)
+    request = Request(options, narrow, choose, notes, wanted, running_totals)
     is_named = isinstance(source, str | os.PathLike)
     if isinstance(source, Sheet):
         return replace(_read_sheet(source, request), notes=tuple(dict.fromkeys(notes)))
     with located(str(source) if is_named else "the table"):
         if country:
-            name, table = jhu.PREFIX + country, _read_jhu(country, where or {}, wanted, notes)
+            name, table = jhu.PREFIX + country, _read_jhu(country, where, wanted, notes)
         elif isinstance(source, str | os.PathLike):
             name, table = Path(source).name, _read_file(os.fspath(source), request)
         else:
@@ -81,7 +96,7 @@ def read_data(
 
 
 def open_sheet(source: Any, options: ReadOptions, notes: list[str]) -> Sheet:
-    """The named columns of a file or a data frame, from which `read_data` can take several series."""
+    """The named columns of a file or a data frame, from which `read_columns` can take several series."""
     if not isinstance(source, str | os.PathLike):
         return name_columns(*open_frame(source), notes)
     if "://" in os.fspath(source):

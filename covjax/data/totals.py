@@ -62,6 +62,21 @@ def _total(groups: np.ndarray, cells: np.ndarray, values: np.ndarray) -> int | N
     return largest if exact or (times >= 3 and np.abs(rest - total).sum() <= _TOLERANCE * size) else None
 
 
+def without_partial_totals(
+    name: str, values: np.ndarray, selection: Selection, slots: np.ndarray, notes: list[str]
+) -> np.ndarray:
+    """A part's running total is 0 before its first row. After that, no row means that the sum is missing."""
+    parts = repeat_groups(selection, np.zeros(len(slots), dtype=int))
+    first = np.full(parts.max() + 1, slots.max())
+    np.minimum.at(first, parts, slots)
+    lacking = np.bincount(slots) < np.cumsum(np.bincount(first, minlength=slots.max() + 1))
+    if count := int(lacking.sum()):
+        notes.append(
+            f"{name}: the running total lacks a part at {counted(count, 'time')}, and is missing there."
+        )
+    return np.where(lacking[slots], np.nan, values)
+
+
 def by_time(name: str, values: np.ndarray, slots: np.ndarray, parts: int, notes: list[str]) -> np.ndarray:
     """Put values in order of time. A sum that lacks a part is missing, not too low."""
     if parts == 1:

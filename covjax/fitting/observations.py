@@ -73,7 +73,7 @@ class Source(NamedTuple):
 
 def read_table(spec: FitSpec, data: Any = None) -> "Data":
     """Read `data`, or else the table that `spec` names."""
-    from covjax.data.reading import read_data
+    from covjax.data.reading import read_columns
     from covjax.data.strata.series import GroupSeries, read_parts
     from covjax.data.table import Data
 
@@ -89,8 +89,15 @@ def read_table(spec: FitSpec, data: Any = None) -> "Data":
             for name, seen in spec.observe.items()
         }
         return read_parts(source, parts, where=spec.where, options=spec.options, replaces=replaces)
-    columns = list(spec.observe)
-    return read_data(source, where=spec.where, columns=columns, options=spec.options, replaces=replaces)
+    totals = [name for name, seen in spec.observe.items() if seen.kind == "cumulative"]
+    return read_columns(
+        source,
+        where=spec.where,
+        columns=list(spec.observe),
+        options=spec.options,
+        replaces=replaces,
+        running_totals=totals,
+    )
 
 
 def read_observations(spec: FitSpec, data: Any = None) -> tuple[Observations, Source]:

@@ -205,6 +205,25 @@ def test_a_missing_running_total_is_not_added_up_as_zero(load_text):
     assert set(observed(load_text(AGES), table, observe=observe, absent="zero")["cases[0-19]"]) == {20}
 
 
+def test_a_running_total_is_zero_only_before_its_first_row(load_text):
+    rows = [(day, "a", 10 * day) for day in range(1, 8)] + [(day, "b", day - 2) for day in (3, 4, 6, 7)]
+    table = pd.DataFrame(rows, columns=["day", "district", "cases"])
+    keys = {"observe": {"cases": {"cumulative": "infections"}}, "where": {"district": "*"}, "absent": "zero"}
+    assert observed(load_text(AGES), table, **keys) == {"cases": [10, 11, 11, 22, 11]}
+
+
+def test_ages_that_change_partway_through_a_table_are_not_zeros(load_text):
+    study, observe = load_text(AGES), {"cases": {"new": "infection", "by": "age"}}
+    bands = {1: ["0-19"], 2: ["0-19"], 3: ["0-9", "10-19"], 4: ["0-9", "10-19"]}
+    rows = [(day, age, 5) for day, ages in bands.items() for age in [*ages, "20+"]]
+    with pytest.raises(InputError, match="'0-9' takes the place of '0-19'"):
+        observed(study, pd.DataFrame(rows, columns=["day", "age", "cases"]), observe=observe, absent="zero")
+    with_subtotal = pd.DataFrame([*rows[:4], (2, "0-9", 1), (3, "20+", 5)], columns=["day", "age", "cases"])
+    assert observed(study, with_subtotal, observe=observe, absent="zero")["cases[0-19]"] == [5, 5, 0]
+    line_list = {"onset": [f"2024-03-0{day}" for day, *_ in rows], "age": [age for _, age, _ in rows]}
+    assert observed(study, line_list, observe=observe, count=True)["cases[0-19]"] == [1, 1, 2, 2]
+
+
 def test_a_line_list_is_counted_by_age(load_text):
     days = [f"2024-03-0{day}" for day in (1, 1, 2, 3, 3)]
     table = {"onset": days, "age": [4, 20, 19, 61, 35], "region": ["north"] * 4 + ["south"]}

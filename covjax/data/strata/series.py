@@ -1,10 +1,10 @@
 """A series for each group, from a long table that has a column to name the group."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,9 +13,9 @@ from covjax.core.errors import InputError, located, unknown
 from covjax.data import jhu
 from covjax.data.header import Sheet
 from covjax.data.options import ReadOptions
-from covjax.data.reading import open_sheet, read_data
+from covjax.data.reading import open_sheet, read_columns
 from covjax.data.selection import NoRowsError, Selection
-from covjax.data.strata.labels import OLDEST, age_spans, match
+from covjax.data.strata.labels import OLDEST, Span, age_spans, match
 from covjax.data.table import Data
 from covjax.data.wording import counted, find_name, fold_name, listed, quoted
 
@@ -26,6 +26,11 @@ class GroupSeries(NamedTuple):
     column: str
     groups: tuple[tuple[str, str], ...] = ()
     is_cumulative: bool = False
+
+
+class _Labels(NamedTuple):
+    own: list[str]
+    overlapping: list[str]  # of no group, but with some of this one's ages
 
 
 def read_parts(
@@ -47,32 +52,56 @@ def read_parts(
     with located(place):
         sheet = open_sheet(source, options, notes)
         labels = {name: _labels(sheet, name, list(groups), options, notes) for name, groups in wanted.items()}
-    tables = {}
-    for name, part in parts.items():
-        chosen = {heading: labels[heading][group] for heading, group in part.groups}
+
+    def read(part: GroupSeries, chosen: Mapping[str, list[str]], options: ReadOptions) -> Data | None:
         others = {key: value for key, value in where.items() if fold_name(key) not in map(fold_name, chosen)}
-        # A running total with no row is not 0, and in a sum over ages nothing would show that it was missing.
-        is_sum = part.is_cumulative and any(len(merged) > 1 for merged in chosen.values())
-        if all(chosen.values()):
-            with (
-                located(f"{place}: {name}"),
-                suppress(*[NoRowsError] * bool(options.count or options.absent)),
-            ):
-                tables[name] = read_data(
-                    sheet,
-                    where={**others, **chosen},
-                    columns=[part.column],
-                    options=replace(options, absent=None) if is_sum else options,
-                    replaces=replaces,
-                )
+        with suppress(*[NoRowsError] * may_lack_rows):
+            return read_columns(
+                sheet,
+                where={**others, **chosen},
+                columns=[part.column],
+                options=options,
+                replaces=replaces,
+                running_totals=[part.column] * part.is_cumulative,
+            )
+        return None
+
+    tables, may_lack_rows = {}, bool(options.count or options.absent)
+    for name, part in parts.items():
+        chosen = {heading: labels[heading][group].own for heading, group in part.groups}
+        with located(f"{place}: {name}"):
+            if all(chosen.values()) and (table := read(part, chosen, options)):
+                tables[name] = table
+            if options.absent and not options.count:
+                for heading, group in part.groups:
+                    rows = partial(read, part, options=replace(options, absent=None))
+                    _refuse_relabelled(rows, chosen, heading, labels[heading][group].overlapping)
     if not tables:
         raise InputError(f"{place}: none of the chosen rows has any of the groups. Check `where`.")
     return replace(_joined(tables, parts, notes), source=os.path.basename(place).removeprefix("the "))
 
 
+def _refuse_relabelled(
+    rows: Callable[[Mapping[str, list[str]]], Data | None],
+    chosen: Mapping[str, list[str]],
+    heading: str,
+    overlapping: Sequence[str],
+) -> None:
+    """A subtotal has rows beside its parts. A label that never does has taken their place."""
+    if not (overlapping and all(chosen.values()) and (own := rows(chosen))):
+        return
+    for label in overlapping:
+        if (other := rows({**chosen, heading: [label]})) and not np.isin(other.time, own.time).any():
+            raise InputError(
+                f"{quoted(label)} takes the place of {listed(list(map(quoted, chosen[heading])))} at some "
+                "times, so no row there does not mean no cases. Use the same ages throughout, or leave out "
+                "`absent`."
+            )
+
+
 def _labels(
     sheet: Sheet, heading: str, groups: Sequence[str], options: ReadOptions, notes: list[str]
-) -> dict[str, list[str]]:
+) -> dict[str, _Labels]:
     """The table's own labels for each group."""
     name = find_name(heading, sheet.names)
     if name is None:
@@ -88,6 +117,9 @@ def _labels(
             raise InputError("its ages are wider than the groups. Observe their sum, or merge the groups.")
         else:
             members = found.members
+        shared, inside = _ages_in_common(labels, spans)
+        if options.count:  # no case is a subtotal of others
+            members = members | inside
         unused = [quoted(label) for label, column in zip(labels, members.T, strict=True) if not column.any()]
         missing = [quoted(group) for group, row in zip(groups, members, strict=True) if not row.any()]
         left = counted(len(unused), "other label") if options.count else listed(unused)
@@ -103,7 +135,20 @@ def _labels(
         notes.append(f"No row has {listed(missing)}, which was taken to have no cases.")
     if members.sum(axis=1).max() > 1:
         notes.append(f"The ages in {quoted(name)} were added up into {counted(len(groups), 'group')}.")
-    return {group: np.array(labels)[row].tolist() for group, row in zip(groups, members, strict=True)}
+    return {
+        group: _Labels(np.array(labels)[own].tolist(), np.array(labels)[overlapping].tolist())
+        for group, own, overlapping in zip(groups, members, shared & ~members.any(axis=0), strict=True)
+    }
+
+
+def _ages_in_common(labels: Sequence[str], groups: Sequence[Span | None]) -> tuple[np.ndarray, np.ndarray]:
+    """For each group and label: whether they share an age, and whether the group has all of the label's."""
+    ranges = [
+        None if label.isdecimal() else span for label, span in zip(labels, age_spans(labels), strict=True)
+    ]
+    first, end = np.array([span or (np.nan, np.nan) for span in ranges]).T
+    low, high = np.array([span or (np.nan, np.nan) for span in groups]).T[:, :, None]
+    return (first < high) & (low < end), (low <= first) & (end <= high)
 
 
 def _joined(tables: Mapping[str, Data], parts: Mapping[str, GroupSeries], notes: list[str]) -> Data:
