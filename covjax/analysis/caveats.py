@@ -6,11 +6,9 @@ import numpy as np
 
 from covjax.analysis.stability.evidence import joined
 from covjax.analysis.system import System
-from covjax.analysis.threshold.first_guess import guessed_shares, pooled_homes
 from covjax.analysis.threshold.routes import flows_make_up_f
 from covjax.analysis.threshold.schedule import lasting_events
 from covjax.analysis.threshold.variation import uses_time, varying_parameters
-from covjax.core.compilation import to_numpy
 from covjax.model.base import Model
 from covjax.model.file_model import FileModel
 
@@ -101,19 +99,6 @@ def people_from_nowhere(system: System) -> list[str]:
         f"The flow {name} adds people to {target} from no compartment, and only while there is infection. "
         f"Unless these are births, a term is missing or has the wrong sign; or list {target} in `not_people`."
         for name, target in dict.fromkeys(found)
-    ]
-
-
-def pooled_immunity_notes(model: Model) -> list[str]:
-    """Where R0 rests on a guess at the groups of people who start in a compartment with fewer strata."""
-    if not (homes := pooled_homes(model)):
-        return []
-    return [
-        f"{name} starts with people in it, and lacks a stratum of {homes[name]}. For R0 they "
-        f"went back in proportion to {homes[name]}, which is wrong if their share differs between groups. "
-        f"Give {name} the strata of {homes[name]}, or give {homes[name]} in [disease_free]."
-        for name, share in to_numpy(guessed_shares(model)).items()
-        if share > 0.01
     ]
 
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from covjax.analysis.threshold.first_guess import pooled_immunity_notes
 from covjax.core.devices import Threads, on_device
 from covjax.core.errors import InputError
 from covjax.fitting import forecasts, intervals
@@ -129,8 +130,11 @@ def _fit(
     method = "posterior" if posterior else "wald" if found.determined.all() else "draws"
     rivals = [end.point.x for end in intervals.rivals(best, approximation)] if method == "draws" else []
     r0, effective, paths = reproduction_numbers(task, distribution, method=method, rivals=rivals, seed=seed)
+    calibrated = apply(model, axes, point.x)
     if paths.negative[0]:
-        warnings += simulate(apply(model, axes, point.x), times=seen.times[-1:]).warnings
+        warnings += simulate(calibrated, times=seen.times[-1:]).warnings
+    if np.isfinite(r0.value):
+        warnings += pooled_immunity_notes(calibrated)
 
     ahead = forecasts.Forecasts()
     if asked:
@@ -140,7 +144,7 @@ def _fit(
     count = approximation.effective_parameters + noises
     dispersion = zip(spec.columns, np.exp(point.log_dispersion).tolist(), strict=True)
     return Fit(
-        model=apply(model, axes, point.x),
+        model=calibrated,
         estimates=estimates,
         fitted=fitted,
         converged=bool(best.optimum.converged),

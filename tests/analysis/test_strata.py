@@ -9,7 +9,8 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import covjax
-from covjax.analysis import caveats, checks
+from covjax.analysis import checks
+from covjax.analysis.threshold.first_guess import pooled_immunity_notes
 from covjax.report.blocks import Table, section_of, walk
 from tests.analysis import cases_by_group as cases
 
@@ -120,7 +121,7 @@ recovery = {{ from = "I", to = "R", rate = "I / 5" }}
 def test_the_pooled_immune_return_to_the_population_that_they_left(load_text):
     model = load_text(POOLED.format(start='"N - immune - I"')).model
     assert covjax.r0(model) == pytest.approx(0.2 * (6 + np.sqrt(17)))
-    assert not caveats.pooled_immunity_notes(model)
+    assert not pooled_immunity_notes(model)
 
 
 @pytest.mark.parametrize(
@@ -151,6 +152,15 @@ def test_a_small_group_keeps_its_own_immune_and_vaccinated(load_text, immune, va
 def test_a_guess_at_the_groups_of_the_immune_is_a_warning(load_text):
     model = load_text(POOLED.format(start=[999, 4999])).model
     assert any("R starts with people" in warning for warning in covjax.analyze(model, time_limit=1).warnings)
+
+
+def test_every_r0_that_rests_on_that_guess_says_so(load_text):
+    study = load_text(POOLED.format(start=[999, 4999]))
+    with pytest.warns(UserWarning, match="R starts with people"):
+        covjax.r0(study.model)
+    assert (
+        "R starts with people" in covjax.sweep(study, vary={"N": [5000, 6000]}, measures="r0")._repr_html_()
+    )
 
 
 def test_a_batch_of_models_gives_lapack_one_matrix_at_a_time(load_text):

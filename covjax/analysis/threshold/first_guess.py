@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from covjax.analysis.threshold.disease_free_guess import before_infection, homes
-from covjax.core.compilation import quick_kernel
+from covjax.core.compilation import is_traced, quick_kernel, to_numpy
 from covjax.core.errors import unknown
 from covjax.model import dynamics
 from covjax.model.base import Model
@@ -24,7 +24,20 @@ def first_guess(model: Model) -> State:
     return dynamics.stack(_before_infection(model)[0].values())
 
 
-def pooled_homes(model: Model) -> dict[str, str]:
+def pooled_immunity_notes(model: Model) -> list[str]:
+    """Where R0 rests on a guess at the groups of people who start in a compartment with fewer strata."""
+    if not (places := _pooled_homes(model)) or is_traced(model):
+        return []
+    return [
+        f"{name} starts with people in it, and lacks a stratum of {places[name]}. For R0 they "
+        f"went back in proportion to {places[name]}, which is wrong if their share differs between groups. "
+        f"Give {name} the strata of {places[name]}, or give {places[name]} in [disease_free]."
+        for name, share in to_numpy(_guessed_shares(model)).items()
+        if share > 0.01
+    ]
+
+
+def _pooled_homes(model: Model) -> dict[str, str]:
     """The compartments that lack a stratum of the susceptible one that they go back to."""
     names = dynamics.formulation(model)
     places, strata = homes(names.pooled().structure) if names.strata else {}, names.strata
@@ -32,8 +45,8 @@ def pooled_homes(model: Model) -> dict[str, str]:
 
 
 @quick_kernel
-def guessed_shares(model: Model) -> dict[str, Array]:
-    """For each of the `pooled_homes`: its people whose group is a guess, over the smallest group's."""
+def _guessed_shares(model: Model) -> dict[str, Array]:
+    """For each of the `_pooled_homes`: its people whose group is a guess, over the smallest group's."""
     return _before_infection(model.at(0.0))[1]
 
 
@@ -44,7 +57,7 @@ def _before_infection(model: Model) -> tuple[dict[str, Array], dict[str, Array]]
             raise unknown("compartment", name, names.compartments)
     strata, starts = names.strata, dynamics.start_values(model)
     given = {name: jnp.broadcast_to(x, strata.shape(strata.of(name))) for name, x in given.items()}
-    pooled, weights, is_known = pooled_homes(model), dict(starts), dict[str, Array]()
+    pooled, weights, is_known = _pooled_homes(model), dict(starts), dict[str, Array]()
 
     def moved(people: Any, source: str, target: str, weights: Any) -> Any:
         """Across strata that only the target has, people are shared as the `weights` are."""

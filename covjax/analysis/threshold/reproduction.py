@@ -1,6 +1,7 @@
 """R0 from the next-generation matrix (van den Driessche and Watmough 2002), and its indices."""
 
 import functools
+import warnings
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from jaxtyping import Array, Float
 
 from covjax.analysis.threshold import matrix_free
 from covjax.analysis.threshold.disease_free import DiseaseFree, find_disease_free, without_gradients
+from covjax.analysis.threshold.first_guess import pooled_immunity_notes
 from covjax.analysis.threshold.one_sided import from_above
 from covjax.analysis.threshold.perron import spectral_radius
 from covjax.core import limits
@@ -60,7 +62,7 @@ def r0(model: Model) -> Float[Array, ""]:
         >>> round(float(jax.grad(covjax.r0)(model).beta), 1)
         196.5
     """
-    require_new_infections(model)
+    _check(model)
     return _r0(model)
 
 
@@ -82,7 +84,7 @@ def next_generation_matrix(model: Model) -> NextGeneration:
         >>> round(float(K[0, 0]), 2)
         2.81
     """
-    require_new_infections(model)
+    _check(model)
     if (count := len(dynamics.structure(model).infected)) > limits.DENSE_INFECTED:
         raise InputError(
             f"F and V would have {count:,} rows, and the limit is {limits.DENSE_INFECTED:,}. "
@@ -109,9 +111,16 @@ def sensitivity_indices(model: Model) -> dict[str, Array]:
         >>> round(float(covjax.sensitivity_indices(model)["mu"]), 3)
         -1.186
     """
-    require_new_infections(model)
+    _check(model)
     indices = r0_with_indices(model)[1]
     return {name: indices[name] for name in model.parameters if name in indices}
+
+
+def _check(model: Model) -> None:
+    """A bare number has no room for a caveat, so it is one of Python's warnings."""
+    require_new_infections(model)
+    for note in pooled_immunity_notes(model):
+        warnings.warn(note, stacklevel=3)
 
 
 def has_new_infections(model: Model) -> bool:

@@ -4,6 +4,7 @@ import math
 from functools import partial
 from typing import Any
 
+from covjax.analysis.threshold.first_guess import pooled_immunity_notes
 from covjax.report.blocks import Block, Chart, Context, Details, Section, Table, Text, describe
 from covjax.report.figures.sweeps import results as figures
 from covjax.report.numbers import estimate, listed, number, percent
@@ -65,6 +66,8 @@ def _(result: Sweep, context: Context) -> Section:
         warnings.append(cause)
     if result.failed > result.statuses.get("negative", 0):
         warnings.append("The values that those runs lack are left out of every summary and index.")
+    if "r0" in result.measures:
+        warnings += pooled_immunity_notes(result._plan.model)
     return Section("Sweep", findings, warnings, blocks, reached=not result.failed)
 
 
