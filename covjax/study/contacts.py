@@ -110,8 +110,7 @@ def _contacts(model: FileModel, tables: GroupTables, name: str) -> Contacts | No
     given = tables.sources[name].keys.population if name in tables.sources else None
     given = given or tables.default_population(by[0])
     if given is None:
-        names = model.formulation
-        people = _people(model, by[0], [one for one in names.compartments if one not in names.not_people])
+        people = group_sizes(model, by[:1])[by[0]]
     elif isinstance(given, str) and by[0] in strata.of(given):
         people = _people(model, by[0], [given])
     else:
@@ -121,6 +120,13 @@ def _contacts(model: FileModel, tables: GroupTables, name: str) -> Contacts | No
     # A model in shares of each group starts them all at 1, which says nothing of their sizes.
     is_known = np.all(people > 0) and not np.allclose(people, 1, atol=0.02)
     return Contacts(name, by[0], groups, np.asarray(model.input_values[name]), people if is_known else None)
+
+
+def group_sizes(model: FileModel, strata: Iterable[str]) -> dict[str, np.ndarray]:
+    """The people in each group of these strata, at time 0."""
+    names = model.formulation
+    counted = [name for name in names.compartments if name not in names.not_people]
+    return {stratum: _people(model, stratum, counted) for stratum in strata}
 
 
 def _people(model: FileModel, stratum: str, names: Iterable[str]) -> np.ndarray:

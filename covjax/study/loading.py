@@ -23,7 +23,7 @@ from covjax.simulation.trajectory import check_horizon, check_period
 from covjax.study import schema
 from covjax.study.builtin import builtin_paths
 from covjax.study.checks import check_start
-from covjax.study.contacts import Contacts, contacts_of, make_reciprocal
+from covjax.study.contacts import Contacts, contacts_of, group_sizes, make_reciprocal
 from covjax.study.control_sections import read_control
 from covjax.study.from_sbml import translate
 from covjax.study.group_tables import GroupTables, read_group_tables
@@ -218,6 +218,7 @@ def _build(document: dict[str, Any], path: Path, text: str) -> Study:
     file = schema.validate(schema.StudyFile, document)
     with located("horizon"):
         horizon = check_horizon(constant(file.horizon))
+    from_files = [name for name, groups in file.strata.items() if not isinstance(groups, list)]
     file, tables = read_group_tables(file, path.parent)
     covariates = read_covariates(file, path.parent)
     as_read = build_model(*with_stages(file), covariates.knots)
@@ -261,7 +262,10 @@ def _build(document: dict[str, Any], path: Path, text: str) -> Study:
         },
         labels=file.labels,
         origin=as_date(fit.start if fit else covariates.start),
-        cautions=(*_misplaced(document, text), *counted_twice(tables.strata)),
+        cautions=(
+            *_misplaced(document, text),
+            *counted_twice(tables.strata, group_sizes(as_read, from_files)),
+        ),
         path=path,
         text=text,
         period_formula=period,

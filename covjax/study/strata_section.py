@@ -1,6 +1,6 @@
 """Reading `[strata]`, and the values that differ by group."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -37,10 +37,15 @@ def read_strata(file: StudyFile) -> Strata:
     return strata
 
 
-def counted_twice(strata: Strata) -> Iterator[str]:
-    """Groups that seem to hold others, as when a table's totals came with its labels."""
+def counted_twice(strata: Strata, people: Mapping[str, np.ndarray]) -> Iterator[str]:
+    """Groups that seem to hold others, as when a table's totals came with its labels.
+
+    `people` has the size of each group of those strata that were read from a file.
+    """
     for name, groups in strata.groups.items():
         totals = [group for group in groups if fold_label(group) in TOTALS and groups[1:]]
+        if len(sizes := people.get(name, np.zeros(0))) > 3:
+            totals = totals or np.array(groups)[np.abs(2 * sizes - np.sum(sizes)) < 0.005 * sizes].tolist()
         if found := totals or overlapping(groups):
             yield (
                 f"The stratum {name} has {listed(list(map(quoted, found)))}, so some people seem to be "

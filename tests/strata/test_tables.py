@@ -225,6 +225,18 @@ def test_groups_that_hold_others_are_a_caution(study):
     assert "'Total'" in study("values = 1", ages=["A", "B", "Total"]).cautions[0]
 
 
+@pytest.mark.parametrize(("last", "cautions"), [(600, 1), (500, 0)])
+def test_a_national_row_among_the_regions_is_a_caution(tmp_path, last, cautions):
+    (tmp_path / "n.csv").write_text(f"region,n\nAfar,100\nAmhara,200\nOromia,300\nEthiopia,{last}")
+    (tmp_path / "study.toml").write_text("""
+        strata.region = { file = "n.csv", column = "region" }
+        compartments.S = { by = "region", file = "n.csv" }
+        flows.death = { from = "S", rate = "S / 100" }
+    """)
+    found = covjax.load(tmp_path / "study.toml").cautions
+    assert ["'Ethiopia'" in caution for caution in found] == [True] * cautions
+
+
 def test_a_sweep_does_not_override_a_group_that_was_set(study, capsys):
     study("values = 1")
     assert run(["sweep", "study.toml", "--set", "I[0-4]=5", "--vary", "I=10,20"]) == 2
