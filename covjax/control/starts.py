@@ -8,6 +8,12 @@ LEVELS = {"lower bounds": 0.0, "middle": 0.5, "upper bounds": 1.0}
 DISAGREEMENT = 3e-3  # the relative gap past which two starts have found different optima
 
 
+def distinct_levels(violation: Callable[[float], float]) -> dict[str, float]:
+    """The middle and the upper bounds are one start, where `bring_within_reach` would scale both down."""
+    is_one = (middle := violation(0.5)) > 1 and violation(0.0) <= 0 and middle < violation(1.0)
+    return {name: level for name, level in LEVELS.items() if level < 1 or not is_one}
+
+
 def random_policies(edges: np.ndarray, columns: int, count: int, seed: int) -> list[np.ndarray]:
     """Levels for each interval, in 2 to 24 steps of random height, from mostly low to mostly high."""
     random = np.random.default_rng(seed)

@@ -14,7 +14,7 @@ from covjax.control.direct.descent import KnotLayout, Penalty, descend
 from covjax.control.direct.rollout import SAMPLES, Integrator, Lines
 from covjax.control.indirect.candidate import default_accuracy, score
 from covjax.control.mesh import Timetable, padded
-from covjax.control.starts import DISAGREEMENT, LEVELS, bring_within_reach, random_policies
+from covjax.control.starts import DISAGREEMENT, LEVELS, bring_within_reach, distinct_levels, random_policies
 from covjax.control.survey import Survey
 from covjax.control.task import Task
 from covjax.core.compilation import to_numpy
@@ -24,6 +24,7 @@ _FIRST_INTERVALS, _CAPACITY, _LARGEST = 16, 128, 512
 _RANDOM_STARTS, _SEED = 8, 1
 _MAX_REPEATS = 3
 _SOFTEST, _STIFFEST = 30.0, 1e9
+_SHARED = 4.0  # the penalty on a supply that many controls share, once its multiplier is roughly known
 _ROUGH_TOLERANCE = 1e-4  # of the steps, while starts are only being compared
 
 
@@ -57,16 +58,17 @@ def optimise_directly(survey: Survey) -> list[DirectResult]:
     if not timetable.active.any():
         return []
     knots = _first_knots(timetable, _FIRST_INTERVALS)
-    runs = [
-        _Run(task, timetable, knots, size, np.full((knots.size - 1, 2, task.columns), level))
-        for level in LEVELS.values()
-    ]
-    on_all_cores(_Run.begun, runs)
+
+    def constant(level: float) -> _Run:
+        return _Run(task, timetable, knots, size, np.full((knots.size - 1, 2, task.columns), level))
+
+    levels = distinct_levels(lambda level: constant(level).evaluate()) if task.problem.constraints else LEVELS
+    runs = on_all_cores(_Run.begun, [constant(level) for level in levels.values()])
     scores = [run.score for run in runs if run.score < np.inf]
     if widely or (scores and max(scores) - min(scores) > 10 * DISAGREEMENT * abs(min(scores))):
         knots = _first_knots(timetable, 3 * _FIRST_INTERVALS if widely else _FIRST_INTERVALS)
         policies = random_policies(knots, task.columns, _RANDOM_STARTS // (1 if widely else 4), _SEED)
-        more = [_Run(task, timetable, knots, size, np.stack([levels, levels], axis=1)) for levels in policies]
+        more = [_Run(task, timetable, knots, size, np.stack([each, each], axis=1)) for each in policies]
         runs += on_all_cores(_Run.begun, more)
     # Within the roughness of a first mesh, one that needs no implicit steps is as good and much faster.
     runs.sort(key=lambda run: run.score + 1e-3 * run.size * run.attempts[0].stiff)
@@ -81,7 +83,7 @@ def compile_directly(survey: Survey) -> None:
     """One evaluation, which compiles or loads the kernel."""
     knots, task = _first_knots(survey.timetable, _FIRST_INTERVALS), survey.task
     lines = np.full((knots.size - 1, 2, task.columns), 0.5)
-    _Run(task, survey.timetable, knots, float(survey.size), lines).start_at(lines)
+    _Run(task, survey.timetable, knots, float(survey.size), lines).evaluate()
 
 
 def restart_directly(survey: Survey, edges: np.ndarray, levels: np.ndarray) -> DirectResult:
@@ -135,6 +137,11 @@ class _Run:
     def result(self) -> DirectResult:
         return DirectResult(self.knots, self.lines, self.objective, self.size, self.violation)
 
+    @property
+    def crowding(self) -> float:
+        """Among many controls a step gains little though much is left, since they must move together."""
+        return max(1.0, self.timetable.active.sum() / 4)
+
     def begun(self) -> Self:
         """Roughly minimised on its first knots."""
         self.improve(rough=True)
@@ -145,6 +152,8 @@ class _Run:
         self.is_finished = True
         # A limit that is level throughout each interval, as one on stepwise controls alone, needs no knots.
         if self.timetable.is_stepwise and np.ptp(self.found.limits, axis=2).max(initial=0.0) < 1e-12:
+            if self.crowding > 1:  # they move along the supply's edge, which a stiff penalty makes slow
+                self.penalties[: len(self.task.problem.limits) + len(self.task.problem.budgets)] = _SHARED
             for _ in range(_MAX_REPEATS):
                 before = self.merit
                 self.improve(rough=False)
@@ -175,7 +184,7 @@ class _Run:
             if rough:
                 bring_within_reach(self.lines, self.start_at)
             else:
-                self.start_at(self.lines)
+                self.evaluate()
             self.unit = 0.1 * self.rough_size
         for round_ in range(12 if rough else 25):
             self.unit = max(self.size, (0.3 if self.violation < 0.1 or round_ == 0 else 1.0) * self.unit)
@@ -189,8 +198,7 @@ class _Run:
                 if equal.size
                 else (1e-1 if rough else 2e-3) * self.tolerance
             )
-            # Among many controls a step gains little though much is left, since they must move together.
-            crowding = 1.0 if rough else max(1.0, self.timetable.active.sum() / 4)
+            crowding = 1.0 if rough else self.crowding
             finished = self._descend(gain / crowding**3, round((150 if count else 60) * crowding))
             if not np.isfinite(self.objective):
                 return
@@ -209,8 +217,11 @@ class _Run:
             before = each
 
     def start_at(self, lines: Lines) -> float:
-        """Evaluate these, and return their worst violation."""
         self.lines = lines
+        return self.evaluate()
+
+    def evaluate(self) -> float:
+        """Integrate once, and return the worst violation."""
         self._descend(1.0, 1)
         return float(self._violations().max(initial=0.0))
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from covjax.control.indirect.candidate import FIRST_INTERVALS, Accuracy, Candidate, Start
 from covjax.control.mesh import Timetable, averaged
+from covjax.control.newton.interior_point import InteriorPoint
 from covjax.control.newton.refinement import newton_meshes, suits_newton
-from covjax.control.starts import DISAGREEMENT, LEVELS, random_policies
+from covjax.control.starts import DISAGREEMENT, LEVELS, distinct_levels, random_policies
 from covjax.control.survey import Survey
 from covjax.control.sweep.refinement import sweep_meshes
 from covjax.core.devices import on_all_cores
@@ -58,7 +59,13 @@ def search(survey: Survey, accuracy: Accuracy, *, widely: bool = False) -> Searc
     # A coarse mesh cannot tell seasonal optima apart. The sweep never refines a stepwise one, which is drawn.
     is_fine = survey.is_seasonal or (timetable.is_stepwise and not suits_newton(survey.task))
     intervals = min(4 * FIRST_INTERVALS, accuracy.capacity // 2) if is_fine else FIRST_INTERVALS
-    starts = {name: Start.constant(timetable, level, accuracy, intervals) for name, level in LEVELS.items()}
+
+    def violation(level: float) -> float:
+        start = Start.constant(timetable, level, accuracy, intervals)
+        return InteriorPoint(survey, accuracy, start._replace(is_close=True)).violation
+
+    levels = distinct_levels(violation) if suits_newton(survey.task) else LEVELS
+    starts = {name: Start.constant(timetable, level, accuracy, intervals) for name, level in levels.items()}
     runs = {name: meshes(survey, start, accuracy) for name, start in starts.items()}
     firsts = _first_meshes(runs)
     # Controls that change in steps often have narrow optima that no constant start finds, and in a small
