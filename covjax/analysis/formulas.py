@@ -20,6 +20,7 @@ from covjax.analysis.system import System
 from covjax.analysis.threshold.reproduction import has_new_infections
 from covjax.control.problem import Problem, adjoint_names
 from covjax.core.result import Result
+from covjax.core.user_code import follows_edits
 from covjax.model import dynamics, syntax
 from covjax.model.base import Model
 from covjax.model.file_model import FileModel
@@ -97,6 +98,7 @@ class Formulas(Result):
         return f"Formulas(r0={self.r0 and self.r0.text}, missing={list(self.missing)})"
 
 
+@follows_edits
 def derive_formulas(
     model: Model,
     *,

@@ -43,6 +43,7 @@ from covjax.analysis.threshold.reproduction import r0_with_indices, require_new_
 from covjax.analysis.threshold.routes import split_by_route
 from covjax.analysis.threshold.variation import sample_times
 from covjax.core.errors import InputError
+from covjax.core.user_code import follows_edits
 from covjax.model import dynamics
 from covjax.model.base import Model
 from covjax.model.placement import on_suitable_device
@@ -59,6 +60,7 @@ _NO_ENDEMIC = (
 )
 
 
+@follows_edits
 @on_suitable_device
 def analyze(
     model: Model,

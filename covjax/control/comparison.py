@@ -15,6 +15,7 @@ from covjax.control.results import Optimum, PolicyRun
 from covjax.control.task import make_task
 from covjax.core.errors import InputError, located, unknown
 from covjax.core.result import Result
+from covjax.core.user_code import follows_edits
 from covjax.model.placement import on_suitable_device
 
 if TYPE_CHECKING:
@@ -100,6 +101,7 @@ class Comparison(Result):
         return table.join(self.cost_effectiveness.to_pandas().drop(columns="cost"))
 
 
+@follows_edits
 @on_suitable_device
 def compare_strategies(
     problem: Problem,

@@ -23,10 +23,12 @@ from covjax.control.verification.discontinuities import steps_on
 from covjax.control.verification.feasibility import counts_people
 from covjax.core.compilation import kernel, without_runtime_checks
 from covjax.core.devices import current_device
+from covjax.core.user_code import follows_edits
 from covjax.model import dynamics
 from covjax.simulation.precision import error_floor
 
 
+@follows_edits
 def optimal_objective(
     problem: Problem, *, controls: Sequence[str] | None = None, tolerance: float | None = None
 ) -> Float[Array, ""]:

@@ -24,6 +24,7 @@ from covjax.control.verification.verdict import verify
 from covjax.core.compilation import is_traced
 from covjax.core.devices import Threads
 from covjax.core.errors import InputError
+from covjax.core.user_code import follows_edits
 from covjax.model import dynamics
 from covjax.model.base import Model
 from covjax.model.expression import Expression
@@ -37,6 +38,7 @@ class SecondOpinion(NamedTuple):
     results: Future[list[DirectResult]]
 
 
+@follows_edits
 @on_suitable_device
 def optimal_control(
     problem: Problem,

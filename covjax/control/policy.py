@@ -15,6 +15,7 @@ from covjax.control.results import PolicyRun
 from covjax.control.task import Rule, Task, make_task
 from covjax.control.verification.feasibility import breaches, counts_people, outside_bounds
 from covjax.core.errors import InputError, located, unknown_whole
+from covjax.core.user_code import follows_edits
 from covjax.model import dynamics
 from covjax.model.base import Model
 from covjax.model.expression import Expression
@@ -24,6 +25,7 @@ _INSTANT = 1e-6  # of an interval
 _TOLERANCE = 1e-3  # on the constraints
 
 
+@follows_edits
 def evaluate_policy(
     problem: Problem,
     policy: PolicyRun | Mapping[str, Any],

@@ -124,16 +124,22 @@ def _register_lapack() -> None:
 
 
 @functools.cache
-def _environment() -> str:
-    """All that compiled code depends on besides its arguments."""
+def source_digest() -> str:
+    """Of the packages that compute."""
     source = hashlib.sha256()
     for package in _PACKAGES_WITH_KERNELS:
         for file in sorted((Path(__file__).parents[1] / package).rglob("*.py")):
             source.update(file.read_bytes())
+    return source.hexdigest()
+
+
+@functools.cache
+def _environment() -> str:
+    """All that compiled code depends on besides its arguments."""
     versions = [version_of(name) for name in _LIBRARIES if importlib.util.find_spec(name)]
     config: Any = jax.config
     settings = [os.environ.get("XLA_FLAGS"), config.jax_enable_x64, config.jax_default_prng_impl]
-    return repr([source.hexdigest(), _processor(), sys.version, versions, settings])
+    return repr([source_digest(), _processor(), sys.version, versions, settings])
 
 
 def _processor() -> str:
@@ -150,6 +156,8 @@ def _describe(value: Any) -> str:
     """Text that is equal for two arguments only if they compile to the same code."""
     if isinstance(value, jax.Array | np.ndarray | np.generic | float):
         return f"{getattr(value, 'dtype', 'float64')}{np.shape(value)}"
+    if callable(value) and isinstance(value, tuple | list | dict | str | enum.Enum):
+        _name(type(value))
     if value is None or isinstance(value, bool | int | str | enum.Enum):
         return repr(value)
     if isinstance(value, dict):
@@ -159,8 +167,8 @@ def _describe(value: Any) -> str:
     if isinstance(value, jax.tree_util.Partial):
         return _describe((value.func, value.args, value.keywords))
     owner = value if hasattr(value, "__qualname__") else type(value)
-    name = f"{owner.__module__}.{owner.__qualname__}"
-    if not name.startswith("covjax.") or "<" in name or hasattr(value, "__self__"):
+    name = _name(owner)
+    if hasattr(value, "__self__"):
         raise _ForeignCodeError
     if owner is value:
         return name
@@ -171,6 +179,14 @@ def _describe(value: Any) -> str:
             name + "(" + ",".join(_describe_field(value, field) for field in dataclasses.fields(value)) + ")"
         )
     raise _ForeignCodeError
+
+
+def _name(owner: Any) -> str:
+    """Of one of covjax's own classes or functions."""
+    name = f"{owner.__module__}.{owner.__qualname__}"
+    if not name.startswith("covjax.") or "<" in name:
+        raise _ForeignCodeError
+    return name
 
 
 def _describe_field(owner: Any, field: dataclasses.Field[Any]) -> str:

@@ -17,7 +17,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from covjax.core import code_cache, literals
+from covjax.core import code_cache, literals, user_code
 from covjax.core.devices import current_device
 
 P = ParamSpec("P")
@@ -171,7 +171,9 @@ class Kernel(Generic[P, R]):
         self._executables: dict[Path, Any] = {}
         self._locks: dict[Path, threading.Lock] = {}
 
-        def flat(arrays: list[Any], numbers: Any, skeleton: _Skeleton) -> tuple[list[Any], _Static]:
+        def flat(
+            arrays: list[Any], numbers: Any, skeleton: _Skeleton, edition: int
+        ) -> tuple[list[Any], _Static]:
             bound = literals.bind(skeleton.fill(arrays), numbers)
             args, kwargs = bound.value
             with without_runtime_checks():
@@ -180,19 +182,19 @@ class Kernel(Generic[P, R]):
             return outputs, _Static(output_skeleton)
 
         flat.__name__ = function.__name__
-        self._jitted = jax.jit(flat, static_argnums=2, compiler_options=compiler_options)
+        self._jitted = jax.jit(flat, static_argnums=(2, 3), compiler_options=compiler_options)
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
         arrays, skeleton = _split((args, kwargs))
         if call := self._stored(arrays, skeleton):
             return call.result.fill(call.compiled(arrays, call.numbers)[0])
-        outputs, static = self._jitted(arrays, _NO_NUMBERS, skeleton)
+        outputs, static = self._jitted(arrays, _NO_NUMBERS, skeleton, user_code.edition())
         return static.skeleton.fill(outputs)
 
     def lower(self, *args: P.args, platform: str | None = None, **kwargs: P.kwargs) -> Any:  # type: ignore
         """The lowered program, for `platform` (such as "cuda") even where there is no such device."""
         arrays, skeleton = _split((args, kwargs))
-        traced = self._jitted.trace(arrays, _NO_NUMBERS, skeleton)
+        traced = self._jitted.trace(arrays, _NO_NUMBERS, skeleton, user_code.edition())
         return traced.lower(lowering_platforms=(platform,) if platform else None)
 
     def __reduce__(self) -> str:
@@ -224,7 +226,7 @@ class Kernel(Generic[P, R]):
                 if compiled is None:
                     *shapes, slots = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in (*arrays, numbers)]
                     with _turn_to_trace():
-                        lowered = self._jitted.lower(shapes, slots, _split(template.value)[1])
+                        lowered = self._jitted.lower(shapes, slots, _split(template.value)[1], 0)
                     compiled = lowered.compile(self._options_for(*template.value[0]) or None)
                     code_cache.store(path, compiled)
                 self._executables[path] = compiled

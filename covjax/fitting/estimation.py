@@ -8,6 +8,7 @@ import numpy as np
 from covjax.analysis.threshold.first_guess import pooled_immunity_notes
 from covjax.core.devices import Threads, on_device
 from covjax.core.errors import InputError
+from covjax.core.user_code import follows_edits
 from covjax.fitting import forecasts, intervals
 from covjax.fitting import posterior as sampling
 from covjax.fitting.approximation import Approximation, approximate, band
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
 _MAX_SLOPES = 5_000_000
 
 
+@follows_edits
 def fit(
     subject: "FittableStudy | Model",
     data: Any = None,

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from covjax.core.compilation import kernel
+from covjax.core.user_code import follows_edits
 from covjax.fitting.arguments import resolve
 from covjax.fitting.likelihoods import score
 from covjax.fitting.observations import Observations, expect, read_observations
@@ -37,9 +38,11 @@ class Loss(eqx.Module):
         self._observations, self._columns = observations, columns
         self._sizes = tuple(np.bincount(observations.column).tolist())
 
+    @follows_edits
     def __call__(self, model: Model, *, differentiation: Differentiation = "reverse") -> Float[Array, ""]:
         return _loss_and_mean(model, self._observations, differentiation)[0]
 
+    @follows_edits
     def expected(self, model: Model) -> dict[str, Array]:
         """What the model expects in each row, by column."""
         return self._by_column(_loss_and_mean(model, self._observations, "reverse")[1])
@@ -61,6 +64,7 @@ class Loss(eqx.Module):
         }
 
 
+@follows_edits
 def loss_function(
     subject: Any, data: Any = None, *, observe: Mapping[str, Any] | None = None, **keys: Any
 ) -> Loss:

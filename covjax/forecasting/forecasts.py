@@ -9,6 +9,7 @@ import numpy as np
 
 from covjax.core.devices import on_device
 from covjax.core.errors import InputError
+from covjax.core.user_code import follows_edits
 from covjax.core.wording import listed
 from covjax.data import jhu
 from covjax.fitting.arguments import resolve
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 _SHOWN_PERIODS = 16  # of the data before the first origin
 
 
+@follows_edits
 def forecast(
     subject: "FittableStudy | Model",
     data: Any = None,

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from covjax.core import user_code
 from covjax.core.compilation import is_traced
 from covjax.core.errors import InputError, located, unknown
 from covjax.model.evaluator import Values
@@ -209,7 +210,7 @@ class Model(eqx.Module):
     def _formulation(self) -> Formulation:
         arrays, static = eqx.partition(self, eqx.is_array)
         leaves, treedef = jax.tree.flatten(static)
-        key = (treedef, tuple(leaves))
+        key = (treedef, tuple(leaves), user_code.edition())
         if key not in _FORMULATIONS:
             with located(type(self).__name__):
                 _FORMULATIONS[key] = eqx.filter_eval_shape(

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from covjax.core.devices import Threads, sized_for
 from covjax.core.errors import InputError
 from covjax.core.result import Result
+from covjax.core.user_code import follows_edits
 from covjax.model import dynamics
 from covjax.pipeline import parts
 from covjax.pipeline.parts import Progress
@@ -62,6 +63,7 @@ class _PartResult(NamedTuple):
     content: dict[str, Any] | None = None
 
 
+@follows_edits
 def write_report(
     study: Study | str | os.PathLike[str] = "ethiopia",
     output: str | os.PathLike[str] | None = None,

@@ -14,6 +14,7 @@ from covjax.core import limits
 from covjax.core.compilation import Workload, is_traced, kernel_for
 from covjax.core.errors import InputError, unknown
 from covjax.core.result import Result
+from covjax.core.user_code import follows_edits
 from covjax.model import dynamics
 from covjax.model.base import Model
 from covjax.model.evaluator import Values
@@ -175,6 +176,7 @@ def _with_groups_summed(names: Sequence[str], table: Any, structure: Structure) 
     return columns
 
 
+@follows_edits
 @on_suitable_device
 def simulate(
     model: Model,

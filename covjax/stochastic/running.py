@@ -13,6 +13,7 @@ import numpy as np
 from covjax.core import limits as size_limits
 from covjax.core.compilation import kernel, quick_kernel
 from covjax.core.errors import InputError, located, unknown
+from covjax.core.user_code import follows_edits
 from covjax.core.wording import listed
 from covjax.model import dynamics
 from covjax.model.base import Model
@@ -51,6 +52,7 @@ _FROM_THE_START = (
 )
 
 
+@follows_edits
 def simulate_stochastic(
     subject: "StudyLike | Model",
     *,

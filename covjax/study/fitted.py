@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from covjax.core.errors import InputError
+from covjax.core.user_code import follows_edits
 from covjax.fitting.calibration import Calibration, restore
 from covjax.model import dynamics
 from covjax.model.expression import Expression
@@ -24,6 +25,7 @@ class _Stored(Calibration):
     origin: dt.date | None
 
 
+@follows_edits
 def apply_fit(
     study: Study, fit: Calibration | str | os.PathLike[str], *, control_from: str | None = None
 ) -> Study:

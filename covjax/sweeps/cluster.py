@@ -30,7 +30,9 @@ class _SameVersion(Executor):
                     f"a worker that joined has covjax {covjax.__version__}. Install covjax {wanted} there, "
                     "and run the same command to go on."
                 )
-            return function(*arguments, **options)
+            from covjax.core.user_code import follows_edits
+
+            return follows_edits(function)(*arguments, **options)  # a worker outlives many edits
 
         return self._executor.submit(checked, *arguments)
 

@@ -17,6 +17,7 @@ from covjax.control.task import make_task
 from covjax.core.compilation import to_numpy
 from covjax.core.devices import Threads, on_all_cores
 from covjax.core.errors import InputError, unknown
+from covjax.core.user_code import follows_edits
 from covjax.model import dynamics
 from covjax.model.base import Model
 from covjax.model.strata import Strata
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 _MAX_DRAWS = 100_000
 
 
+@follows_edits
 def compare_under_uncertainty(
     study: "StudyLike",
     *,

@@ -21,13 +21,14 @@ from covjax.sweeps.evaluation import Plan
 def identify(plan: Plan, design: Design) -> dict[str, str]:
     """By the name that a message gives each part. Comments in a study file and the device are in none.
 
-    "model" and "measures" hash internals, and hold within one version. The others are a stored format.
+    "model" and "measures" hash internals, and hold for one version and source. The rest is a stored format.
     """
     measures = [repr(plan.measures.columns), repr(plan.measures.along)]
     for measure in plan.measures.computed:
         measures.append(_function(measure.function, measure.model))
     return {
         "version": covjax.__version__,
+        "source": code_cache.source_digest(),
         "model": _model(plan.model),
         "values": _values(plan.model),
         "design": digest(design.identity()),
@@ -38,7 +39,7 @@ def identify(plan: Plan, design: Design) -> dict[str, str]:
 
 
 def short_name(identity: dict[str, str]) -> str:
-    return digest(repr(identity))[:8]
+    return digest(repr({key: part for key, part in identity.items() if key != "source"}))[:8]
 
 
 def _values(model: Model) -> str:
@@ -52,8 +53,8 @@ def _values(model: Model) -> str:
 
 
 def _model(model: Model) -> str:
-    if isinstance(model, FileModel):
-        return digest(code_cache.description(model), *jax.tree.leaves(model))
+    if isinstance(model, FileModel) and (known := code_cache.description(model)):
+        return digest(known, *jax.tree.leaves(model))
 
     def behaviour(model: Model) -> Any:
         now = dynamics.evaluate(model, jax.numpy.zeros(()), dynamics.initial_state(model))
@@ -76,10 +77,9 @@ def _function(function: Callable[[Model], Any], model: Model) -> str:
 def _traced(function: Callable[[Model], Any], model: Model) -> str:
     """A user's code is known by the program that it traces to, which includes the globals it reads."""
     arrays, static = eqx.partition(model, eqx.is_array)
-    program = jax.make_jaxpr(lambda arrays: eqx.filter(function(eqx.combine(arrays, static)), eqx.is_array))(
-        arrays
-    )
-    text = re.sub(r"0x[0-9a-f]+|\S+\.py:\d+", "", str(program))
+    trace = eqx.filter_make_jaxpr(lambda arrays: function(eqx.combine(arrays, static)))
+    program, _, plain = trace(arrays)  # Python's own numbers and text, such as the time of an event
+    text = re.sub(r"0x[0-9a-f]+|\S+\.py:\d+", "", f"{program}{plain}")
     return digest(text, *_constants(program), *jax.tree.leaves(arrays))
 
 

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from covjax.core.errors import InputError, located
+from covjax.core.user_code import follows_edits
 from covjax.model import dynamics
 from covjax.model.base import Model
 from covjax.simulation.trajectory import check_horizon
@@ -31,6 +32,7 @@ TOLERANCE = 1e-7
 Measure = str | Function
 
 
+@follows_edits
 def sweep(
     subject: "StudyLike | Model",
     *,

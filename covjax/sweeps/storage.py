@@ -132,8 +132,11 @@ class Store:
 
     def _require_same(self, records: Mapping[Path, Mapping[str, Any]]) -> None:
         advice = "Choose another --output, or add --restart to discard them."
-        version = self._record.get("version")
-        foreign = {path: one.get("version") for path, one in records.items() if one.get("version") != version}
+        foreign = {
+            path: one.get("version")
+            for path, one in records.items()
+            if any(one.get(key) != self._record.get(key) for key in ("version", "source"))
+        }
         for path, record in records.items():
             keys = [key for key in _PORTABLE if key in record] if path in foreign else self._record
             changed = (key for key in keys if record.get(key) != self._record.get(key))

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import covjax
-from covjax.sweeps import storage, workers
+from covjax.sweeps import identity, storage, workers
 
 VARY = {"beta": (0.3, 1, 50), "gamma": (0.1, 0.3, 40)}
 
@@ -89,6 +89,35 @@ def test_a_change_in_what_a_function_reads_makes_another_sweep(sir, tmp_path):
     weights = np.where(weights == 1000, 0, weights)
     with pytest.raises(covjax.InputError, match="what differs: measures"):
         sweep(sir, tmp_path, measures=weighted)
+
+
+def test_an_edited_event_makes_another_sweep(tmp_path):
+    day = 10.0
+
+    class Campaign(covjax.Model):
+        doses: float = 1.0
+
+        def start(self):
+            return {"S": 10.0}
+
+        def flows(self, t, x):
+            return {"death": covjax.Flow("S", None, x.S / 100)}
+
+        def events(self, t, x):
+            return {"campaign": covjax.Event(at=day, source="S", amount=self.doses)}
+
+    options = {"vary": {"doses": [1, 2]}, "measures": "final:S", "horizon": 50}
+    sweep(Campaign(), tmp_path, **options)
+    day = 30.0
+    with pytest.raises(covjax.InputError, match="what differs: model"):
+        sweep(Campaign(), tmp_path, **options)
+
+
+def test_runs_of_another_build_are_checked_and_kept(sir, tmp_path, monkeypatch):
+    sweep(sir, tmp_path)
+    monkeypatch.setattr(identity.code_cache, "source_digest", lambda: "edited")
+    monkeypatch.setattr(identity, "_model", lambda model: "hashed in another way")
+    assert sweep(sir, tmp_path).reused == 2000
 
 
 def test_a_users_own_file_is_never_replaced(sir, tmp_path):

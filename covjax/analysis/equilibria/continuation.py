@@ -24,6 +24,7 @@ from covjax.analysis.threshold.matrix_free import require_dense
 from covjax.analysis.threshold.reproduction import require_new_infections
 from covjax.core.errors import InputError
 from covjax.core.result import Result
+from covjax.core.user_code import follows_edits
 from covjax.model.base import Model
 from covjax.model.placement import on_suitable_device
 
@@ -95,6 +96,7 @@ class Continuation(Result):
         return f"Continuation({self.parameter}: {len(self.branches)} branches; {points or 'no bifurcation'})"
 
 
+@follows_edits
 @on_suitable_device
 def continue_equilibria(
     model: Model,

@@ -14,6 +14,7 @@ from covjax.analysis.pseudo_transient import Field, Relaxation, pseudo_transient
 from covjax.analysis.threshold import matrix_free
 from covjax.analysis.threshold.first_guess import first_guess
 from covjax.core.compilation import kernel
+from covjax.core.user_code import follows_edits
 from covjax.model import dynamics, vectorised
 from covjax.model.base import Model
 from covjax.model.dynamics import State
@@ -34,6 +35,7 @@ class DiseaseFree(NamedTuple):
     steady: Bool[Array, ""]  # false if infections are imported, or a given or unbounded compartment changes
 
 
+@follows_edits
 def disease_free_state(model: Model) -> dict[str, Array]:
     """Find the disease-free state at time 0, with imported infections left out.
 

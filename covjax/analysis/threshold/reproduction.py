@@ -18,6 +18,7 @@ from covjax.analysis.threshold.perron import spectral_radius
 from covjax.core import limits
 from covjax.core.compilation import kernel
 from covjax.core.errors import InputError
+from covjax.core.user_code import follows_edits
 from covjax.core.wording import listed
 from covjax.model import dynamics, vectorised
 from covjax.model.base import Model
@@ -41,6 +42,7 @@ class NextGeneration(NamedTuple):
     K: Float[Array, "infected infected"]
 
 
+@follows_edits
 def r0(model: Model) -> Float[Array, ""]:
     """Find the basic reproduction number at time 0. Works under `jit`, `grad` and `vmap`.
 
@@ -66,6 +68,7 @@ def r0(model: Model) -> Float[Array, ""]:
     return _r0(model)
 
 
+@follows_edits
 def next_generation_matrix(model: Model) -> NextGeneration:
     """Linearise the infected compartments at the disease-free state (van den Driessche and Watmough, 2002).
 
@@ -93,6 +96,7 @@ def next_generation_matrix(model: Model) -> NextGeneration:
     return _matrices(model)
 
 
+@follows_edits
 def sensitivity_indices(model: Model) -> dict[str, Array]:
     """Find the normalised forward sensitivity index of R0, `p / R0 * dR0/dp`, for each parameter p.
 
@@ -120,7 +124,7 @@ def _check(model: Model) -> None:
     """A bare number has no room for a caveat, so it is one of Python's warnings."""
     require_new_infections(model)
     for note in pooled_immunity_notes(model):
-        warnings.warn(note, stacklevel=3)
+        warnings.warn(note, stacklevel=4)
 
 
 def has_new_infections(model: Model) -> bool:

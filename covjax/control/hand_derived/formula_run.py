@@ -16,6 +16,7 @@ from covjax.control.results import Optimum, PolicyRun
 from covjax.control.task import Task, make_task
 from covjax.core.errors import InputError, located, unknown
 from covjax.core.result import Result
+from covjax.core.user_code import follows_edits
 from covjax.model import dynamics
 from covjax.model.expression import Expression
 
@@ -65,6 +66,7 @@ class FormulaRun(Result):
         return self.policy.to_pandas()
 
 
+@follows_edits
 def control_from_formulas(
     problem: Problem,
     optimum: Optimum | None = None,
