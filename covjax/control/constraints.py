@@ -17,6 +17,8 @@ from covjax.core.compilation import Buffer
 from covjax.model import dynamics
 from covjax.model.dynamics import State
 
+_NARROW = 100  # a bound within a hundredth of the start is no measure of what is at stake
+
 
 class PerConstraint(NamedTuple):
     """A number for each limit just inside both ends of each interval, and for each constraint at the end.
@@ -33,17 +35,49 @@ def equalities(problem: Problem) -> np.ndarray:
 
 
 def constraint_sizes(task: Task) -> Float[Array, " constraints"]:
-    """What violations are relative to: the bound, or where that is zero, the quantity at the start."""
+    """What violations are relative to at the start: the bound, or where that is zero, the quantity."""
     if not task.problem.constraints:
         return jnp.zeros(0)
     values = task.values_at_start()
 
     def size(constraint: Constraint) -> Array:
         span = task.problem.span if constraint.kind == "budget" else 1.0
-        bound, quantity = jnp.abs(constraint.bound(values)), span * jnp.abs(constraint.quantity(values))
-        return jnp.where(bound > 0, bound, jnp.where(quantity > 0, quantity, 1.0))
+        bound, quantity = constraint.bound(values), span * constraint.quantity(values)
+        found = _or_else(jnp.abs(bound), _or_else(jnp.abs(quantity), 1.0))
+        if constraint.kind == "budget":
+            return found
+        room = constraint.sign * (bound - quantity)  # as in S >= N - 1000
+        room = jnp.abs(room) if constraint.kind == "end condition" else room
+        return jnp.where(room > 1e-9 * found, jnp.minimum(found, _NARROW * room), found)
 
     return jax.lax.stop_gradient(dynamics.stack(map(size, task.problem.constraints)))
+
+
+def sizes_at(task: Task, t: Array, y: State) -> Float[Array, " constraints"]:
+    """At the model's time `t`. A bound that changes with time is judged by its value then."""
+    problem, sizes = task.problem, constraint_sizes(task)
+    moves = [each.kind != "budget" and problem._reads_time(each.bound) for each in problem.constraints]
+    if not any(moves):
+        return sizes
+    count, start = len(task.compartments), task.values_at_start()
+    with_settings = jnp.concatenate([task.initial_state()[:count], y[count:]])
+    now = task._replace(rules=()).values(t, with_settings, jnp.full(task.active.shape, 0.5))
+
+    def size(constraint: Constraint, first: Array) -> Array:
+        bound, quantity = jnp.abs(constraint.bound(now)), _or_else(jnp.abs(constraint.quantity(start)), 1.0)
+        bound = jnp.where(bound == jnp.abs(constraint.bound(start)), first, bound)
+        # One that passes through zero must not make every error infinite.
+        least = jnp.minimum(first, jnp.where(bound > 0, quantity / _NARROW, quantity))
+        return jnp.clip(bound, least, 1e100)
+
+    return dynamics.stack(
+        size(each, first) if is_moving else first
+        for each, first, is_moving in zip(problem.constraints, jnp.unstack(sizes), moves, strict=True)
+    )
+
+
+def _or_else(size: Array, otherwise: Array | float) -> Array:
+    return jnp.where(size > 0, size, otherwise)
 
 
 def limit_gaps(task: Task, t: Array, y: State, levels: Levels) -> Float[Array, " limits"]:
@@ -58,7 +92,7 @@ def limit_gaps(task: Task, t: Array, y: State, levels: Levels) -> Float[Array, "
 def limit_excess(task: Task, t: Array, y: State, levels: Levels) -> Float[Array, " limits"]:
     """By how much each limit is exceeded at the model's time `t`; negative where it holds."""
     gaps = limit_gaps(task, t, y, levels)
-    return gaps / constraint_sizes(task)[: gaps.size] if gaps.size else gaps
+    return gaps / sizes_at(task, t, y)[: gaps.size] if gaps.size else gaps
 
 
 def end_gaps(task: Task, t: Array, y: State, spent: Array) -> Array:
@@ -75,7 +109,7 @@ def end_gaps(task: Task, t: Array, y: State, spent: Array) -> Array:
 
 def end_excess(task: Task, t: Array, y: State, levels: Levels, spent: Array) -> Float[Array, " constraints"]:
     limits = limit_gaps(task, t, y, levels)
-    return jnp.concatenate([limits, end_gaps(task, t, y, spent)]) / constraint_sizes(task)
+    return jnp.concatenate([limits, end_gaps(task, t, y, spent)]) / sizes_at(task, t, y)
 
 
 def inner_times(start: Array, end: Array) -> Array:
@@ -97,6 +131,14 @@ def excesses(task: Task, mesh: Mesh, levels: Schedule, states: Array, spent: Arr
     times, pairs = inner_times(mesh.edges[:-1], mesh.edges[1:]), jnp.stack([states[:-1], states[1:]], axis=1)
     limits = jax.vmap(jax.vmap(at, in_axes=(0, 0, None)))(times, pairs, levels)
     return PerConstraint(jnp.where(mesh.used[:, None, None], limits, -1.0), ends)
+
+
+def sizes_on(task: Task, mesh: Mesh, states: Array) -> PerConstraint:
+    """What `excesses` are relative to, on a mesh in the model's time."""
+    at = jax.vmap(jax.vmap(lambda t, y: sizes_at(task, t, y)[: len(task.problem.limits)]))
+    limits = at(inner_times(mesh.edges[:-1], mesh.edges[1:]), jnp.stack([states[:-1], states[1:]], axis=1))
+    ends = sizes_at(task, mesh.edges[-1], states[mesh.count])
+    return PerConstraint(jnp.where(mesh.used[:, None, None], limits, 1.0), ends)
 
 
 def weighted_sums(mesh: Mesh, parts: PerConstraint) -> Buffer:

@@ -168,7 +168,7 @@ def run_fields(
     totals = {name: getattr(replayed, name) for name in names}
     rule = task.rules[int(np.argmax(task.followed))] if task.rules else ()
     is_set = plan.active | groups.chosen(problem.names, [name for name, _ in rule])
-    outside = outside_bounds(problem, controls, is_set)
+    outside = outside_bounds(problem, np.vstack([controls, *np.asarray(replayed.extremes)]), is_set)
     negative = (replayed.emptied >= 0) & counts_people(problem)
     feasible = (replayed.violation <= tolerance) & np.isfinite(replayed.objective) & ~negative & (not outside)
     if not np.all(np.isfinite(replayed.objective)):

@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import re
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence, Set
 from typing import Any, Self
 
 import equinox as eqx
@@ -17,8 +17,8 @@ from covjax.core.errors import InputError, located, unknown
 from covjax.model import dynamics
 from covjax.model.base import Model, Values
 from covjax.model.expression import Expression
-from covjax.model.knots import as_float
-from covjax.model.strata import Strata
+from covjax.model.knots import Knots, as_float
+from covjax.model.strata import Strata, describe
 from covjax.model.syntax import Compare
 from covjax.simulation.trajectory import check_horizon
 
@@ -180,11 +180,12 @@ class Problem(eqx.Module):
         self.burden = _term("burden", burden, known)
         self.cost = _term("cost", cost, known)
         self.terminal = _term("terminal", terminal, known)
-        self.limits = _constraints("limits", limits, model, "limit")
+        given = set(model.parameters) - set(groups.wholes(controls))
+        self.limits = _constraints("limits", limits, model, "limit", {*given, "t"})
         self.budgets = _constraints("budgets", budgets, model, "budget")
-        self.final = _constraints("final", final, model, "end condition")
+        self.final = _constraints("final", final, model, "end condition", {*given, "t"})
         for budget in self.budgets:
-            if not _sources(model, budget.bound) <= set(model.parameters) - set(groups.wholes(controls)):
+            if not _sources(model, budget.bound) <= given:
                 raise InputError(
                     f"budgets: the right side of {budget.text!r} must be a number or a formula of "
                     'parameters. Put what is spent on the left, as in "u <= 10".'
@@ -227,6 +228,26 @@ class Problem(eqx.Module):
         object.__setattr__(problem, "end_time", None)
         return problem
 
+    def _repeated_terms(self) -> list[str]:
+        """A warning for each term of the objective that is counted once for every group."""
+        terms = {"burden": self.burden, "cost": self.cost, "terminal": self.terminal}
+        return [
+            f"In `{key}`, {term.text[:60]} does not differ by {describe(lacking)} as the rest does, so it "
+            "counts once for each group. To count it once in all, write sum(...) around those that differ."
+            for key, formula in terms.items()
+            if isinstance(formula, Expression)
+            for term, lacking in groups.repeated_terms(self.model, formula)
+        ]
+
+    def _reads_time(self, formula: Expression) -> bool:
+        """Whether it may change while the compartments and the controls do not."""
+        names, inputs = dynamics.formulation(self.model), dynamics.inputs(self.model)
+        hidden = set(names.definitions) - set(names.formulas)  # inside a Python class
+        return any(
+            name in ("t", *names.settings) or name in hidden or isinstance(inputs.get(name), Knots)
+            for name in _sources(self.model, formula)
+        )
+
     def jump_times(self) -> Array:
         """The times at which a rate, the burden, the cost or a budget's spending is known to jump."""
         terms: list[Callable[[Values], Any]] = [
@@ -263,15 +284,21 @@ def _term(key: str, term: Term, known: Collection[str]) -> Callable[[Values], An
         return (term if isinstance(term, Expression) else Expression(term)).check_names(known)
 
 
-def _constraints(key: str, given: Sequence[Any], model: Model, kind: str) -> tuple[Constraint, ...]:
+def _constraints(
+    key: str, given: Sequence[Any], model: Model, kind: str, bounds: Set[str] = frozenset()
+) -> tuple[Constraint, ...]:
+    """A side that uses only the names in `bounds` is the bound, on whichever side it is written."""
     known, strata = dynamics.known_names(model), dynamics.structure(model).strata
 
     def read(item: str | Constraint) -> list[Constraint]:
         if isinstance(item, Constraint) and item.group:
             return [item]
-        return Constraint.parse(item.text if isinstance(item, Constraint) else item, known, kind).by_group(
-            strata
-        )
+        one = Constraint.parse(item.text if isinstance(item, Constraint) else item, known, kind)
+        if bounds and _sources(model, one.quantity) <= bounds and not _sources(model, one.bound) <= bounds:
+            one = dataclasses.replace(
+                one, quantity=one.bound, bound=one.quantity, sign=1 if one.equal else -one.sign
+            )
+        return one.by_group(strata)
 
     with located(key):
         return tuple(each for item in ([given] if isinstance(given, str) else given) for each in read(item))

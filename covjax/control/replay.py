@@ -11,11 +11,11 @@ from jaxtyping import Array, Float
 from covjax.control import groups
 from covjax.control.constraints import (
     PerConstraint,
-    constraint_sizes,
     end_excess,
     equalities,
     excesses,
     limit_excess,
+    sizes_on,
 )
 from covjax.control.mesh import Mesh, padded
 from covjax.control.task import Schedule, Task
@@ -29,7 +29,7 @@ from covjax.simulation.lookup import rank_in
 from covjax.simulation.precision import TOLERANCE
 from covjax.simulation.solve import explicit_first, solve
 
-# Limits are checked at these shares of each interval, and at the very end. The last comes before any event.
+# Besides in each step, limits are checked at these shares of each interval. The last comes before any event.
 _SHARES = np.array([0.0, 0.25, 0.5, 0.75, 1 - 1e-6])
 
 
@@ -74,7 +74,8 @@ class Replay(NamedTuple):
     excess: PerConstraint
     worst_excess: Buffer  # of each constraint
     worst_time: Float[Array, " limits"]
-    sizes: Float[Array, " constraints"]
+    sizes: PerConstraint
+    extremes: Buffer  # under a rule: the least and the most of each control
     emptied: Buffer  # the first compartment to go negative, or -1
     emptied_at: Buffer
     status: Buffer  # of the solve
@@ -126,6 +127,10 @@ def replay(task: Task, plan: ControlPath, effect: Expression | None = None, **op
     _, mesh, levels, rises = plan
     problem, last, count = task.problem, mesh.count - 1, len(task.problem.limits)
     inner = jnp.where(mesh.used[1:], mesh.edges[1:-1], 2 * problem.span + problem.start_time)
+    timed = [
+        side for each in problem.limits for side in (each.quantity, each.bound) if problem._reads_time(side)
+    ]
+    spent = slice(4, 4 + len(problem.budgets))
 
     def integrands(values: Values) -> list[Any]:
         burden, spending = problem.burden(values), (budget.quantity(values) for budget in problem.budgets)
@@ -135,6 +140,7 @@ def replay(task: Task, plan: ControlPath, effect: Expression | None = None, **op
             values["infections"],
             effect(values) if effect else burden,
             *spending,
+            *(jnp.arctan(side(values)) for side in timed),  # only so that the steps follow these too
         ]
 
     # One table, so that a stage of the solver looks up one row.
@@ -147,6 +153,14 @@ def replay(task: Task, plan: ControlPath, effect: Expression | None = None, **op
         middle, means, slopes = jnp.split(line, [1, 1 + levels.shape[1]])
         return means + (t - middle) * slopes
 
+    def controls_at(t: Array, y: Array, level: Array) -> Array:
+        return groups.values_of(problem.model, problem.names, task.values(t, y, level))
+
+    def watched(t: Array, y: Array) -> Array:
+        level = levels_at(t)
+        controls = controls_at(t, y, level) if task.rules else jnp.zeros(0)
+        return jnp.concatenate([limit_excess(task, t, y, level), -controls, controls])
+
     shares = _SHARES if problem.limits else _SHARES[:1]
     grid = mesh.edges[:-1, None] + mesh.widths[:, None] * shares
     solution = solve(
@@ -157,13 +171,14 @@ def replay(task: Task, plan: ControlPath, effect: Expression | None = None, **op
         model_at=lambda t: task.model_under(t, levels_at(t)),
         feedback=task.following,
         jumps=inner,
+        watch=watched if problem.limits or task.rules else None,
         **options,
     )
     totals = solution.totals[:: shares.size] * jnp.where(solution.converged, 1.0, jnp.nan)
     states, total = solution.coupled[:: shares.size], totals[-1]
     terminal = task.terminal(mesh.edges[-1], states[-1])
     fixed = task._replace(problem=problem.with_fixed_end())
-    excess = excesses(fixed, mesh, levels + rises / 2, states, total[4:])
+    excess = excesses(fixed, mesh, levels + rises / 2, states, total[spent])
 
     # The start of an interval is read just inside it, since a bound may jump there.
     times = grid + 1e-9 * mesh.widths[:, None]
@@ -175,20 +190,25 @@ def replay(task: Task, plan: ControlPath, effect: Expression | None = None, **op
     )
     sampled = jnp.where(mesh.used[:, None, None], sampled, -jnp.inf)
     flat = jnp.concatenate([sampled.reshape(grid.size, count), excess.ends[None, :count]])
+    worst, when = jnp.max(flat, axis=0), jnp.append(grid.ravel(), mesh.edges[-1])[jnp.argmax(flat, axis=0)]
+    highest, highest_at = solution.highest or (jnp.zeros(0), jnp.zeros(0))
+    worst, when = (
+        jnp.maximum(worst, highest[:count]),
+        jnp.where(highest[:count] > worst, highest_at[:count], when),
+    )
     ends = jnp.where(equalities(problem), jnp.abs(excess.ends), excess.ends)
 
-    def controls_at(t: Array, y: Array, level: Array) -> Array:
-        values = task.values(t, y, level)
-        return groups.values_of(problem.model, problem.names, values)
-
     def if_ended(t: Array, y: Array, level: Array, total: Array, so_far: Array) -> Array:
-        ends = end_excess(task, t, y, level, total[4:])
+        ends = end_excess(task, t, y, level, total[spent])
         worst = jnp.max(jnp.where(equalities(problem), jnp.abs(ends), ends), initial=so_far)
         return jnp.stack([total[0] + total[1] + task.terminal(t, y), worst])
 
     edge_levels, ended = levels[jnp.minimum(jnp.arange(mesh.edges.size), last)], jnp.zeros((0, 2))
     if problem.end_time is not None and task.followed is not None:
         so_far = jax.lax.cummax(jnp.append(0.0, jnp.max(sampled, axis=(1, 2), initial=0.0)))
+        so_far = jnp.maximum(
+            so_far, jnp.max(jnp.where(when <= mesh.edges[:, None], worst, 0.0), axis=1, initial=0.0)
+        )
         ended = jax.vmap(if_ended)(mesh.edges, states, edge_levels, totals, so_far)
     return Replay(
         total[0] + total[1] + terminal,
@@ -197,13 +217,16 @@ def replay(task: Task, plan: ControlPath, effect: Expression | None = None, **op
         terminal,
         total[2],
         total[3],
-        total[4:],
+        total[spent],
         states,
         jax.vmap(controls_at)(mesh.edges + 1e-9 * jnp.append(mesh.widths, 0.0), states, edge_levels),
         excess,
-        jnp.concatenate([jnp.max(flat, axis=0), ends[count:]]),
-        jnp.append(grid.ravel(), mesh.edges[-1])[jnp.argmax(flat, axis=0)],
-        constraint_sizes(task),
+        jnp.concatenate([worst, ends[count:]]),
+        when,
+        sizes_on(task, mesh, states),
+        highest[count:].reshape(2, -1) * np.array([[-1], [1]])
+        if highest.size > count
+        else jnp.zeros((0, len(problem.names))),
         jnp.where(solution.negative.found, solution.negative.slot, -1),
         solution.negative.time,
         solution.status,

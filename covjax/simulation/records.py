@@ -1,5 +1,6 @@
 """What a solve notes between its output times: the first compartment to go negative, and peaks."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox.internal as eqxi
@@ -12,6 +13,10 @@ from covjax.simulation.margins import Scales
 from covjax.simulation.precision import negative_below
 from covjax.simulation.runge_kutta import DenseOutput, interpolate, interpolate_slope
 from covjax.simulation.switching import Verdict
+
+# Never quite at an end of a step, where what is watched may be on either side of a jump.
+_WATCHED_SHARES = np.array([0.001, 0.25, 0.5, 0.75, 0.999])
+_BRIEFEST = 1e-8  # of the span
 
 
 class Negative(NamedTuple):
@@ -69,6 +74,25 @@ def _crossing(start: Array, powers: Array) -> Array:
         return jnp.where((interpolate(start, powers, middle) > 0) == np.array([True, False]), middle, bracket)
 
     return jax.lax.fori_loop(0, 45, halve, jnp.array([0.0, 1.0]))[0]
+
+
+class Highest(NamedTuple):
+    """The most that each of some functions of the time and the state was, at five points of every step."""
+
+    values: Float[Array, " watched"]
+    times: Float[Array, " watched"]
+
+    def after(
+        self, ends: Array, y: Array, dense: DenseOutput, watch: Callable[[Array, Array], Array], span: Array
+    ) -> "Highest":
+        (first, last), y, dense = jax.lax.stop_gradient((ends, y, dense))
+        times = first + _WATCHED_SHARES * (last - first)
+        states = jax.vmap(lambda share: y + dense.change(share, y.size))(_WATCHED_SHARES)
+        values = jax.lax.stop_gradient(jax.vmap(watch)(times, states))
+        top = jnp.max(values, axis=0)
+        takes = (top > self.values) & (last - first > _BRIEFEST * span)
+        when = jnp.max(jnp.where(values == top, times[:, None], first), axis=0)
+        return Highest(jnp.where(takes, top, self.values), jnp.where(takes, when, self.times))
 
 
 class Peaks(NamedTuple):

@@ -16,7 +16,7 @@ from covjax.simulation.equations import Equations, Integrands, coupled_start, eq
 from covjax.simulation.lookup import next_in
 from covjax.simulation.margins import Scales
 from covjax.simulation.precision import TOLERANCE, error_floor, output_lag
-from covjax.simulation.records import Negative, Peaks
+from covjax.simulation.records import Highest, Negative, Peaks
 from covjax.simulation.switching import Switching
 
 MAX_STEPS = 200_000
@@ -46,6 +46,7 @@ class Solution(NamedTuple):
     last_state: Float[Array, " compartments"]
     negative: Negative  # never found, unless signs were checked
     peaks: Peaks | None
+    highest: Highest | None = None
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -98,6 +99,7 @@ def integrate(
     people: np.ndarray,
     jumps: Float[Array, " jumps"],
     peaks: Float[ArrayLike, "peaks compartments"] | None = None,
+    watch: Callable[[Array, Array], Array] | None = None,
     check_signs: bool = True,
     tolerance: ArrayLike = TOLERANCE,
     differentiation: Differentiation = "reverse",
@@ -108,7 +110,8 @@ def integrate(
 
     `people` has a flag for each compartment that may not go negative; a search that solves many times can
     save that check for its end. Each row of `peaks` weighs the compartments into a sum whose highest value
-    is wanted. Without `implicit`, the solve stops where it would have turned to Rodas5P.
+    is wanted, with its derivatives. `watch(t, coupled)` gives any other values whose highest is, with none.
+    Without `implicit`, the solve stops where it would have turned to Rodas5P.
     """
     # Imported here, because a command whose kernels are on disk never needs diffrax.
     import diffrax
@@ -122,7 +125,7 @@ def integrate(
     lag = output_lag(times[-1], span) if switching.has_switches else jnp.zeros(())
     stops = jnp.concatenate([jumps, switching.switches.table_times()])
     setup = Setup(
-        switching, scales, stops, lag, people if check_signs else None, peaks, implicit, next_in(stops)
+        switching, scales, stops, lag, people if check_signs else None, peaks, implicit, next_in(stops), watch
     )
     still: Any = jax.lax.stop_gradient((t0, x0))
     first_rates = switching.switches.detached()(*still).outputs[0]
@@ -171,6 +174,7 @@ def integrate(
         last[0, :size],
         state.signs.negative if check_signs else Negative.none(),
         state.peaks,
+        state.highest,
     )
 
 

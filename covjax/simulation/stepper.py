@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from covjax.simulation.margins import Scales
 from covjax.simulation.precision import inside, instant
-from covjax.simulation.records import Peaks, SignRecord
+from covjax.simulation.records import Highest, Peaks, SignRecord
 from covjax.simulation.rosenbrock import rosenbrock_step
 from covjax.simulation.runge_kutta import DenseOutput, Step, explicit_step, tsit5
 from covjax.simulation.sliding import Regime
@@ -39,6 +39,7 @@ class Setup:
     peak_weights: Any
     implicit: bool
     next_stop: Callable[[Array], Array]
+    watch: Callable[[Array, Array], Array] | None
 
     @functools.cached_property
     def step(self) -> Callable[..., Any]:
@@ -52,6 +53,7 @@ class SolverState(NamedTuple):
     regime: Regime
     signs: SignRecord | None
     peaks: Peaks | None
+    highest: Highest | None
     slope: Array | None  # at the start of the next step, where nothing can make it jump
 
     @property
@@ -96,7 +98,11 @@ class Solver(diffrax.AbstractSolver):
         signs = None if self.setup.people is None else SignRecord.empty(y0, self.setup.people.size)
         is_smooth = not (switching.has_switches or switching.is_watched or self.setup.stops.size)
         slope = switching.rates(t0, y0[: switching.coupled], regime) if is_smooth else None
-        return SolverState(zero, zero, regime, signs, peaks, slope)
+        highest = None
+        if self.setup.watch:
+            shape = jax.eval_shape(self.setup.watch, t0, y0[: switching.coupled]).shape
+            highest = Highest(jnp.full(shape, -np.inf, dtype=float), jnp.zeros(shape))
+        return SolverState(zero, zero, regime, signs, peaks, highest, slope)
 
     def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Array:
         return terms.vf(t0, y0, args)
@@ -156,6 +162,9 @@ def _step(setup: Setup, t0: Array, t1: Array, y0: Array, state: SolverState) -> 
         verdict.regime,
         state.signs and state.signs.after(ends, y0, dense, verdict, np.asarray(setup.people), scales),
         state.peaks and state.peaks.after(ends, y0, dense.powers(), verdict, setup.peak_weights),
+        state.highest
+        and setup.watch
+        and state.highest.after(ends, y0[: switching.coupled], dense, setup.watch, scales.span),
         slope,
     )
     judgement = (excess, verdict.accept, verdict.longest, verdict.shift)

@@ -244,6 +244,8 @@ def _build(document: dict[str, Any], path: Path, text: str) -> Study:
         from covjax.study.uncertainty_section import read_uncertainty
 
         uncertainty = read_uncertainty(file.uncertainty, model=model)
+    control = read_control(file, model, horizon)
+    repeated = control["scoring"]._repeated_terms() if control["scoring"] else ()  # an optimum says so itself
     return Study(
         name=path.stem,
         title=file.title or path.stem,
@@ -252,7 +254,7 @@ def _build(document: dict[str, Any], path: Path, text: str) -> Study:
         time_unit=file.time_unit,
         horizon=horizon,
         model=model,
-        **read_control(file, model, horizon),
+        **control,
         fit=fit,
         uncertainty=uncertainty,
         assumed=tuple(file.assumed),
@@ -264,6 +266,7 @@ def _build(document: dict[str, Any], path: Path, text: str) -> Study:
         origin=as_date(fit.start if fit else covariates.start),
         cautions=(
             *_misplaced(document, text),
+            *repeated,
             *counted_twice(tables.strata, group_sizes(as_read, from_files)),
         ),
         path=path,

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from covjax.control.constraints import PerConstraint, weighted_sums
 from covjax.control.indirect.steps import Stepping
 from covjax.control.mesh import Mesh, Timetable, averaged
 from covjax.control.problem import Problem
@@ -88,8 +89,9 @@ class Candidate(NamedTuple):
     settled: bool  # whether the last refinement left the objective as it was
     stiff: bool
     adjoints: np.ndarray
-    prices: np.ndarray  # the multiplier of each constraint, in all
+    multipliers: PerConstraint  # of the relative excesses
     history: np.ndarray  # for each iteration: the objective, the residual and the number of intervals
+    is_blocked: bool = False  # whether a constraint stayed broken at any price
 
     @property
     def converged(self) -> bool:
@@ -99,6 +101,10 @@ class Candidate(NamedTuple):
     def policy(self) -> tuple[np.ndarray, np.ndarray]:
         """The edges and the levels, without their padding."""
         return self.mesh.edges[: self.mesh.count + 1], self.levels[: self.mesh.count]
+
+    def prices(self, sizes: PerConstraint) -> np.ndarray:
+        """The multiplier of each constraint in its own units, in all."""
+        return weighted_sums(self.mesh, PerConstraint(*map(np.divide, self.multipliers, sizes)))
 
     def is_above(self, other: "Candidate") -> bool:
         """Whether it is another, higher optimum."""

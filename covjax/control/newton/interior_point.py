@@ -29,11 +29,12 @@ _MAX_STUMBLES = 15  # very short steps in a row
 class InteriorPoint:
     """Constraints are one flat vector here: the limits at both ends of each interval, then all at the end."""
 
-    def __init__(self, survey: Survey, accuracy: Accuracy, start: Start) -> None:
+    def __init__(self, survey: Survey, accuracy: Accuracy, start: Start, slack: float = 0.0) -> None:
+        """Each inequality is relaxed by `slack`, relative."""
         task, timetable, size = survey.task, survey.timetable, float(survey.size)
         self.task, self.timetable, self.accuracy, self.acting = task, timetable, accuracy, survey.acting
         self.steppings = list(accuracy.steppings())
-        self.states = sum(self.acting)
+        self.states, self.slack = sum(self.acting), slack
         self.terms = (
             2 * int(timetable.active.sum()) + len(task.problem.limits) + len(task.problem.constraints)
         )
@@ -87,7 +88,8 @@ class InteriorPoint:
     def _read(self, trial: Trial) -> tuple[float, np.ndarray, np.ndarray]:
         """The objective, the constraints, and the distance of each chosen level from its two bounds."""
         levels = np.asarray(trial.forward.levels)[self.changes]
-        return float(trial.objective), self._flat(trial.excess), np.stack([levels, 1 - levels]).clip(1e-17)
+        excess = self._flat(trial.excess) - self.slack * ~self.equal
+        return float(trial.objective), excess, np.stack([levels, 1 - levels]).clip(1e-17)
 
     def _flat(self, parts: PerConstraint) -> np.ndarray:
         return np.concatenate([np.asarray(parts.limits)[: self.mesh.count].ravel(), np.asarray(parts.ends)])
@@ -127,7 +129,7 @@ class InteriorPoint:
 
     def minimise(self, gap: float) -> bool:
         """Lower `mu` until the barrier costs at most `gap`, relative. Says whether it got there."""
-        raised_at, stumbles = np.inf, 0
+        raised_at, stumbles, self.is_blocked = np.inf, 0, False
         for _ in range(MAX_ITERATIONS * np.isfinite(self.objective)):
             multipliers = self._shaped(self.weights * self.multipliers)
             expansion = expand(
@@ -162,6 +164,7 @@ class InteriorPoint:
             if broken.any():
                 stuck = self.violation > 0.98 * raised_at and self.rho.max() > 1e4 * self.size
                 if stuck or self.rho.max() > _MAX_RHO * self.size:
+                    self.is_blocked = True
                     return True
                 raised_at = self.violation
                 self.rho[np.unique(self.owners[broken])] *= 10
@@ -312,6 +315,7 @@ class InteriorPoint:
             settled,
             self.steppings[0].implicit,
             padded(adjoints, self.mesh.edges.size),
-            self.prices,
+            self._shaped(self.multipliers),
             np.array(self.history or [(self.objective, self.residual, self.mesh.count)]),
+            self.is_blocked,
         )

@@ -10,6 +10,7 @@ from covjax.control.survey import Survey
 from covjax.control.task import Task
 
 _MAX_POINT = 160
+_DEGENERATE = 1e3  # a multiplier over this many times the objective
 
 
 def suits_newton(task: Task) -> bool:
@@ -47,6 +48,13 @@ def newton_meshes(survey: Survey, start: Start, accuracy: Accuracy) -> Iterator[
             has_floor = any(limit.kind == "floor" for limit in task.problem.limits)
             if done and found.stationary and not has_floor and search.polish():
                 found = search.candidate(True, settled)
+            if (
+                done
+                and found.stationary
+                and violation < 1e-6
+                and search.prices.max(initial=0) > _DEGENERATE * search.size
+            ):
+                found = _with_least_multipliers(survey, accuracy, found)
         yield found
         if done:
             return
@@ -57,3 +65,11 @@ def newton_meshes(survey: Survey, start: Start, accuracy: Accuracy) -> Iterator[
             search.refine(keep_barrier=is_solved)
             while is_solved and search.mesh.count < min(accuracy.min_intervals, accuracy.capacity // 2 + 1):
                 search.refine(keep_barrier=True)
+
+
+def _with_least_multipliers(survey: Survey, accuracy: Accuracy, found: Candidate) -> Candidate:
+    """Where a limit holds a control at its bound, any large multiplier will do. A little room decides it."""
+    relaxed = InteriorPoint(survey, accuracy, Start(found.mesh, found.levels, is_close=True), slack=1e-4)
+    if not relaxed.minimise(1e-3 * float(accuracy.tolerance)):
+        return found
+    return found._replace(multipliers=relaxed.candidate(True, True).multipliers)

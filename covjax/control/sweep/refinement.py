@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from covjax.control.constraints import violations, weighted_sums
+from covjax.control.constraints import violations
 from covjax.control.indirect.candidate import Accuracy, Candidate, Start
 from covjax.control.indirect.steps import Stepping
 from covjax.control.mesh import Timetable, library_of, transfer
@@ -76,7 +76,7 @@ def sweep_meshes(survey: Survey, start: Start, accuracy: Accuracy) -> Iterator[C
                 bool(progress.settled),
                 steppings[0].implicit,
                 point.adjoints,
-                np.mean(weighted_sums(progress.stage.mesh, progress.stage.multipliers), axis=0),
+                jax.tree.map(lambda each: np.mean(each, axis=0), progress.stage.multipliers),
                 np.concatenate(history),
             )
             if progress.done:

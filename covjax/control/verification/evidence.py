@@ -22,6 +22,7 @@ from covjax.simulation.precision import TOLERANCE
 
 DIRECT, PROBE = "direct method's answer", "finite change"
 _PROBE_TOLERANCE = 1e-7
+_ROUNDING = 1e-6  # a relative violation that integrating alone can cause
 _MAX_PROBE_ROUNDS = 2
 
 
@@ -84,6 +85,11 @@ class Evidence:
     def allowed(self) -> float:
         """The difference within which two objectives agree."""
         return self.tolerance * self.best.size
+
+    @property
+    def leeway(self) -> float:
+        """The violation allowed. The tolerance is for the mesh's errors, not for what no policy can meet."""
+        return _ROUNDING if self.best.is_blocked else self.tolerance
 
     @property
     def emptied(self) -> list[str]:
@@ -151,7 +157,7 @@ class Evidence:
             for levels in changed_policies(self.survey.timetable, self.best, self.landscape, self.allowed):
                 run = self.replay(edges, levels, _PROBE_TOLERANCE)
                 self.probes += 1
-                if np.isfinite(run.objective) and self.holds(run, max(self.fresh.violation, 1e-6)):
+                if np.isfinite(run.objective) and self.holds(run, max(self.fresh.violation, _ROUNDING)):
                     tried.append((float(run.objective), levels))
             objective, levels = min(tried, key=lambda pair: pair[0])
             if levels is self.best.levels:

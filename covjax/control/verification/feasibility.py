@@ -33,7 +33,7 @@ def emptied(task: Task, run: Replay) -> list[str]:
 def constraint_reports(
     task: Task, run: Replay, prices: np.ndarray | None = None
 ) -> tuple[ConstraintReport, ...]:
-    """`prices` are the multipliers of the constraints' relative excesses."""
+    """`prices` are the multipliers of the constraints."""
     limits = len(task.problem.limits)
     return tuple(
         ConstraintReport(
@@ -53,13 +53,17 @@ def constraint_reports(
 def _shadow_price(multiplier: float, run: Replay, index: int, equal: bool) -> float:
     # A barrier leaves a trace of a multiplier on a constraint that is not even reached.
     is_slack = not equal and run.worst_excess[index] < -1e-2
-    return 0.0 if is_slack else float(multiplier / run.sizes[index])
+    return 0.0 if is_slack else float(multiplier)
+
+
+def _percent(share: float) -> str:
+    return f"{share:.1%}" if share >= 1e-3 else f"{100 * share:.1g}%"
 
 
 def breaches(task: Task, run: Replay, tolerance: float, lead: str, advice: str = "") -> list[str]:
     """A sentence for each constraint that is missed, starting with `lead`, and one if people go negative."""
     found = [
-        f"{lead} the {report.kind} {report.text}: it is missed by {report.violation:.1%}"
+        f"{lead} the {report.kind} {report.text}: it is missed by {_percent(report.violation)}"
         f"{'' if report.time is None else f' at t = {report.time:.4g}'}.{advice}"
         for report in constraint_reports(task, run)
         if report.violation > tolerance

@@ -34,7 +34,7 @@ def landscape(task: Task, found: Candidate, fresh: Replay) -> Landscape:
     even = mesh.edges[0] + (np.arange(_TIMES) + 0.5) / _TIMES * (mesh.edges[-1] - mesh.edges[0])
     at = np.searchsorted(mesh.edges, even) - 1
     budgets = slice(len(problem.limits), len(problem.limits) + len(problem.budgets))
-    charges = (found.prices / fresh.sizes)[budgets] * [budget.sign for budget in problem.budgets]
+    charges = found.prices(fresh.sizes)[budgets] * [budget.sign for budget in problem.budgets]
     prices = np.hstack([found.adjoints[at], np.tile(np.append(1.0, charges), (_TIMES, 1))])
     one = task._replace(draws=None, stops=None)
     values, curvatures = to_numpy(

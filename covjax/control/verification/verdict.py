@@ -20,15 +20,15 @@ _MANY_OPTIMA = 3
 def verify(evidence: Evidence, relax: Callable[[float], ContinuousPolicy] | None) -> Optimum:
     task, best, fresh, plan = evidence.task, evidence.best, evidence.fresh, evidence.plan
     problem, count, chooses = task.problem, int(best.mesh.count), evidence.survey.timetable.active.any()
-    feasible = evidence.holds(fresh, evidence.tolerance)
+    feasible = evidence.holds(fresh, evidence.leeway)
     # With nothing to choose, the fresh integration is the whole result, and it follows every switch.
     converged = best.converged or bool(not chooses and np.isfinite(fresh.objective))
     failures = _failures(evidence, feasible, converged)
     jumping = evidence.landscape.is_linear if evidence.landscape else np.zeros(0)
     ends = {**evidence.search.ends, **evidence.restarts}
-    prices = best.prices if feasible and task.active.any() else None
+    prices = best.prices(fresh.sizes) if feasible and task.active.any() else None
     return Optimum(
-        **{**run_fields(task, plan, fresh, evidence.tolerance), "warnings": (*failures, *_notes(evidence))},
+        **{**run_fields(task, plan, fresh, evidence.leeway), "warnings": (*failures, *_notes(evidence))},
         active=groups.shortened(problem.names, task.active),
         verified=not failures,
         converged=converged,
@@ -68,7 +68,7 @@ def _failures(evidence: Evidence, feasible: bool, converged: bool) -> list[str]:
         if not task.active.any():
             return breaches(task, fresh, evidence.tolerance, "The baselines do not meet")
         advice = " Relax it, widen the controls' bounds, or add a control."
-        return [*breaches(task, fresh, evidence.tolerance, "No policy was found that meets", advice), *blind]
+        return [*breaches(task, fresh, evidence.leeway, "No policy was found that meets", advice), *blind]
     if evidence.is_blind:
         return blind
 
@@ -141,7 +141,8 @@ def _optima(evidence: Evidence) -> int:
 
 def _notes(evidence: Evidence) -> list[str]:
     """What a reader should know, whatever the status."""
-    task, notes = evidence.task, []
+    task = evidence.task
+    notes = task.problem._repeated_terms() if task.active.any() else []
     if (optima := _optima(evidence)) > 1 and not evidence.is_blind:
         notes.append(
             f"The {len(evidence.search.ends)} starts ended at different local optima: {optima} were seen. "
@@ -181,7 +182,7 @@ def _constant_policy(evidence: Evidence) -> ConstantPolicy | None:
     ):
         return None
     fresh = evidence.replay(*found.policy)
-    if not evidence.holds(fresh, evidence.tolerance):
+    if not evidence.holds(fresh, evidence.leeway):
         return None
     used = zip(task.problem.names, task.active, fresh.controls[0], strict=True)
     return ConstantPolicy(
