@@ -162,7 +162,7 @@ def integrate(
     failure = jnp.where(steps >= max_steps, limit, Status.STALLED)
     failure = failure if implicit else jnp.where(state.is_stiff, Status.STIFF, failure)
     finished = (solution.result == diffrax.RESULTS.successful) & ~jnp.isnan(
-        jnp.sum(states) + jnp.sum(totals) + jnp.sum(settings)
+        jnp.sum(states[-1]) + jnp.sum(totals[-1]) + jnp.sum(settings[-1])
     )
     return Solution(
         states,
