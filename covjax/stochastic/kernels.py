@@ -117,21 +117,26 @@ class _Runner:
         return self._settled(now._replace(position=position, t=step.t, x=step.x, record=record))
 
     def _settled(self, now: _Lanes) -> _Lanes:
-        """After any events that are due. Peaks and limits are read on both sides of them."""
+        """After any events that are due. Peaks and limits are read on both sides of them, and of a stop."""
+        if now.memory or (self.leaps and self.job.subject.limits and not self.chain.is_steady):
+            now = now._replace(record=self._read(now, jnp.maximum(now.t - self.instant, 0.0)))
         if now.memory:
-            record = self._read(now, jnp.maximum(now.t - self.instant, 0.0))
+            record = now.record
             before = events.Fired(now.memory, self._array(now.x), self._array(record.totals), record.failure)
             after = events.fire_due(self.chain, before, now.t, now.position, self.instant)
             record = record._replace(totals=tuple(after.gains), failure=after.failure)
             now = now._replace(x=self.chain.rows(after.x), memory=after.memory, record=record)
-        return now._replace(record=self._read(now, now.t))
+        return now._replace(record=self._read(now, now.t, beyond=True))
 
-    def _read(self, now: _Lanes, t: Array) -> Record:
-        (heights, holds), record, applies = (
-            self.chain.readings(t, now.x),
-            now.record,
-            now.t >= self.job.limits_from,
-        )
+    def _read(self, now: _Lanes, t: Array, *, beyond: bool = False) -> Record:
+        (heights, holds), record = self.chain.readings(t, now.x), now.record
+        applies = now.t >= self.job.limits_from
+        if not self.chain.is_steady and beyond:  # a bound may jump just after a stop
+            holds = each(
+                jnp.multiply,
+                holds,
+                self.chain.readings(jnp.minimum(t + self.instant, self.horizon), now.x)[1],
+            )
         return record._replace(
             peaks=each(jnp.maximum, heights, record.peaks),
             peak_times=each(

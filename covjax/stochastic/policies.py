@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 class Policy(NamedTuple):
-    """Each of `levels` has a row for each interval between `edges`. Outside them, the baselines hold."""
+    """Each of `levels` has a row for each interval between `edges`. Baselines hold outside, and for NaN."""
 
     edges: Any
     levels: dict[str, Any]
@@ -29,9 +29,10 @@ class Policy(NamedTuple):
             return model
         place, baselines = _interval(self.edges, t), dynamics.inputs(model.at(t))
         chosen = {name: jnp.asarray(rows)[place] for name, rows in self.levels.items()}
+        chosen = {name: jnp.where(jnp.isnan(x), baselines[name], x) for name, x in chosen.items()}
         if self.rule:
             now = dynamics.quantities(model, t, state)
-            chosen = {name: formula.shaped_like(name, now) for name, formula in self.rule}
+            chosen |= {name: formula.shaped_like(name, now) for name, formula in self.rule}
         applies = (place >= 0) & (place < self.edges.size - 1)
         return model.replace({name: jnp.where(applies, x, baselines[name]) for name, x in chosen.items()})
 
@@ -63,9 +64,13 @@ def read_policy(
         {},
     )
     edges[-1] = 2 * end if edges[-1] >= end * (1 - 1e-9) else edges[-1]
-    for name in dict.fromkeys(entry.partition("[")[0] for entry in policy.controls):
+    planned = {
+        name: policy.controls[name][::2]
+        for name in np.compress(policy._plan.active, [*policy.controls]).tolist()
+    }
+    for name in dict.fromkeys(entry.partition("[")[0] for entry in planned):
         if name not in inputs:
             raise unknown("control", name, inputs)
-        columns = [policy.controls[entry][::2] for entry in strata.entries(name)]
+        columns = [planned.get(entry, np.full(edges.size - 1, np.nan)) for entry in strata.entries(name)]
         levels[name] = np.stack(columns, axis=-1).reshape(-1, *strata.shape(strata.of(name)))
-    return Policy(edges, levels)
+    return Policy(edges, levels, read_policy(dict(policy._rule), model, start, end).rule)

@@ -116,7 +116,8 @@ def simulate_stochastic(
     start, reactions = check_chain(model), reactions_of(names)
     with located("policy"):
         followed = read_policy(policy, model, acts_from, end)
-    own = [limit.text for limit in problem.limits if _sees_state(limit.text, model)] if problem else []
+    stated = [limit.text.removesuffix(f" for {limit.group}") for limit in problem.limits] if problem else []
+    own = [limit for limit in stated if _is_left_to_chance(limit, model, followed)]
     recorded = on_host(
         read_recorded(model, followed, measures, [*own, *([limits] if isinstance(limits, str) else limits)])
     )
@@ -151,7 +152,7 @@ def simulate_stochastic(
         seed=seed,
         method=method,
         reason=reason,
-        _policy=_following(followed, acts_from),
+        _policy=_following(followed, acts_from, end),
         leap_size=leap_size,
         time=times,
         deterministic=_curves(names, curve.states),
@@ -169,11 +170,14 @@ def simulate_stochastic(
     )
 
 
-def _following(policy: Policy, start: float) -> str:
-    if policy.rule:
-        rule = listed(f"{name} = {formula}" for name, formula in policy.rule)
-        return f"Each run follows the rule {rule}, from time {start:g}."
-    return f"Each run follows the same schedule of {listed(policy.levels)}." if policy.levels else ""
+def _following(policy: Policy, start: float, end: float) -> str:
+    rule = listed(f"{name} = {formula}" for name, formula in policy.rule) if policy.rule else ""
+    parts = [f"the same schedule of {listed(policy.levels)}"] if policy.levels else []
+    parts += [f"the rule {rule}, from time {start:g}"] * bool(rule)
+    stop = f" The policy ends at time {policy.edges[-1]:.4g}, and the runs go on without it." * bool(
+        policy.edges[-1] < end
+    )
+    return f"Each run follows {' and '.join(parts)}.{stop}" if parts else ""
 
 
 def check_chain(model: Model) -> np.ndarray:
@@ -227,9 +231,11 @@ def _check_options(runs: Any, seed: Any, method: Any, leap_size: Any, major: Any
         raise InputError(f"a major outbreak cannot begin at {major:g} infections. Give a number from 0 up.")
 
 
-def _sees_state(limit: str, model: Model) -> bool:
-    """A limit on the controls alone is not left to chance."""
-    return not {*Expression(limit).names} <= {*dynamics.inputs(model), "t"}
+def _is_left_to_chance(limit: str, model: Model, policy: Policy) -> bool:
+    """One on the controls alone is not, unless they follow the run's state."""
+    given = {*dynamics.inputs(model), "t"} - {*dynamics.formulation(model).settings}
+    given -= {name for name, formula in policy.rule if not {*formula.names} <= given}
+    return not {*Expression(limit).names} <= given
 
 
 def _choose(method: str | None, jumps: float, converged: bool) -> tuple[str, str]:

@@ -12,7 +12,7 @@ from covjax.core.errors import InputError
 from covjax.model import dynamics
 from covjax.model.switches import Switches
 from covjax.simulation.equations import coupled_start
-from covjax.stochastic.chain import Subject
+from covjax.stochastic.chain import Chain, Subject
 
 # As a share of the horizon. Rates and events are read this far to one side of a stop.
 INSTANT = 1e-10
@@ -59,10 +59,11 @@ def find_stops(subject: Subject, outputs: np.ndarray) -> np.ndarray:
 @quick_kernel
 def _read(subject: Subject, times: Any) -> tuple[Array, ...]:
     """Times that are known to matter; and at each of `times`, the modes, and pulses' speeds in reaches."""
-    equations, x = subject.equations(), coupled_start(subject.model)
+    equations, x, chain = subject.equations(), coupled_start(subject.model), Chain(subject)
 
-    def traced(t: Array, x: Array) -> tuple[Array, Array]:
-        return equations.rates(t, x), equations.events.occurrences(t, x) if equations.events else jnp.zeros(0)
+    def traced(t: Array, x: Array) -> tuple[Any, ...]:
+        due = equations.events.occurrences(t, x) if equations.events else jnp.zeros(0)
+        return equations.rates(t, x), due, *chain.readings(t[None], chain.rows(x[:, None]))
 
     switches = Switches(traced, jnp.zeros(()), x)
 

@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import covjax
 from covjax.cli.app import run
@@ -96,3 +97,22 @@ def test_a_policy_starts_where_the_fitted_data_end(load_text, tmp_path, monkeypa
 def test_a_python_model(agrees):
     result = covjax.simulate_stochastic(Decay(), horizon=4, runs=2000)
     assert agrees(result.mean["I"], 50 * np.exp(-(result.time**2) / 8))[10:].all()
+
+
+@pytest.mark.parametrize("method", ["exact", "leap"])
+def test_a_limit_that_holds_only_briefly(load_text, agrees, method):
+    study = load_text('horizon = 100\ncompartments.I = 5\nflows.cure = { from = "I", rate = "I / 50" }')
+    limit = "I <= where(30.2 < t < 30.7, 2, 100)"
+    result = covjax.simulate_stochastic(study, runs=4000, method=method, limits=[limit])
+    assert agrees(result.limits[limit], stats.binom.sf(2, 5, np.exp(-30.2 / 50)))
+
+
+def test_an_earlier_result_keeps_its_rule_and_leaves_the_baselines(load_text):
+    study = load_text(BY_AGE + 'limits = ["40 <= I", "sum(u) <= 1"]')
+    ruled = covjax.evaluate_policy(study.problem, {"u": "I > 60"})
+    result = covjax.simulate_stochastic(study, runs=50, policy=ruled)
+    assert result.paths("I")[-1].tolist() == [110] * 50
+    assert {text: chance.value for text, chance in result.limits.items()} == {"40 <= I": 0, "sum(u) <= 1": 0}
+    planned = covjax.evaluate_policy(study.problem, {"u[old]": 0.5})
+    result = covjax.simulate_stochastic(study.replace({"u": 0.25}), runs=50, policy=planned)
+    assert result.deterministic["I"][-1] == pytest.approx(50 * np.exp(-1) + 80 * np.exp(-2))
