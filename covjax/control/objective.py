@@ -16,7 +16,7 @@ from covjax.control.mesh import Mesh
 from covjax.control.problem import Problem
 from covjax.control.replay import ControlPath, replay
 from covjax.control.starts import LEVELS
-from covjax.control.survey import survey
+from covjax.control.survey import survey, with_switches
 from covjax.control.sweep.refinement import Progress, sweep_traced
 from covjax.control.task import Task, make_task, map_batch
 from covjax.control.verification.discontinuities import steps_on
@@ -76,6 +76,7 @@ def _envelope(primals: tuple[Task, Accuracy], tangents: tuple[Any, Any]) -> tupl
     def lagrangian(problem: Problem) -> Array:
         moved = task._replace(problem=problem)
         edges = moved.clock(problem.start_time + jnp.minimum(shares, 1.0) * problem.span, levels[0])[0]
+        edges = with_switches(moved, edges)  # since a control may jump where a cost or a bound does
         run = replay(moved, ControlPath(task.active, Mesh(edges, mesh.count), chosen, 0 * chosen))
         priced = jax.tree.map(lambda price, excess: price[0] * excess, multipliers, run.excess)
         return run.objective + jnp.sum(weighted_sums(mesh, priced))

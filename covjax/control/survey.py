@@ -75,6 +75,43 @@ def _survey(task: Task) -> tuple[Stops, Timetable, Array, Array, Array, bool, bo
     )
 
 
+def with_switches(task: Task, edges: Array) -> Array:
+    """The same edges. Under differentiation, those on a switch in time move with it, unless on a review."""
+    problem, point = task.problem, _typical_point(task)
+    margin = 10 * SAME_TIME * problem.span
+    known = dynamics.knot_times(problem.model)
+
+    def crossings(switches: Switches, edge: Array) -> Array:
+        before = jax.lax.stop_gradient(edge - 2 * margin)
+        gaps, slopes = jax.jvp(lambda t: switches(t, point).gaps, (before,), (jnp.ones(()),))
+        gaps -= jnp.where(switches.is_floor, jnp.round(jax.lax.stop_gradient(gaps)), 0.0)
+        crosses = ~switches.on_state & jnp.isfinite(gaps + slopes) & (slopes != 0)
+        slopes = jnp.where(crosses, slopes, 1.0)
+        times = jnp.where(crosses, before - jnp.where(crosses, gaps, 0.0) / slopes, -np.inf)
+        return jnp.concatenate([times, switches.table_times()])
+
+    def pull(edge: Array) -> tuple[Array, Array]:
+        """Whether this edge is pinned, and a zero whose derivative takes it along with its pin."""
+        times = jnp.concatenate([known, *(crossings(switches, edge) for switches in kinds)])
+        is_inner = (edges[0] + margin < edge) & (edge < edges[-1] - margin)
+        is_free = is_inner & jnp.all(jnp.abs(problem.reviews - edge) > margin)
+        is_here = is_free & (jnp.abs(times - edge) < margin)
+        gap = jnp.sum(jnp.where(is_here, times - edge, 0.0)) / jnp.maximum(jnp.sum(is_here), 1)
+        return ~is_free | jnp.any(is_here), gap - jax.lax.stop_gradient(gap)
+
+    kinds = [switches for switches in _switches(task) if switches is not None]
+    (is_pinned, pulls), places, still = (
+        jax.vmap(pull)(edges),
+        np.arange(edges.size),
+        jax.lax.stop_gradient(edges),
+    )
+    # The edges between are stretched, since the level in any one narrow interval is not well determined.
+    left = jax.lax.cummax(jnp.where(is_pinned, places, 0))
+    right = jax.lax.cummin(jnp.where(is_pinned, places, places[-1]), reverse=True)
+    shares = (still - still[left]) / jnp.where(is_pinned, 1.0, still[right] - still[left])
+    return edges + pulls[left] + shares * (pulls[right] - pulls[left])
+
+
 def _typical_point(task: Task) -> Array:
     """Near the start, but with no compartment so empty that it hides a rate."""
     y = task.initial_state()

@@ -96,3 +96,25 @@ def test_kernels_lower_for_cuda_with_no_host_callback(name, module, kernel, case
     text = compiled.lower(*calls[0], platform="cuda").as_text()
     assert "stablehlo.while" in text
     assert "callback" not in text
+
+
+@pytest.mark.slow
+def test_gradient_by_the_time_of_a_jump(load_text):
+    """At best u is 1 / 2 while it costs twice as much, and before that as the limit allows: 1 / t1."""
+    problem = load_text("""
+        horizon = 10
+        compartments.X = 0
+        parameters = { t1 = 4, t2 = 7 }
+        equations.X = "u"
+        controls.u = { max = 5 }
+        [objective]
+        cost = "where(t < t2, 1, 2) * u^2"
+        terminal = "-2 * X"
+        limits = ["X <= where(t < t1, 1, 100)"]
+    """).problem
+
+    def best(times):
+        return covjax.optimal_objective(problem.replace(model=problem.model.replace(times)))
+
+    # The objective is 1 / t1 - 2 - (t2 - t1) - (10 - t2) / 2.
+    assert jax.grad(best)({"t1": 4.0, "t2": 7.0}) == pytest.approx({"t1": 15 / 16, "t2": -0.5}, rel=1e-2)
