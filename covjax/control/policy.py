@@ -12,6 +12,7 @@ from covjax.control.mesh import Mesh, padded
 from covjax.control.problem import Problem
 from covjax.control.replay import ControlPath, Replay, effect_expression, replay_each
 from covjax.control.results import PolicyRun
+from covjax.control.sampling import check_function, with_jumps
 from covjax.control.task import Rule, Task, make_task
 from covjax.control.verification.feasibility import breaches, counts_people, outside_bounds
 from covjax.core.errors import InputError, located, unknown_whole
@@ -22,7 +23,7 @@ from covjax.model.expression import Expression
 from covjax.model.strata import describe
 
 _INSTANT = 1e-6  # of an interval
-_TOLERANCE = 1e-3  # on the constraints
+CONSTRAINT_TOLERANCE = 1e-3
 
 
 @follows_edits
@@ -38,7 +39,9 @@ def evaluate_policy(
     Args:
         problem: The model, the objective and the constraints. A free end is chosen for the policy.
         policy: An earlier result; or by name, what each control is: a number, a function of time, or an
-            expression of the time, the parameters and the state. Other parameters may be set too.
+            expression of the time, the parameters and the state. Other parameters may be set too. A
+            function is held level on about 1,000 intervals, with edges where it jumps. A pulse briefer than
+            1/8,192 of the horizon may be missed; one in an expression is not.
         draws: A model whose varied values are arrays. The totals then have an entry for each draw.
         effect: What the result's `outcome` totals: "infections", "burden", or any flow or expression.
 
@@ -59,14 +62,35 @@ def evaluate_policy(
             _following(task, [policy._rule], 0) if policy._rule else task, plan_from(task, policy), effect
         )
     task = make_task(problem, None, draws)
-    plain = {
-        name: value
-        for name, value in policy.items()
-        if name in problem.names and not isinstance(value, str | Expression)
-    }
-    rule = parse_rule(problem.model, {name: value for name, value in policy.items() if name not in plain})
+    plain, rest = dict[str, Any](), dict[str, Any]()
+    for name, value in policy.items():
+        if levels := _by_entry(problem, name, value):
+            plain |= levels
+        else:
+            rest[name] = value
+    rule = parse_rule(problem.model, rest)
     task = task._replace(active=np.isin(problem.names, list(plain)))
     return _run_mapping(_following(task, [rule], 0) if rule or problem.end_time else task, plain, effect)
+
+
+def _by_entry(problem: Problem, name: str, value: Any) -> dict[str, Any]:
+    """The number or the function for each control that `name` stands for. Nothing if it is a rule."""
+    if isinstance(value, str | Expression) or groups.whole(name) not in groups.wholes(problem.names):
+        return {}
+    entries = list(groups.by_group(problem.model, {name: None}))
+    if not set(entries) <= set(problem.names):
+        return {}
+    with located(name):
+        if callable(value):
+            check_function(value, float(problem.start_time))
+        elif np.ndim(value):
+            if np.size(value) != len(entries):
+                raise InputError(
+                    f"there are {np.size(value)} numbers. Give one{' for each group' * (len(entries) > 1)}, "
+                    "a function of time, or an expression."
+                )
+            return dict(zip(entries, np.ravel(value), strict=True))
+    return dict.fromkeys(entries, value)
 
 
 def score_policies(
@@ -123,7 +147,8 @@ def _run_mapping(task: Task, policy: Mapping[str, Any], effect: str) -> PolicyRu
             name: [float(rule(t)) for t in middles] if callable(rule) else rule
             for name, rule in policy.items()
         }
-        return _plan(task, Mesh(padded(edges, capacity + 1), np.asarray(middles.size)), values)
+        room = max(capacity, 1 << (middles.size - 1).bit_length())
+        return _plan(task, Mesh(padded(edges, room + 1), np.asarray(middles.size)), values)
 
     begin = float(problem.start_time)
     end = begin + float(problem.span)
@@ -145,7 +170,8 @@ def _run_mapping(task: Task, policy: Mapping[str, Any], effect: str) -> PolicyRu
             violation = np.where(edges < max(low, earliest), np.inf, violation)
             best = np.lexsort((objective, np.maximum(violation, 1e-9)))[0]
             end, low, high = edges[best], max(edges[best - 1], low), edges[min(best + 1, edges.size - 1)]
-    return _run(task, plan_on(np.linspace(begin, end, count + 1)), effect)
+    edges = with_jumps(np.linspace(begin, end, count + 1), filter(callable, policy.values()))
+    return _run(task, plan_on(edges), effect)
 
 
 def _run(task: Task, plan: ControlPath, effect: str) -> PolicyRun:
@@ -156,7 +182,7 @@ def _run(task: Task, plan: ControlPath, effect: str) -> PolicyRun:
 
 
 def run_fields(
-    task: Task, plan: ControlPath, replayed: Replay, tolerance: float = _TOLERANCE
+    task: Task, plan: ControlPath, replayed: Replay, tolerance: float = CONSTRAINT_TOLERANCE
 ) -> dict[str, Any]:
     """The fields of a `PolicyRun`."""
     problem, count = task.problem, int(plan.mesh.count)

@@ -107,13 +107,14 @@ def replay_each(
 def replay_mean(
     task: Task, plan: ControlPath, effect: Expression | None, tolerance: float = TOLERANCE
 ) -> Replay:
-    """Over the draws, the mean of the totals and the worst of the constraints."""
+    """Over the draws, the mean of the totals and the worst of the constraints. `sizes` keeps them apart."""
     runs = replay_each(task, plan, effect, tolerance)
     mean = jax.tree.map(lambda leaf: leaf[0] if len(leaf) == 1 else np.mean(leaf, axis=0), runs)
     worst = np.argmax(np.nan_to_num(runs.worst_excess[:, : len(task.problem.limits)]), axis=0)
     return mean._replace(
         worst_excess=np.max(runs.worst_excess, axis=0),
         worst_time=runs.worst_time[worst, np.arange(worst.size)],
+        sizes=runs.sizes,
         emptied=np.max(runs.emptied),
         emptied_at=runs.emptied_at[np.argmax(runs.emptied)],
     )

@@ -106,11 +106,16 @@ class Task(NamedTuple):
         """With the values that the rule being followed gives."""
         if not self.rules:
             return model
-        values, changes = dynamics.quantities(model, t, compartments), dict[str, Any]()
+        planned, baselines = dynamics.inputs(model), dynamics.inputs(self.problem.model.at(t))
+        controls = set(groups.wholes(self.problem.names)) - set(dynamics.formulation(model).settings)
+        values = dynamics.quantities(
+            model.replace({name: baselines[name] for name in sorted(controls)}), t, compartments
+        )
+        changes = dict[str, Any]()
         for rule, followed in zip(self.rules, jnp.unstack(self.followed), strict=True):
             for name, formula in rule:
                 changes[name] = jnp.where(
-                    followed, formula.shaped_like(name, values), changes.get(name, values[name])
+                    followed, formula.shaped_like(name, values), changes.get(name, planned[name])
                 )
         return model.replace(changes)
 
@@ -210,6 +215,8 @@ def make_task(problem: Problem, controls: Sequence[str] | None, draws: Model | N
 
 def _fully_batched(draws: Model, model: Model) -> Model:
     """Give the leading axis also to the leaves that every draw shares."""
+    if not isinstance(draws, Model):
+        raise InputError("draws must be a model with arrays for values: model.replace(beta=[...]).")
     shapes = {path: np.shape(leaf) for path, leaf in jax.tree.leaves_with_path(model)}
     arrays = [(path, leaf) for path, leaf in jax.tree.leaves_with_path(draws) if eqx.is_array(leaf)]
     varied = {path: len(leaf) for path, leaf in arrays if leaf.ndim > len(shapes.get(path, ()))}

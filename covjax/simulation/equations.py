@@ -92,6 +92,12 @@ def equations_of(
 
     def jump(t: Array, x: Array, fires: Array) -> Array:
         before, events = events_at(t, x)
+        unruled, setters = before, dict(events)
+        if feedback and names.settings:  # an event sets the value that a policy then acts on
+            now, state = current(t, x)
+            now = with_settings(now, x)[0]
+            unruled = dynamics.evaluate(now, t, state)
+            setters = dict(dynamics.events(now, unruled))
         flows = [jnp.zeros(len(names.entries(names.flows)) + 1)] if all_flows else []
         idle = dynamics.stack(totalled(before.values))
         strata, gained = names.strata, jnp.zeros_like(idle)
@@ -100,7 +106,7 @@ def equations_of(
             key: np.zeros(strata.shape(strata.of(key))) for key in (*names.compartments, *names.settings)
         }
         for (name, event), fired in zip(events, jnp.unstack(fires), strict=True):
-            changes = {key: value - before.values[key] for key, value in event.set.items()}
+            changes = {key: value - unruled.values[key] for key, value in setters[name].set.items()}
             if event.amount is not None:
                 during = values_over(strata, before.values, {name: amounts(name, event.amount)})
                 ends = {key: formula for key, formula in names.transfers[name].items() if formula.names}

@@ -7,6 +7,7 @@ import numpy as np
 
 from covjax.control.comparison import Comparison
 from covjax.control.results import Optimum
+from covjax.core.errors import InputError
 from covjax.core.result import Result
 from covjax.sweeps.sensitivity import Index
 
@@ -89,6 +90,8 @@ class Decision(Result):
         prices = (
             self._prices() if willingness_to_pay is None else np.atleast_1d(willingness_to_pay).astype(float)
         )
+        if not prices.size:
+            raise InputError("give at least one price, or leave it out for a range that spans the ICERs.")
         cost, effect = (np.stack([self.strategies[name][k] for name in self._competing]) for k in (0, 1))
         shares, information = [], []
         for price in prices:
@@ -100,7 +103,7 @@ class Decision(Result):
         return Acceptability(prices, probability, np.array(information))
 
     def feasible_share(self, of: Consequences) -> float:
-        """The share of draws in which a policy meets every limit and budget."""
+        """The share of draws in which a policy meets every constraint, and makes nobody negative."""
         return float(np.mean(of.violation <= self.average_policy.tolerance))
 
     def __repr__(self) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 
 from covjax.control.comparison import Comparison, compare_strategies
 from covjax.control.optimum import optimal_control, prepare
-from covjax.control.policy import evaluate_policy
+from covjax.control.policy import CONSTRAINT_TOLERANCE, evaluate_policy
 from covjax.control.problem import Problem
 from covjax.control.results import PolicyRun
 from covjax.control.task import make_task
@@ -191,7 +191,9 @@ def _follow(
     def batch(start: int) -> list[np.ndarray]:
         draws = _pick(models, np.minimum(np.arange(start, start + width), count - 1))
         run = evaluate_policy(problem, policy, draws=draws, effect=effect)
-        return [getattr(run, name) for name in names]
+        # People below zero, or a control out of its bounds, count as a constraint missed in full.
+        violation = np.where(run.feasible | (run.violation > CONSTRAINT_TOLERANCE), run.violation, 1.0)
+        return [run.cost, run.outcome, run.objective, violation]
 
     count = len(next(filter(eqx.is_array, jax.tree.leaves(models))))
     names = ("cost", "outcome", "objective", "violation")

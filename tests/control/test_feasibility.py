@@ -92,3 +92,10 @@ def test_the_shadow_price_of_a_bound_that_changes(tank, early):
 def test_a_national_cost_that_counts_for_each_group_is_named(cost, repeated):
     warnings = covjax.load("ethiopia-ages").problem.replace(cost=cost)._repeated_terms()
     assert [warning.removeprefix("In `cost`, ").partition(" does")[0] for warning in warnings] == repeated
+
+
+@pytest.mark.slow
+def test_the_shadow_price_of_a_bound_that_differs_between_draws(tank):
+    problem = tank.replace(cost="(800 - u)^2", budgets=["u <= cap"])
+    result = covjax.optimal_control(problem, draws=problem.model.replace(cap=np.array([3000.0, 9000.0])))
+    assert result.constraints[0].shadow_price == approx(2 * (800 - 300), rel=5e-3)

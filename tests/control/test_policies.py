@@ -117,3 +117,29 @@ def test_scenarios_need_no_optimum(tmp_path, capsys):
 def test_bad_policies_name_the_place(line, message, load_text):
     with pytest.raises(covjax.InputError, match=message):
         load_text(SCENARIOS + line)
+
+
+def test_an_event_sets_the_value_that_a_policy_acts_on(load_text):
+    study = load_text(f"horizon = 50\nevents.holiday = {{ at = 10, set.beta = '0.8 * beta' }}\n{SCENARIOS}")
+    run = covjax.evaluate_policy(study.scoring, {"beta": "0.9 * beta"})
+    assert run.infections == pytest.approx(infections((0.45, 10), (0.36, 50)), rel=1e-6)
+
+
+@pytest.fixture(scope="module")
+def distancing(load_text):
+    model = load_text(
+        SCENARIOS.replace('"beta * S', '"(1 - u) * beta * S').replace("doses = 0", "doses = 0\nu = 0")
+    ).model
+    return covjax.Problem(model, controls={"u": covjax.Control()}, horizon=365, cost="u")
+
+
+def test_a_function_of_time_keeps_its_jumps(distancing):
+    run = covjax.evaluate_policy(distancing, {"u": lambda t: 0.8 * (12 <= t < 12.1) + t / 3650})
+    assert run.cost == pytest.approx(0.08 + 365 / 20, rel=1e-9)
+    with pytest.raises(covjax.InputError, match="takes the time alone"):
+        covjax.evaluate_policy(distancing, {"u": lambda t, x: 0.1})
+
+
+def test_a_rule_does_not_see_the_policys_own_numbers(distancing):
+    run = covjax.evaluate_policy(distancing, {"u": 0.2, "beta": "beta * (1 - u)"})
+    assert run.infections == pytest.approx(infections((0.4, 365)), rel=1e-6)

@@ -68,3 +68,12 @@ def test_it_is_described_and_drawn(decision):
 def test_what_is_missing_is_named(load_text, text, options, message):
     with pytest.raises(covjax.InputError, match=message):
         compare_under_uncertainty(load_text(text), **options)
+
+
+@pytest.mark.slow
+def test_a_draw_with_negative_people_is_not_feasible(load_text):
+    """The policy for k = 1 takes k / 2 of x, which starts at 1."""
+    decision = compare_under_uncertainty(
+        load_text(STUDY.replace("x = 10", "x = 1") + "uncertainty.k = [0, 4]")
+    )
+    assert decision.feasible_share(decision.strategies["all"]) == pytest.approx(0.5, abs=0.01)

@@ -103,8 +103,9 @@ class Candidate(NamedTuple):
         return self.mesh.edges[: self.mesh.count + 1], self.levels[: self.mesh.count]
 
     def prices(self, sizes: PerConstraint) -> np.ndarray:
-        """The multiplier of each constraint in its own units, in all."""
-        return weighted_sums(self.mesh, PerConstraint(*map(np.divide, self.multipliers, sizes)))
+        """The multiplier of each constraint in its own units, in all. `sizes` has an axis for the draws."""
+        each = weighted_sums(self.mesh, PerConstraint(*map(np.divide, self.multipliers, sizes)))
+        return np.mean(each, axis=0)
 
     def is_above(self, other: "Candidate") -> bool:
         """Whether it is another, higher optimum."""

@@ -76,7 +76,7 @@ def sweep_meshes(survey: Survey, start: Start, accuracy: Accuracy) -> Iterator[C
                 bool(progress.settled),
                 steppings[0].implicit,
                 point.adjoints,
-                jax.tree.map(lambda each: np.mean(each, axis=0), progress.stage.multipliers),
+                progress.stage.multipliers,
                 np.concatenate(history),
             )
             if progress.done:

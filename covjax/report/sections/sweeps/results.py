@@ -5,6 +5,10 @@ from functools import partial
 from typing import Any
 
 from covjax.analysis.threshold.first_guess import pooled_immunity_notes
+from covjax.analysis.threshold.schedule import lasting_events
+from covjax.analysis.threshold.variation import varying_parameters
+from covjax.model import dynamics
+from covjax.model.base import Model
 from covjax.report.blocks import Block, Chart, Context, Details, Section, Table, Text, describe
 from covjax.report.figures.sweeps import results as figures
 from covjax.report.numbers import estimate, listed, number, percent
@@ -66,9 +70,23 @@ def _(result: Sweep, context: Context) -> Section:
         warnings.append(cause)
     if result.failed > result.statuses.get("negative", 0):
         warnings.append("The values that those runs lack are left out of every summary and index.")
-    if "r0" in result.measures:
-        warnings += pooled_immunity_notes(result._plan.model)
+    if any(name == "r0" or name.startswith("endemic:") for name in result.measures):
+        warnings += _left_out(result._plan.model)
     return Section("Sweep", findings, warnings, blocks, reached=not result.failed)
+
+
+def _left_out(model: Model) -> list[str]:
+    """What R0 and the equilibria do not see."""
+    names = dynamics.formulation(model)
+    rates = names.needed_by(name for formula in names.derivatives.values() for name in formula.names)
+    formulas = [*names.derivatives.values(), *(names.formulas[name] for name in rates)]
+    varies = (
+        any("t" in formula.names for formula in formulas)
+        or varying_parameters(model)
+        or lasting_events(model)
+    )
+    held = "R0 and endemic levels are those of the rates at time 0. They leave out events and later changes."
+    return [held] * bool(varies) + pooled_immunity_notes(model)
 
 
 def _sensitivity(result: Sweep, findings: list[str], context: Context) -> list[Block]:
