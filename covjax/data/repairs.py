@@ -61,11 +61,45 @@ def flag(reports: Reports, flags: np.ndarray, rule: str) -> list[Finding]:
     return [Finding(rule, reports.starts[first], reports.ends[stop - 1]) for first, stop in runs(flags)]
 
 
-def increments(totals: Reports, findings: list[Finding]) -> Reports:
+def totals(reports: Reports, starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The count in each interval, and the length of it that was reported. A report is spread evenly."""
+    known = reports.select(~np.isnan(reports.values))
+    if not len(known.values):
+        return np.zeros(np.shape(ends)), np.zeros(np.shape(ends))
+    edges = np.column_stack([known.starts, known.ends]).ravel()
+
+    def between(amounts: np.ndarray) -> np.ndarray:
+        running = np.repeat(np.append(0.0, np.cumsum(amounts)), 2)[1:-1]
+        return np.interp(ends, edges, running) - np.interp(starts, edges, running)
+
+    return between(known.values), between(known.ends - known.starts)
+
+
+def mean_rate(reports: Reports, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """The count per unit of time over what was reported of each interval, or 0 if nothing was."""
+    count, covered = totals(reports, starts, ends)
+    return count / np.where(covered > 0, covered, np.inf)
+
+
+def is_growth(reports: Reports, first: int, after: int) -> bool:
+    """Whether steady growth before some blanks explains the count after them."""
+    begin, resumes, end = reports.starts[first], reports.starts[after], reports.ends[after]
+    edges = begin - (end - begin) * np.arange(3, -1, -1)
+    rates = mean_rate(reports, edges[:-1], edges[1:])
+    rates = rates[np.argmax(rates > 0) :]
+    if not np.isnan(reports.values[first:after]).all() or len(rates) < 2 or not np.all(np.diff(rates) > 0):
+        return False
+    growth = np.min(rates[1:] / rates[:-1])
+    own_share = (growth - growth ** ((resumes - begin) / (end - begin))) / (growth - 1)
+    # In the log, it is nearer its own share of the gap's count than the whole.
+    return bool(reports.values[after] < rates[-1] * growth * (end - begin) * np.sqrt(own_share))
+
+
+def increments(running: Reports, findings: list[Finding]) -> Reports:
     """The rise of a running total between the rows that have one. A total that drops to zero is missing."""
-    dropped = (totals.values <= 0) & (np.fmax.accumulate(totals.values) > 0)
-    findings += flag(totals, dropped, "A running total that drops to zero was taken as missing")
-    known = totals.select(~dropped & ~np.isnan(totals.values))
+    dropped = (running.values <= 0) & (np.fmax.accumulate(running.values) > 0)
+    findings += flag(running, dropped, "A running total that drops to zero was taken as missing")
+    known = running.select(~dropped & ~np.isnan(running.values))
     return Reports(known.ends[:-1], known.ends[1:], np.diff(known.values))
 
 
@@ -150,7 +184,7 @@ def merge_gaps(reports: Reports, findings: list[Finding]) -> Reports:
         if np.isnan(values[first:dump]).any():
             # Blanks may hide counts that never came: the value must be nearer the gap's than its own.
             least = max(_DUMP_RATIO_AFTER_BLANKS, np.sqrt(dump - first + 1)) * np.nanmax(sides) * length
-        if values[dump] >= max(least, too_many):
+        if values[dump] >= max(least, too_many) and not is_growth(reports, first, dump):
             joins_previous[first + 1 : dump + 1] = True
             filled[first:dump] = 0
             rule = "A gap in reporting and the dump after it were merged into one interval"

@@ -144,12 +144,16 @@ def _levels(rows: Reports, line: Timeline, findings: list[Finding]) -> Reports:
     return Reports(rows.ends, rows.ends, rows.values)
 
 
+def missing_rows(rows: Reports, kind: Kind, step: float) -> list[Finding]:
+    """In a table whose rows are usually a `step` apart."""
+    long = rows.ends - rows.starts > 1.5 * step
+    rule = "Rows are missing, so the next row was taken to cover the time since the row before"
+    rule += f" (if they mean no cases, use {_ZERO}; if not observed, add them blank)" * (kind == "new")
+    return [Finding(rule, *span) for span in zip(rows.starts[long], rows.ends[long], strict=True)]
+
+
 def _counts(rows: Reports, kind: Kind, line: Timeline, findings: list[Finding]) -> Reports:
-    if line.regular:
-        long = rows.ends - rows.starts > 1.5 * line.step
-        rule = "Rows are missing, so the next row was taken to cover the time since the row before"
-        rule += f" (if they mean no cases, use {_ZERO})" * (kind == "new")
-        findings += [Finding(rule, *span) for span in zip(rows.starts[long], rows.ends[long], strict=True)]
+    findings += missing_rows(rows, kind, line.step) if line.regular else []
     reports = rows
     if kind == "cumulative":
         reports = repairs.increments(rows, findings)

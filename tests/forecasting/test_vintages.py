@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import covjax
+from covjax.data.series import make_series
 from covjax.fitting.projection import reporting
 from covjax.fitting.projection.history import History
 from covjax.fitting.projection.vintages import vintage_at
@@ -20,6 +21,23 @@ def column_of(spec, cases, step=1):
     dates = np.datetime64("2021-01-03") + step * np.arange(len(cases))
     history = History(spec, covjax.read_data({"date": dates, "cases": np.array(cases, float)}))
     return vintage_at(history, history.end).columns[0]
+
+
+@pytest.mark.parametrize("is_backlog", [False, True])
+def test_growth_across_a_blank_is_no_backlog(spec, is_backlog):
+    cases = np.round(100 * 1.75 ** np.arange(10))
+    cases[-2:] = np.nan, cases[-1] + is_backlog * cases[-2]
+    assert [found.rule for found in column_of(spec, cases, step=7).findings] == [
+        reporting.BACKLOG
+    ] * is_backlog
+    series = make_series(covjax.read_data({"week": np.arange(1, 11), "cases": cases}), "cases", "new")
+    assert series.ends[-1] - series.starts[-1] == 7 * (1 + is_backlog)
+
+
+def test_missing_rows_are_noted(spec):
+    dates = np.datetime64("2021-01-03") + np.delete(np.arange(60), [40, 41, 42])
+    history = History(spec, covjax.read_data({"date": dates, "cases": np.full(57, 200)}))
+    assert "Rows are missing" in vintage_at(history, history.end).columns[0].findings[0].rule
 
 
 @pytest.mark.parametrize(

@@ -49,7 +49,12 @@ def warnings(history: History, outlook: Outlook, predictions: Sequence[Predictio
         yield f"The fit to the data up to {history.label(origin)} did not converge. Do not rely on it."
     for name, one in zip(history.spec.observe, predictions, strict=True):
         latest = [found for found in one.column.findings if found.end > origin - history.period]
-        yield from history.notes(name, [found for found in latest if found.rule != reporting.BACKLOG])
+        # A backlog of a few days hardly moves a period's total.
+        long = history.period + history.slack
+        latest = [
+            found for found in latest if found.rule != reporting.BACKLOG or found.end - found.start > long
+        ]
+        yield from history.notes(name, latest)
         yield from (f"{name}: {doubt}" for doubt in _about_column(history, origin, one))
     if any(np.ptp(one.components.horizons) > CALIBRATED_HORIZONS - 0.1 for one in predictions):
         yield (

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from covjax.data.calendars import DAY
-from covjax.data.repairs import Finding, Reports, increments
+from covjax.data.repairs import Finding, Reports, increments, totals
 from covjax.data.series import describe_findings
 from covjax.data.table import MONTHS_IN, Data
 from covjax.data.timeline import DAYS_PER_UNIT, make_timeline
-from covjax.fitting.projection import reporting
 from covjax.fitting.specification import FitSpec
 
 
@@ -103,7 +102,7 @@ class History:
             inside = (rows.ends[0] - self.slack <= ends) & (ends <= rows.ends[-1] + self.slack)
             known = self.among(ends, rows.ends) if exact else inside
             return np.where(known, np.interp(ends, rows.ends, rows.values), np.nan)
-        count, covered = reporting.totals(rows, starts, ends)
+        count, covered = totals(rows, starts, ends)
         if exact:
             aligned = self.among(starts, rows.starts) & self.among(ends, rows.ends)
             return np.where(aligned & (covered >= ends - starts - self.slack), count, np.nan)

@@ -6,7 +6,7 @@ reports, so here a fault is set aside, and the rest of its week stands in for it
 
 import numpy as np
 
-from covjax.data.repairs import Finding, Reports, flag, runs
+from covjax.data.repairs import Finding, Reports, flag, is_growth, mean_rate, runs, totals
 
 _TOO_MANY_FOR_CHANCE = 30
 DUMP_RATIO = 4
@@ -20,26 +20,6 @@ BACKLOG = "A backlog was spread over the gap in reporting before it"
 DUMP = "A count far above its neighbours was set aside as a dump"
 LATE = "The latest zeros were taken as late reports"
 STOPPED = "The counts drop abruptly to zero for good, as when reporting stops, and were taken as they are"
-
-
-def totals(reports: Reports, starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The count in each interval, and the length of it that was reported. A report is spread evenly."""
-    known = reports.select(~np.isnan(reports.values))
-    if not len(known.values):
-        return np.zeros(np.shape(ends)), np.zeros(np.shape(ends))
-    edges = np.column_stack([known.starts, known.ends]).ravel()
-
-    def between(amounts: np.ndarray) -> np.ndarray:
-        running = np.repeat(np.append(0.0, np.cumsum(amounts)), 2)[1:-1]
-        return np.interp(ends, edges, running) - np.interp(starts, edges, running)
-
-    return between(known.values), between(known.ends - known.starts)
-
-
-def mean_rate(reports: Reports, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """The count per unit of time over what was reported of each interval, or 0 if nothing was."""
-    count, covered = totals(reports, starts, ends)
-    return count / np.where(covered > 0, covered, np.inf)
 
 
 def clean(counts: Reports, period: float, findings: list[Finding]) -> Reports:
@@ -97,6 +77,7 @@ def _with_gaps_filled(
     values, joins_previous = values.copy(), np.zeros(len(values), dtype=bool)
     for index in np.flatnonzero(suspect & ~negative[after]):
         silence = slice(first[index], after[index])
+        backlog[index] &= habitual[index] or not is_growth(counts, first[index], after[index])
         if backlog[index]:
             joins_previous[first[index] + 1 : after[index] + 1] = True
             if not habitual[index]:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from covjax.core.errors import InputError
-from covjax.data.repairs import Finding, Reports
-from covjax.data.series import Series
+from covjax.data.repairs import Finding, Reports, mean_rate, totals
+from covjax.data.series import Series, missing_rows
 from covjax.fitting.projection import reporting
 from covjax.fitting.projection.history import History
 
@@ -111,6 +111,8 @@ def _cleaned(history: History, index: int, origin: float) -> _Cleaned:
     if history.is_level[index]:
         rows = Reports(rows.ends, rows.ends, rows.values).select(rows.values >= 0)
     else:
+        if history.line.regular and list(history.spec.observe.values())[index].kind == "new":
+            findings += missing_rows(rows, "new", history.step)
         rows = reporting.clean(rows, history.period, findings) if counts else rows.select(rows.values >= 0)
     return _Cleaned(rows, bool(counts), findings)
 
@@ -126,7 +128,7 @@ def _column(history: History, index: int, cleaned: _Cleaned, origin: float, lowe
         if regroup:
             rows = rows.select(history.among(rows.ends, np.arange(last, lower - width, -width)[::-1]))
     else:
-        latest, recent = period * reporting.mean_rate(rows, since, np.full(2, last))
+        latest, recent = period * mean_rate(rows, since, np.full(2, last))
         raw = history.reported(index, origin)
         if origin - last < period - history.slack and not np.any(raw.values[raw.ends > last] != 0):
             silence = float(raw.ends[-1]) - last
@@ -144,6 +146,6 @@ def _regrouped(rows: Reports, lower: float, width: float) -> Reports:
     """Totals counted back from the last report, so that it is used, and weekday effects cancel."""
     ends = np.arange(rows.ends[-1], lower + 0.4 * width, -width)[::-1]
     starts = np.maximum(ends - width, lower)
-    count, covered = reporting.totals(rows, starts, ends)
+    count, covered = totals(rows, starts, ends)
     known = covered > 0.4 * (ends - starts)
     return Reports(starts, ends, np.maximum(count, 0) * (ends - starts) / np.where(known, covered, np.nan))
