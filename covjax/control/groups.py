@@ -1,6 +1,6 @@
 """Controls and constraints with strata. The solvers see each group's as one of its own, `doses[0-19]`."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from covjax.model import dynamics
 from covjax.model.base import Model
 from covjax.model.expression import Expression
 from covjax.model.strata import Strata
-from covjax.model.syntax import Across, Name, Node, Number, Product, Sum
+from covjax.model.syntax import Across, Name
 
 T = TypeVar("T")
 
@@ -85,29 +85,6 @@ def each_group(strata: Strata, *sides: Expression) -> list[tuple[str, list[Expre
         ]
         found.append((", ".join(labels.values()), picked))
     return found
-
-
-def repeated_terms(model: Model, formula: Expression) -> Iterator[tuple[Expression, list[str]]]:
-    """The terms of a sum over groups that lack some of its strata, and so count once for each group."""
-    names = dynamics.formulation(model)
-    strata, every = names.strata, formula.strata(names.strata)
-
-    def visit(node: Node, carried: set[str]) -> Iterator[tuple[Expression, list[str]]]:
-        own = Expression(node).strata(strata)
-        if lacking := [stratum for stratum in every if stratum not in (*own, *carried)]:
-            yield from [(Expression(node), lacking)] * (not isinstance(node, Number))
-        elif isinstance(node, Name) and node.name in names.definitions and node.name in names.formulas:
-            yield from visit(names.formulas[node.name].tree, carried)
-        elif isinstance(node, Sum):
-            for _, term in node.terms:
-                yield from visit(term, carried)
-        elif isinstance(node, Product):
-            each = [Expression(factor).strata(strata) for _, factor in node.factors]
-            for k, (power, factor) in enumerate(node.factors):
-                others = carried.union(*each[:k], *each[k + 1 :])
-                yield from visit(factor, others) if power > 0 and not others >= {*every} else ()
-
-    return visit(formula.tree, set()) if every else iter(())
 
 
 def entry_expression(strata: Strata, entry: str) -> Expression:

@@ -18,7 +18,8 @@ from covjax.model import dynamics
 from covjax.model.base import Model, Values
 from covjax.model.expression import Expression
 from covjax.model.knots import Knots, as_float
-from covjax.model.strata import Strata, describe
+from covjax.model.repeated_terms import repeated_terms
+from covjax.model.strata import Strata
 from covjax.model.syntax import Compare
 from covjax.simulation.trajectory import check_horizon
 
@@ -231,13 +232,8 @@ class Problem(eqx.Module):
     def _repeated_terms(self) -> list[str]:
         """A warning for each term of the objective that is counted once for every group."""
         terms = {"burden": self.burden, "cost": self.cost, "terminal": self.terminal}
-        return [
-            f"In `{key}`, {term.text[:60]} does not differ by {describe(lacking)} as the rest does, so it "
-            "counts once for each group. To count it once in all, write sum(...) around those that differ."
-            for key, formula in terms.items()
-            if isinstance(formula, Expression)
-            for term, lacking in groups.repeated_terms(self.model, formula)
-        ]
+        names = dynamics.formulation(self.model)
+        return [warning for key, term in terms.items() for warning in repeated_terms(names, key, term)]
 
     def _reads_time(self, formula: Expression) -> bool:
         """Whether it may change while the compartments and the controls do not."""

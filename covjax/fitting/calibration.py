@@ -104,7 +104,8 @@ class Calibration:
         """Plausible models as one, whose every array has a leading axis of `count`: ready for `jax.vmap`.
 
         They come from the posterior if it was sampled, and else from the Gaussian approximation within the
-        bounds. With `at_end`, each is like `at_end()`, with its own state; NaN if it cannot be solved.
+        bounds, bent to follow any ridge. With `at_end`, each is like `at_end()`, with its own state;
+        NaN if it cannot be solved.
         """
         if not isinstance(count, numbers.Integral) or not 1 <= count <= _MAX_DRAWS:
             raise InputError(f"give a whole number of draws from 1 to {_MAX_DRAWS:,}, not {count!r}.")

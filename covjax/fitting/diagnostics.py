@@ -7,11 +7,13 @@ import numpy as np
 
 from covjax.data.wording import listed
 from covjax.fitting.coordinates import Box, spans
+from covjax.fitting.groups import InGroup
 from covjax.fitting.misfit import Misfit, beyond_chance, is_poor
 from covjax.fitting.optimisation import Best
 from covjax.fitting.results import Estimate, FittedSeries
 from covjax.fitting.specification import FitSpec
 from covjax.model import dynamics
+from covjax.model.repeated_terms import repeated_terms
 
 
 def fit_warnings(
@@ -25,6 +27,11 @@ def fit_warnings(
 ) -> Iterator[str]:
     if misfit:
         yield misfit.warning
+    for name in spec.dropped:
+        yield (
+            f"{name} is no longer estimated in any group, since some were set: the others keep the study's "
+            "values. To estimate them, give them entries of their own in [fit.estimate]."
+        )
     # Away from an optimum, or on the wrong days, errors and curvature say nothing of the data.
     at_optimum = best.optimum.converged and not (misfit and misfit.cause == "times")
     open_ = [name for name, estimate in estimates.items() if not estimate.determined]
@@ -50,6 +57,9 @@ def fit_warnings(
     for column, run in itertools.groupby(zip(spec.columns, spec.observe, strict=True), lambda pair: pair[0]):
         series = [name for _, name in run]
         observed = spec.observe[series[0]]
+        if isinstance(observed.quantity, InGroup):
+            yield from repeated_terms(names, column, observed.quantity.expression, observed.quantity.by)
+        yield from repeated_terms(names, column, observed.quantity)
         if observed.kind != "level" and str(observed.quantity).strip() in compartments:
             yield (
                 f"{column} is compared with the integral of the compartment {observed.quantity} over time. "

@@ -22,6 +22,7 @@ from covjax.fitting.observations import Observations, Source, read_observations
 from covjax.fitting.optimisation import Best, given_roughness, in_own_units, optimise
 from covjax.fitting.paths import chosen_times, follow, reproduction_numbers
 from covjax.fitting.results import Estimate, Fit, FittedSeries
+from covjax.fitting.ridges import along_ridges
 from covjax.fitting.search import FitProblem
 from covjax.fitting.specification import FitSpec
 from covjax.model.base import Model
@@ -31,6 +32,15 @@ if TYPE_CHECKING:
     from covjax.fitting.arguments import FittableStudy
 
 _MAX_SLOPES = 5_000_000
+
+_ROUGH_DRAWS = (
+    "The draws of the estimates do not cover the values that fit the data. Do not rely on the reproduction "
+    "numbers' intervals, or on decisions under uncertainty. Fix some values, or sample the posterior."
+)
+_PRIOR_DECIDES = (
+    "The estimates are those of maximum likelihood, and their R0 lies outside its posterior interval. So the "
+    "priors matter: read the posterior's medians."
+)
 
 
 @follows_edits
@@ -127,11 +137,16 @@ def _fit(
         say("Sampling the posterior")
         distribution, posterior = sampling.sample(spec, best, distribution, approximation, spec.samples, seed)
         warnings += sampling.convergence_warnings(posterior)
+    elif best.optimum.converged:
+        distribution, is_sound = along_ridges(best, distribution, seed)
+        warnings += [_ROUGH_DRAWS] * (not is_sound)
 
     say("Finding the reproduction numbers")
     method = "posterior" if posterior else "wald" if found.determined.all() else "draws"
     rivals = [end.point.x for end in intervals.rivals(best, approximation)] if method == "draws" else []
     r0, effective, paths = reproduction_numbers(task, distribution, method=method, rivals=rivals, seed=seed)
+    if posterior and (r0.value < r0.lower or r0.value > r0.upper):
+        warnings.append(_PRIOR_DECIDES)
     calibrated = apply(model, axes, point.x)
     if paths.negative[0]:
         warnings += simulate(calibrated, times=seen.times[-1:]).warnings

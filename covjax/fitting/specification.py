@@ -59,7 +59,10 @@ class Unknown:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class FitSpec:
-    """The keys of `[fit]`, checked against a model. `fixed` names what was set after the file was read."""
+    """The keys of `[fit]`, checked against a model. `fixed` names what was set after the file was read.
+
+    `dropped` names the estimates that went with that, though only some of their groups were set.
+    """
 
     observe: Mapping[str, Observed] = field(default_factory=dict)
     estimate: Mapping[str, Unknown] = field(default_factory=dict)
@@ -81,6 +84,7 @@ class FitSpec:
     credit: str | None = None
     time_unit: str = "day"
     fixed: tuple[str, ...] = ()
+    dropped: tuple[str, ...] = ()
     start_is_shared: bool = False  # with a parameter that follows a table
 
     def __post_init__(self) -> None:
@@ -137,7 +141,9 @@ class FitSpec:
             for name, value in self.estimate.items()
             if not any(strata.overlap(name, other) for other in fixed)
         }
-        return dataclasses.replace(self, estimate=estimate, fixed=fixed)
+        dropped = [name for name in self.estimate if name not in estimate and not strata.covered(name, fixed)]
+        still = tuple(name for name in (*self.dropped, *dropped) if not strata.covered(name, fixed))
+        return dataclasses.replace(self, estimate=estimate, fixed=fixed, dropped=still)
 
 
 def read_observed(table: Mapping[str, Any], model: Model) -> dict[str, Observed]:

@@ -35,7 +35,7 @@ def apply_fit(
         study: The study that was fitted.
         fit: A result of `covjax.fit`, or the path of its JSON or of the folder that holds it.
         control_from: Overrides that key of `[fit]`. With "end", the problem starts from the fitted state at
-            the end of the data, with whatever varies over time held at its last value. The model still starts
+            the end of the data, with estimated knots held at their last value. The model still starts
             at time 0.
 
     Returns:

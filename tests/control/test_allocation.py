@@ -74,7 +74,7 @@ def test_a_strategy_may_leave_a_stratum_open(load_text):
     with pytest.raises(covjax.InputError, match="no group 'west'"):
         make_task(study.problem, ["u[west]"])
     with pytest.raises(covjax.InputError, match="picks groups, which cannot be done here"):
-        covjax.evaluate_policy(study.problem, {"u[south]": 1})
+        covjax.evaluate_policy(study.problem, {"u[south]": "1"})
 
 
 def test_the_assumed_contacts_follow_their_formula():

@@ -171,6 +171,16 @@ def test_bad_names_are_refused(load_text, text, message):
         load_text(text)
 
 
+@pytest.mark.slow
+def test_a_lost_estimate_and_a_repeated_term_are_warnings(load_text):
+    study = load_text(AGES + "beta = { by = [] }\nI = {}").replace({"beta[north]": 0.5})
+    table = {"day": [1, 2, 3, 4], "cases": [5, 6, 8, 9]}
+    warnings = " ".join(
+        covjax.fit(study, table, observe={"cases": {"new": "infection + t"}}, starts=1).warnings
+    )
+    assert "beta is no longer estimated" in warnings and "t does not differ by region and age" in warnings
+
+
 def observed(study, table, **keys):
     _, spec = resolve(study, keys)
     series = read_observations(spec, table)[1].series
