@@ -138,7 +138,7 @@ def _fit(
         distribution, posterior = sampling.sample(spec, best, distribution, approximation, spec.samples, seed)
         warnings += sampling.convergence_warnings(posterior)
     elif best.optimum.converged:
-        distribution, is_sound = along_ridges(best, distribution, seed)
+        distribution, is_sound = along_ridges(best, box, distribution, seed)
         warnings += [_ROUGH_DRAWS] * (not is_sound)
 
     say("Finding the reproduction numbers")
