@@ -32,7 +32,7 @@ class _Round:
         unbounded = (
             self.centre + np.random.default_rng(seed).standard_normal((4096, held.sum())) @ self.root.T
         )
-        self.share_inside: float = max(
+        self.share_inside = np.maximum(
             np.mean(np.all((lower[held] <= unbounded) & (unbounded <= upper[held]), axis=1)), 1e-4
         )
         many = Distribution(self.centre, self.root, lower[held], upper[held]).draw(16 * _ANCHORS, seed)

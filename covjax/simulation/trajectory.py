@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _PADDED_TIMES, _PADDED_COLUMNS = 2001, 128
+_HUGE_TABLE = 2**22  # values, past which a second copy costs more than compiling for each horizon
 
 
 class Trajectory(eqx.Module, Result):
@@ -222,11 +223,12 @@ def simulate(
     extras = tuple(Expression(text).check_names(known) for text in dict.fromkeys(totals) if text not in names)
     arguments = tuple(extra.text for extra in extras), extras, float(tolerance)
     if is_traced((model, times)):
-        return _simulate(model, times, *arguments, differentiation, True)
+        return _simulate(model, times, None, *arguments, differentiation, True)
 
     def run(times: Any) -> Trajectory:
         # Nothing is differentiated here, and the loop for forward mode is the quicker to compile.
-        attempt = functools.partial(_simulate, model, times, *arguments, "forward")
+        end = repr(float(times[-1])) if len(times) * _width(model) > _HUGE_TABLE else None
+        attempt = functools.partial(_simulate, model, times, end, *arguments, "forward")
         return explicit_first(attempt, lambda trajectory: trajectory._solution.status)
 
     if len(times) > _PADDED_TIMES or _width(model) > _PADDED_COLUMNS:
@@ -306,6 +308,7 @@ def _workload(model: Model, *options: Any) -> Workload:
 def _simulate(
     model: Model,
     times: Array,
+    end: str | None,
     extra_names: tuple[str, ...],
     extras: tuple[Expression, ...],
     tolerance: Any,
@@ -313,6 +316,8 @@ def _simulate(
     implicit: bool,
 ) -> Trajectory:
     names = dynamics.formulation(model)
+    if end:  # Unless the span is known to be positive when it is compiled, diffrax copies the whole table.
+        times = jnp.concatenate([times[:-1], np.array([float(end)])])
 
     def integrands(values: Values) -> list[Any]:
         return [extra(values) for extra in extras]
