@@ -18,10 +18,13 @@ from benchmarks.harness import Row, best_in_turn, best_of, python, timed
 from covjax.analysis.threshold.reproduction import r0_with_indices
 
 _AGES, _TIMES = 16, np.arange(0.0, 366.0)
+_BY_MATRIX = "M @ (C @ (I / N))"
+# The work of this one is in proportion to the states. That of the matrix M grows with their square.
+_NATIONALLY = "C @ (0.9 * I / N + 0.1 * sum(I, region) / sum(N, region))"
 
 
-def seihr(regions: int) -> covjax.Model:
-    """Regions meet through a matrix M, and ages through a matrix C."""
+def seihr(regions: int, contacts: str = _BY_MATRIX) -> covjax.Model:
+    """Ages meet through a matrix C."""
     random = np.random.default_rng(0)
     text = f"""
 [strata]
@@ -39,7 +42,7 @@ N = {{ by = ["region", "age"], values = 1 }}
 C = {{ by = ["age", "age"], values = 1 }}
 M = {{ by = ["region", "region"], values = 1 }}
 [flows]
-infection = {{ from = "S", to = "E", rate = "beta * (M @ (C @ (I / N))) * S", infection = true }}
+infection = {{ from = "S", to = "E", rate = "beta * ({contacts}) * S", infection = true }}
 onset = {{ from = "E", to = "I", rate = "E / 4" }}
 recovery = {{ from = "I", to = "R", rate = "0.19 * I" }}
 admission = {{ from = "I", to = "H", rate = "0.01 * I" }}
@@ -116,20 +119,29 @@ def _peers(model: covjax.Model, simulate: Callable[[], Any]) -> list[Row]:
 
 def scaling(name: str, job: Callable[[covjax.Model], Any], regions: Sequence[int]) -> list[Row]:
     """Compile time at the largest size beside the smallest, and run time beside the next largest."""
-    compiling, seconds = [], []
-    for model in map(seihr, regions):
-        first = timed(functools.partial(job, model))[0]
-        seconds.append(best_of(functools.partial(job, model), 2))
-        compiling.append(first - seconds[-1])
+    calls = [functools.partial(job, seihr(count)) for count in regions]
+    compiling = [timed(call)[0] - best_of(call, 1) for call in calls]
+    in_proportion = [functools.partial(job, seihr(count, _NATIONALLY)) for count in regions[-2:]]
+    jax.block_until_ready([call() for call in in_proportion])
+    small, large, dense_small, dense_large = best_in_turn(*in_proportion, *calls[-2:], repeats=5)
     states = [f"{5 * _AGES * count:,} states" for count in regions]
     return [
         Row(f"compile {name}, {states[-1]}", compiling[-1], f"at {states[0]}", compiling[0], at_most=2.0),
         Row(
             f"{name}, {states[-1]}",
-            seconds[-1],
+            large,
             f"at {states[-2]}",
-            seconds[-2],
+            small,
             at_most=regions[-1] / regions[-2],
+            note="regions mix nationally",
+        ),
+        Row(
+            f"{name}, {states[-1]}",
+            dense_large,
+            f"at {states[-2]}",
+            dense_small,
+            at_most=regions[-1] / regions[-2],
+            note="a matrix of regions",
         ),
     ]
 

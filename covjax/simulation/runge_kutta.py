@@ -126,6 +126,21 @@ def explicit_step(
     return Step(y + change, error, dense), stages[-1]
 
 
+def long_step(
+    tableau: Tableau, field: Field, t: Array, step: Array, y: Rows, coupled: int, first: Rows | None
+) -> tuple[Step, Rows]:
+    """`explicit_step` for one run whose table of stages would overflow the cache. It is slower to compile."""
+    slopes = [field(t, y[:coupled]) if first is None else first]
+    for time, weights in zip(tableau.times[1:], tableau.stages[1:], strict=True):
+        state = y[:coupled] + step * combine(weights, [slope[:coupled] for slope in slopes])
+        slopes.append(
+            _unfused(functools.partial(field, t + time * step, state), step[None], jnp.zeros_like(y))
+        )
+    change, error = (step * combine(row, slopes) for row in (tableau.weights, tableau.error))
+    dense = None if tableau.powers is None else DenseOutput(jnp.stack(slopes), step * tableau.powers)
+    return Step(y + change, error, dense), slopes[-1]
+
+
 def unrolled_step(
     tableau: Tableau,
     field: Callable[..., list[Array]],

@@ -20,6 +20,7 @@ from covjax.simulation.records import Highest, Negative, Peaks
 from covjax.simulation.switching import Switching
 
 MAX_STEPS = 200_000
+_LONG = 5000  # compartments, past which the stages overflow a CPU's second-level cache
 Differentiation = Literal["reverse", "forward"]
 R = TypeVar("R")
 
@@ -125,7 +126,16 @@ def integrate(
     lag = output_lag(times[-1], span) if switching.has_switches else jnp.zeros(())
     stops = jnp.concatenate([jumps, switching.switches.table_times()])
     setup = Setup(
-        switching, scales, stops, lag, people if check_signs else None, peaks, implicit, next_in(stops), watch
+        switching,
+        scales,
+        stops,
+        lag,
+        people if check_signs else None,
+        peaks,
+        implicit,
+        next_in(stops),
+        watch,
+        differentiation == "forward" and size > _LONG,
     )
     still: Any = jax.lax.stop_gradient((t0, x0))
     first_rates = switching.switches.detached()(*still).outputs[0]
