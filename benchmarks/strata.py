@@ -123,25 +123,23 @@ def scaling(name: str, job: Callable[[covjax.Model], Any], regions: Sequence[int
     compiling = [timed(call)[0] - best_of(call, 1) for call in calls]
     in_proportion = [functools.partial(job, seihr(count, _NATIONALLY)) for count in regions[-2:]]
     jax.block_until_ready([call() for call in in_proportion])
-    small, large, dense_small, dense_large = best_in_turn(*in_proportion, *calls[-2:], repeats=5)
+    seconds = best_in_turn(*in_proportion, *calls[-2:], repeats=5)
     states = [f"{5 * _AGES * count:,} states" for count in regions]
     return [
         Row(f"compile {name}, {states[-1]}", compiling[-1], f"at {states[0]}", compiling[0], at_most=2.0),
-        Row(
-            f"{name}, {states[-1]}",
-            large,
-            f"at {states[-2]}",
-            small,
-            at_most=regions[-1] / regions[-2],
-            note="regions mix nationally",
-        ),
-        Row(
-            f"{name}, {states[-1]}",
-            dense_large,
-            f"at {states[-2]}",
-            dense_small,
-            at_most=regions[-1] / regions[-2],
-            note="a matrix of regions",
+        *(
+            Row(
+                f"{name}, {states[-1]}",
+                large,
+                f"at {states[-2]}",
+                small,
+                at_most=regions[-1] / regions[-2],
+                note=note,
+            )
+            for note, (small, large) in {
+                "regions mix nationally": seconds[:2],
+                "a matrix of regions": seconds[2:],
+            }.items()
         ),
     ]
 

@@ -88,15 +88,25 @@ def dop853() -> Tableau:
 
 
 def explicit_step(
-    tableau: Tableau, field: Field, t: Array, step: Array, y: Rows, coupled: int, first: Rows | None = None
+    tableau: Tableau,
+    field: Field,
+    t: Array,
+    step: Array,
+    y: Rows,
+    coupled: int,
+    first: Rows | None = None,
+    *,
+    is_long: bool = False,
 ) -> tuple[Step, Rows]:
     """The step, and its last stage. For Tsit5 that is the slope at its end, and so the `first` of the next.
 
-    `field` is given only the first `coupled` rows. The rest are running totals.
+    `field` is given only the first `coupled` rows. The rest are running totals. One run that `is_long` is
+    stepped as many are, which reads less memory but is slow to differentiate backwards.
     """
+    is_brief = y.ndim == 1 and not is_long
 
     def reached(weights: Any, done: Array) -> Rows:
-        earlier = done[:, :coupled] if y.ndim == 1 else list(done[:-1, :coupled])
+        earlier = done[:, :coupled] if is_brief else list(done[:-1, :coupled])
         return y[:coupled] + step * combine(weights, earlier)
 
     def advance(carry: tuple[Array, Rows], row: Any) -> tuple[tuple[Array, Rows], None]:
@@ -104,7 +114,7 @@ def explicit_step(
         rates = functools.partial(field, t + time * step, state)
         slope = rates() if y.ndim == 1 else _unfused(rates, step, y)
         done = jax.lax.dynamic_update_index_in_dim(done, slope, number, 0)
-        if y.ndim == 1 or current_device().platform != "cpu":
+        if is_brief or current_device().platform != "cpu":
             return (done, reached(weights, done)), None
         # With its weights known, a stage reads only the few earlier ones that it needs.
         branches = [functools.partial(reached, known) for known in rows[2]]
@@ -124,21 +134,6 @@ def explicit_step(
     if dense and len(y) <= _MANY_ROWS:  # with more, it pays to form only what is asked for
         dense = DenseOutput(dense.powers())
     return Step(y + change, error, dense), stages[-1]
-
-
-def long_step(
-    tableau: Tableau, field: Field, t: Array, step: Array, y: Rows, coupled: int, first: Rows | None
-) -> tuple[Step, Rows]:
-    """`explicit_step` for one run whose table of stages would overflow the cache. It is slower to compile."""
-    slopes = [field(t, y[:coupled]) if first is None else first]
-    for time, weights in zip(tableau.times[1:], tableau.stages[1:], strict=True):
-        state = y[:coupled] + step * combine(weights, [slope[:coupled] for slope in slopes])
-        slopes.append(
-            _unfused(functools.partial(field, t + time * step, state), step[None], jnp.zeros_like(y))
-        )
-    change, error = (step * combine(row, slopes) for row in (tableau.weights, tableau.error))
-    dense = None if tableau.powers is None else DenseOutput(jnp.stack(slopes), step * tableau.powers)
-    return Step(y + change, error, dense), slopes[-1]
 
 
 def unrolled_step(

@@ -17,7 +17,7 @@ from covjax.simulation.margins import Scales
 from covjax.simulation.precision import inside, instant
 from covjax.simulation.records import Highest, Peaks, SignRecord
 from covjax.simulation.rosenbrock import rosenbrock_step
-from covjax.simulation.runge_kutta import DenseOutput, Step, explicit_step, long_step, tsit5
+from covjax.simulation.runge_kutta import DenseOutput, Step, explicit_step, tsit5
 from covjax.simulation.sliding import Regime
 from covjax.simulation.switching import Switching, Verdict
 
@@ -124,8 +124,9 @@ def _step(setup: Setup, t0: Array, t1: Array, y0: Array, state: SolverState) -> 
         return switching.rates(clock(t), y[: switching.coupled], state.regime)
 
     def explicit() -> tuple[Step, Array | None]:
-        take = long_step if setup.is_long else explicit_step
-        step, slope = take(tsit5(), field, t0, length, y0, switching.coupled, state.slope)
+        step, slope = explicit_step(
+            tsit5(), field, t0, length, y0, switching.coupled, state.slope, is_long=setup.is_long
+        )
         if setup.implicit and step.dense:  # both methods must give one shape
             step = step._replace(dense=DenseOutput(step.dense.powers()))
         return step, None if state.slope is None else slope
