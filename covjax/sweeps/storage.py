@@ -130,15 +130,20 @@ class Store:
         for path in useless:
             path.unlink()
 
+    @property
+    def _fingerprints(self) -> list[str]:
+        return [key for key in self._record if key != "source"]
+
+    def _is_foreign(self, record: Mapping[str, Any]) -> bool:
+        """From another version; or from another build, whose fingerprints may differ for that alone."""
+        differing = {key for key in self._record if record.get(key) != self._record[key]}
+        return "version" in differing or differing > {"source"}
+
     def _require_same(self, records: Mapping[Path, Mapping[str, Any]]) -> None:
         advice = "Choose another --output, or add --restart to discard them."
-        foreign = {
-            path: one.get("version")
-            for path, one in records.items()
-            if any(one.get(key) != self._record.get(key) for key in ("version", "source"))
-        }
+        foreign = {path: one.get("version") for path, one in records.items() if self._is_foreign(one)}
         for path, record in records.items():
-            keys = [key for key in _PORTABLE if key in record] if path in foreign else self._record
+            keys = [key for key in _PORTABLE if key in record] if path in foreign else self._fingerprints
             changed = (key for key in keys if record.get(key) != self._record.get(key))
             if parts := ", ".join(dict.fromkeys("model" if key == "values" else key for key in changed)):
                 raise InputError(

@@ -114,8 +114,10 @@ def test_an_edited_event_makes_another_sweep(tmp_path):
 
 
 def test_runs_of_another_build_are_checked_and_kept(sir, tmp_path, monkeypatch):
-    sweep(sir, tmp_path)
+    first = sweep(sir, tmp_path)
     monkeypatch.setattr(identity.code_cache, "source_digest", lambda: "edited")
+    with storage.Store(tmp_path, identity.identify(first._plan, first._design), 2000) as unchecked:
+        assert not unchecked.missing()
     monkeypatch.setattr(identity, "_model", lambda model: "hashed in another way")
     assert sweep(sir, tmp_path).reused == 2000
 
