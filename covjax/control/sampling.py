@@ -27,7 +27,8 @@ def check_function(function: Function, t: float) -> None:
 
 def with_jumps(edges: np.ndarray, functions: Iterable[Function]) -> np.ndarray:
     """These even edges, and one wherever a function jumps."""
-    jumps = [time for function in dict.fromkeys(functions) for time in _jumps(function, edges[0], edges[-1])]
+    distinct = {id(function): function for function in functions}.values()
+    jumps = [time for function in distinct for time in _jumps(function, edges[0], edges[-1])]
     every = np.union1d(edges, jumps)
     is_apart = np.diff(every, prepend=-np.inf) > 1e-9 * np.ptp(edges)
     return np.append(every[is_apart][:-1], edges[-1])

@@ -136,6 +136,8 @@ def distancing(load_text):
 def test_a_function_of_time_keeps_its_jumps(distancing):
     run = covjax.evaluate_policy(distancing, {"u": lambda t: 0.8 * (12 <= t < 12.1) + t / 3650})
     assert run.cost == pytest.approx(0.08 + 365 / 20, rel=1e-9)
+    ramp = covjax.Knots([0, 365], [0.0, 1.0])
+    assert covjax.evaluate_policy(distancing, {"u": ramp}).cost == pytest.approx(365 / 2)
     with pytest.raises(covjax.InputError, match="takes the time alone"):
         covjax.evaluate_policy(distancing, {"u": lambda t, x: 0.1})
 
