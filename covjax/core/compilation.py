@@ -233,7 +233,8 @@ class Kernel(Generic[P, R]):
         compiled = self._executables[path]
         blanks, static = compiled.out_tree.unflatten([_NO_NUMBERS] * compiled.out_tree.num_leaves)
         result = _split(template.undo(static.skeleton.fill(blanks)))[1]
-        return _Prepared(compiled, jax.device_put(numbers), result)
+        with jax.ensure_compile_time_eval():  # or a caller's `jit` would leave a tracer in the cache
+            return _Prepared(compiled, jax.device_put(numbers), result)
 
 
 @contextmanager

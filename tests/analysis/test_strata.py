@@ -154,6 +154,25 @@ def test_a_guess_at_the_groups_of_the_immune_is_a_warning(load_text):
     assert any("R starts with people" in warning for warning in covjax.analyze(model, time_limit=1).warnings)
 
 
+class Pooled(covjax.Model):
+    strata = {"age": ["young", "old"]}  # noqa: RUF012
+    infected = ("I",)
+
+    def start(self):
+        return {"S": np.array([0.5, 0.5]), "I": np.zeros(2), "R": 0.0}
+
+    def flows(self, t, x):
+        infection = covjax.Flow("S", "I", x.S * x.I, infection=True)
+        return {"infection": infection, "recovery": covjax.Flow("I", "R", x.I / 4)}
+
+
+def test_a_callers_jit_may_close_over_the_model(load_text):
+    model = load_text(POOLED.format(start='"N - I - immune"').replace("0.04", "0.08")).model
+    found = jax.jit(lambda: (covjax.r0(Pooled()), covjax.r0(model)))()
+    assert found == pytest.approx((2, 0.4 * (6 + np.sqrt(17))))
+    assert covjax.r0(model) == pytest.approx(found[1])
+
+
 def test_every_r0_that_rests_on_that_guess_says_so(load_text):
     study = load_text(POOLED.format(start=[999, 4999]))
     with pytest.warns(UserWarning, match="R starts with people"):

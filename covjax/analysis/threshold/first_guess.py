@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -28,11 +29,13 @@ def pooled_immunity_notes(model: Model) -> list[str]:
     """Where R0 rests on a guess at the groups of people who start in a compartment with fewer strata."""
     if not (places := _pooled_homes(model)) or is_traced(model):
         return []
+    with jax.ensure_compile_time_eval():  # a caller's `jit` may close over the model
+        shares = to_numpy(_guessed_shares(model))
     return [
         f"{name} starts with people in it, and lacks a stratum of {places[name]}. For R0 they "
         f"went back in proportion to {places[name]}, which is wrong if their share differs between groups. "
         f"Give {name} the strata of {places[name]}, or give {places[name]} in [disease_free]."
-        for name, share in to_numpy(_guessed_shares(model)).items()
+        for name, share in shares.items()
         if share > 0.01
     ]
 
