@@ -83,11 +83,13 @@ def mean_rate(reports: Reports, starts: np.ndarray, ends: np.ndarray) -> np.ndar
 
 def is_growth(reports: Reports, first: int, after: int) -> bool:
     """Whether steady growth before some blanks explains the count after them."""
+    if not np.isnan(reports.values[first:after]).all():
+        return False
     begin, resumes, end = reports.starts[first], reports.starts[after], reports.ends[after]
     edges = begin - (end - begin) * np.arange(3, -1, -1)
     rates = mean_rate(reports, edges[:-1], edges[1:])
     rates = rates[np.argmax(rates > 0) :]
-    if not np.isnan(reports.values[first:after]).all() or len(rates) < 2 or not np.all(np.diff(rates) > 0):
+    if len(rates) < 2 or not np.all(np.diff(rates) > 0):
         return False
     growth = np.min(rates[1:] / rates[:-1])
     own_share = (growth - growth ** ((resumes - begin) / (end - begin))) / (growth - 1)

@@ -22,15 +22,17 @@ def sample_times(model: Model, count: int = _SAMPLES) -> np.ndarray:
     return np.concatenate([between, random.random(count) * random.choice([1, 10, 100, 1e3, 1e3, 1e5], count)])
 
 
+def names_in_rates(model: Model) -> set[str]:
+    """All that the derivatives use, through any formulas between."""
+    names = dynamics.formulation(model)
+    used = {name for formula in names.derivatives.values() for name in formula.names}
+    return used.union(*(names.formulas[name].names for name in names.needed_by(used)))
+
+
 def uses_time(model: Model, system: System) -> bool:
     """Whether `t` itself changes a rate."""
     if isinstance(model, FileModel):
-        formulas = model.formulation.formulas
-        pending = [*model.formulation.derivatives.values()]
-        names: set[str] = set()
-        for formula in pending:
-            pending += [formulas[name] for name in formula.names if name in formulas and name not in names]
-            names.update(formula.names)
+        names = names_in_rates(model)
         # A pulse may be too brief for any sample to meet. Only a zero can have switched it off.
         if "t" not in names or all(system[name] for name in names & {*model.parameters} & {*system.names}):
             return "t" in names

@@ -6,8 +6,7 @@ from typing import Any
 
 from covjax.analysis.threshold.first_guess import pooled_immunity_notes
 from covjax.analysis.threshold.schedule import lasting_events
-from covjax.analysis.threshold.variation import varying_parameters
-from covjax.model import dynamics
+from covjax.analysis.threshold.variation import names_in_rates, varying_parameters
 from covjax.model.base import Model
 from covjax.report.blocks import Block, Chart, Context, Details, Section, Table, Text, describe
 from covjax.report.figures.sweeps import results as figures
@@ -77,14 +76,7 @@ def _(result: Sweep, context: Context) -> Section:
 
 def _left_out(model: Model) -> list[str]:
     """What R0 and the equilibria do not see."""
-    names = dynamics.formulation(model)
-    rates = names.needed_by(name for formula in names.derivatives.values() for name in formula.names)
-    formulas = [*names.derivatives.values(), *(names.formulas[name] for name in rates)]
-    varies = (
-        any("t" in formula.names for formula in formulas)
-        or varying_parameters(model)
-        or lasting_events(model)
-    )
+    varies = "t" in names_in_rates(model) or varying_parameters(model) or lasting_events(model)
     held = "R0 and endemic levels are those of the rates at time 0. They leave out events and later changes."
     return [held] * bool(varies) + pooled_immunity_notes(model)
 
