@@ -54,19 +54,23 @@ def _rewritten(value: Any, slot: Callable[[Any], tuple[str, Any]]) -> Rewritten:
     def change(part: Any) -> Any:
         return part.with_slots(slot) if hasattr(type(part), "with_slots") else part
 
-    return Rewritten(_substituted(value, change, done), {new: old for old, new in done.items()})
+    return Rewritten(_substituted(value, change, done), {new: old for old, new in done.values()})
 
 
 def _substituted(value: Any, change: Callable[[Any], Any], done: dict[Any, Any]) -> Any:
-    """`change` each part that has a `fingerprint`, or else what is inside it. Equal parts stay equal."""
+    """`change` each part that has a `fingerprint`, or else what is inside it.
+
+    Equal models stay equal. Two expressions that only happen to be alike get slots of their own.
+    """
 
     def visit(part: Any) -> Any:
         if not hasattr(type(part), "fingerprint"):
             return inside(part)
-        if part not in done:
+        key = id(part) if hasattr(type(part), "with_slots") else part
+        if key not in done:
             changed = change(part)
-            done[part] = inside(part) if changed is part else changed
-        return done[part]
+            done[key] = part, inside(part) if changed is part else changed
+        return done[key][1]
 
     def inside(part: Any) -> Any:
         if isinstance(part, jax.tree_util.Partial):

@@ -153,10 +153,12 @@ def with_children(node: Node, parts: Sequence[Node]) -> Node:
 
 
 def with_slots(node: Node, slot: Callable[[Any], tuple[str, Any]]) -> Node:
-    """With a slot for each number. A whole exponent stays, since it is computed by multiplying."""
+    """With a slot for each number, sign included. A whole exponent stays, since it is computed by multiplying."""
     match node:
         case Number(value) | Slot(_, value):
             return Slot(*slot(value))
+        case Sum(((-1, Number(value)),)):
+            return Slot(*slot(-value))
         case Power(base, Number(power) as exponent) if power.is_integer():
             return Power(with_slots(base, slot), exponent)
     return with_children(node, [with_slots(part, slot) for part in children(node)])

@@ -37,6 +37,24 @@ def test_literals_and_the_horizon_are_data(load_text, compiled):
     assert len(compiled) == 1
 
 
+def test_a_sign_is_data_and_so_are_numbers_that_happen_to_be_equal(load_text, compiled):
+    study = """
+    [compartments]
+    A = 1
+    B = 1
+    [flows]
+    arrivals = {{ to = "A", rate = "exp({trend}*t)" }}
+    [events]
+    first = {{ at = 2, to = "B", amount = 5 }}
+    second = {{ at = {day}, to = "B", amount = {amount} }}
+    """
+    for trend, day, amount in [(0.1, 3, 5), (-0.1, 2, 7)]:
+        run = covjax.simulate(load_text(study.format(trend=trend, day=day, amount=amount)).model, horizon=10)
+        assert float(run["A"][-1]) == pytest.approx(1 + math.expm1(10 * trend) / trend)
+        assert float(run["B"][-1]) == pytest.approx(6 + amount)
+    assert len(compiled) == 1
+
+
 def test_a_total_keeps_its_own_text(load_text):
     model = load_text(DECAY.format(rate=0.1, day=20)).model
     for weight in (2, 3):
