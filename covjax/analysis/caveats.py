@@ -82,6 +82,20 @@ def choice_notes(model: Model, system: System) -> list[str]:
     ]
 
 
+def start_notes(system: System) -> list[str]:
+    """Where R0 is below 1 only once the population has moved on from its start, as by vaccination."""
+    infected = system.infected
+    if not system.free.r0 < 1:
+        return []
+    slopes = system.jacobians(np.where(infected, 0.0, system.start)).derivatives[np.ix_(infected, infected)]
+    grows = np.all(np.isfinite(slopes)) and np.linalg.eigvals(slopes).real.max() > 1e-9 * np.abs(slopes).max()
+    return [
+        "R0 is below 1 at the disease-free state that the population tends to. From the start values a few "
+        "cases still grow, so an outbreak can come first. For R0 at the start, give those values in "
+        "[disease_free]."
+    ] * bool(grows)
+
+
 def people_from_nowhere(system: System) -> list[str]:
     """Inflows that only infection drives: most often a term that is missing from another equation."""
     structure = system.structure

@@ -32,6 +32,12 @@ def r0_against_eigenvalue(system: System) -> list[str]:
     if (feeds := np.any(jacobian[infected] != 0, axis=0) & ~infected).any() and free.steady:
         names = joined(itertools.compress(system.structure.compartments, feeds))
         failures.append(f"Infection also arises from {names}, which R0 leaves out. List that in `infected`.")
+    if free.steady and not failures and (growth := _growth_without_infection(system, jacobian)):
+        return [
+            f"The disease-free state is unstable even without infection (growth rate {growth:.4g}). The "
+            "population cycles or settles elsewhere, so R0 is not this model's threshold. Give the state to "
+            "use in [disease_free]."
+        ]
     if free.steady:
         eigenvalues = disease_free_spectrum(system, jacobian)[0]
     else:
@@ -44,6 +50,14 @@ def r0_against_eigenvalue(system: System) -> list[str]:
             "infections and [disease_free]."
         )
     return failures
+
+
+def _growth_without_infection(system: System, jacobian: np.ndarray) -> float | None:
+    """Among the compartments that have anyone in them: a species that is left out is the user's choice."""
+    present = ~system.infected & ((system.start > 0) | (system.free.state > 0))
+    eigenvalues = np.linalg.eigvals(jacobian[np.ix_(present, present)])
+    growth = eigenvalues.real.max(initial=0.0)
+    return float(growth) if growth > 1e-7 * np.abs(eigenvalues).max(initial=0.0) else None
 
 
 def r0_against_growth(

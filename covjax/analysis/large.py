@@ -25,7 +25,7 @@ from covjax.analysis.stability.well_posedness import WellPosedness
 from covjax.analysis.system import System
 from covjax.analysis.threshold import matrix_free
 from covjax.analysis.threshold.disease_free import NEGLIGIBLE, find_disease_free
-from covjax.analysis.threshold.first_guess import pooled_immunity_notes
+from covjax.analysis.threshold.first_guess import prior_immunity_notes
 from covjax.analysis.threshold.groups import by_entry, split_by_group
 from covjax.analysis.threshold.reproduction import r0_without_matrices
 from covjax.core import limits
@@ -87,7 +87,7 @@ def analyze_large(
         idle, vectors = respond(0 * found.vectors.right), found.vectors
         fills = idle.change > NEGLIGIBLE * (state.max() or 1.0)
         imports = dict(itertools.compress(zip(structure.infected, idle.change.tolist(), strict=True), fills))
-        notes += caveats.describe_imports(imports) + pooled_immunity_notes(model)
+        notes += caveats.describe_imports(imports) + prior_immunity_notes(model)
         step("Checking R0")
         failures = _check(system, found, respond, bool(imports))
         r0_holds = not failures

@@ -35,7 +35,7 @@ from covjax.analysis.symbolic.process import Worker, check_time_limit
 from covjax.analysis.symbolic.translation import control_bounds, describe
 from covjax.analysis.system import System
 from covjax.analysis.threshold.branching import outbreak_probability
-from covjax.analysis.threshold.first_guess import pooled_immunity_notes
+from covjax.analysis.threshold.first_guess import prior_immunity_notes
 from covjax.analysis.threshold.groups import by_entry, groups_of
 from covjax.analysis.threshold.matrix_free import is_large
 from covjax.analysis.threshold.periodic import NoPeriodicR0, Periodic, periodic_threshold
@@ -116,7 +116,8 @@ def analyze(
         varies = bool(notes)
         at_any_time = system.over(sample_times(model)) if varies else system
         notes += [*caveats.import_notes(system), *caveats.people_from_nowhere(system)]
-        notes += [] if no_r0 else caveats.choice_notes(model, system) + pooled_immunity_notes(model)
+        notes += [] if no_r0 else caveats.choice_notes(model, system) + prior_immunity_notes(model)
+        notes += [] if no_r0 or varies else caveats.start_notes(system)
         region = find_region(at_any_time, random)
         try:
             worker.start("proofs", describe(model, system, problem), _claims(system, region))

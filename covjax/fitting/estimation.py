@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from covjax.analysis.threshold.first_guess import pooled_immunity_notes
+from covjax.analysis.threshold.first_guess import prior_immunity_notes
 from covjax.core.devices import Threads, on_device
 from covjax.core.errors import InputError
 from covjax.core.user_code import follows_edits
@@ -151,7 +151,7 @@ def _fit(
     if paths.negative[0]:
         warnings += simulate(calibrated, times=seen.times[-1:]).warnings
     if np.isfinite(r0.value):
-        warnings += pooled_immunity_notes(calibrated)
+        warnings += prior_immunity_notes(calibrated)
 
     ahead = forecasts.Forecasts()
     if asked:

@@ -18,6 +18,7 @@ from covjax.model.expression import Expression
 from covjax.model.stoichiometry import Formulas, Route, balance
 from covjax.model.strata import NO_STRATA, Strata
 from covjax.model.structure import Structure
+from covjax.model.syntax import vanishes
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -80,7 +81,16 @@ class Formulation:
             self.strata,
             tuple(self.events),
             tuple(self.stages.items()),
+            () if self.strata else tuple(route.name for route in self.routes if self._is_predation(route)),
         )
+
+    def _is_predation(self, route: Route) -> bool:
+        if route.source not in self.infected or route.target is None or route.target in self.infected:
+            return False
+        zeros = {route.target}
+        for name in self.needed_by([route.name]):
+            zeros.update([name] * vanishes(self.formulas[name].tree, zeros))
+        return route.name in zeros
 
     def pooled(self) -> "Formulation":
         """The equations as if each stratum had one group, which shows how compartments connect."""

@@ -37,6 +37,9 @@ class Structure:
     strata: Strata = NO_STRATA
     events: tuple[str, ...] = ()
     stages: tuple[tuple[str, tuple[str, ...]], ...] = ()  # names that are split, each with its parts
+    predation: tuple[
+        str, ...
+    ] = ()  # flows out of infection that need their target occupied, so are no recovery
 
     def __post_init__(self) -> None:
         ends = [end for arrow in self.arrows for end in (arrow.source, arrow.target) if end is not None]

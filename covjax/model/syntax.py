@@ -1,7 +1,7 @@
 """The tree of an expression, and its text."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -101,6 +101,20 @@ def names_in(node: Node) -> tuple[str, ...]:
     return tuple(dict.fromkeys(part.name for part in walk(node) if isinstance(part, Name)))
 
 
+def vanishes(node: Node, zeros: Collection[str]) -> bool:
+    """Whether its form makes a tree zero wherever all these names are."""
+    match node:
+        case Name(name):
+            return name in zeros
+        case Sum(terms):
+            return all(vanishes(term, zeros) for _, term in terms)
+        case Product(factors):
+            return any(power > 0 and vanishes(factor, zeros) for power, factor in factors)
+        case Power(base):
+            return vanishes(base, zeros)
+    return False
+
+
 def unparse(node: Node) -> str:
     """Text that parses to the same value."""
 
@@ -153,7 +167,7 @@ def with_children(node: Node, parts: Sequence[Node]) -> Node:
 
 
 def with_slots(node: Node, slot: Callable[[Any], tuple[str, Any]]) -> Node:
-    """With a slot for each number, sign included. A whole exponent stays, since it is computed by multiplying."""
+    """With a slot for each number and its sign. A whole exponent stays: it is computed by multiplying."""
     match node:
         case Number(value) | Slot(_, value):
             return Slot(*slot(value))

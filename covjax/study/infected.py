@@ -11,14 +11,23 @@ from covjax.model.structure import Arrow, reachable
 
 
 def infer_infected(formulation: Formulation, inputs: Mapping[str, float]) -> tuple[str, ...]:
-    """Those that infection enters, those that then cause it, and those on the way between the two.
+    """Those that infection enters, those that then cause it, and those on the way between the two."""
+    found = _infected(formulation, inputs, _drivers(formulation, inputs, imported=False))
+    if found or formulation.infected:
+        return found
+    return _infected(formulation, inputs, _drivers(formulation, inputs, imported=True))
+
+
+def _infected(
+    formulation: Formulation, inputs: Mapping[str, float], drivers: Mapping[Arrow, list[str]]
+) -> tuple[str, ...]:
+    """Follow the contagious flows.
 
     A flow is contagious if it stands still until some other compartment is occupied beside its source,
     and leads on to such a compartment. That tells infection from, say, vaccination driven by fear.
     Where the susceptibles have been eliminated it has no source, and turns negative when its target is full.
     """
     structure = formulation.structure
-    drivers = _drivers(formulation, inputs)
     contagious = [arrow for arrow in structure.arrows if arrow.source and arrow.target and drivers[arrow]]
     inflows = [arrow for arrow in structure.arrows if not arrow.source and drivers[arrow]]
     if contagious or structure.infected or formulation.new_infections:
@@ -76,8 +85,11 @@ def _runs_out(formulation: Formulation, inputs: Mapping[str, float], arrow: Arro
     return bool(formulation.values_at(given, np)[arrow.name] < 0)
 
 
-def _drivers(formulation: Formulation, inputs: Mapping[str, float]) -> dict[Arrow, list[str]]:
-    """For each flow that its source alone cannot run, the compartments that each set it going."""
+def _drivers(formulation: Formulation, inputs: Mapping[str, float], imported: bool) -> dict[Arrow, list[str]]:
+    """For each flow that its source alone cannot run, the compartments that each set it going.
+
+    If infections may be `imported` by the same flow, a compartment need only speed it up.
+    """
     structure, formulas = formulation.structure, formulation.formulas
     names = structure.compartments
     uses = {name: list(formula.names) for name, formula in formulas.items()}
@@ -96,6 +108,7 @@ def _drivers(formulation: Formulation, inputs: Mapping[str, float]) -> dict[Arro
             values[arrow.source] = np.float64(1)
         for name in sorted(filter(order.__contains__, needed), key=order.__getitem__):
             values[name] = formulas[name](values, np)
-        runs = np.broadcast_to(np.abs(values[arrow.name]) > 0, len(names) + 1)
-        found[arrow] = [] if runs[-1] else [names[slot] for slot in np.flatnonzero(runs)]
+        rates = np.broadcast_to(np.nan_to_num(np.abs(values[arrow.name])), len(names) + 1)
+        runs = (rates * (1 - 1e-9) > rates[-1]) & bool(rates[-1] == 0 or (imported and arrow.source))
+        found[arrow] = [names[slot] for slot in np.flatnonzero(runs)]
     return found

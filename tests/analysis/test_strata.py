@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 
 import covjax
 from covjax.analysis import checks
-from covjax.analysis.threshold.first_guess import pooled_immunity_notes
+from covjax.analysis.threshold.first_guess import prior_immunity_notes
 from covjax.report.blocks import Table, section_of, walk
 from tests.analysis import cases_by_group as cases
 
@@ -121,7 +121,7 @@ recovery = {{ from = "I", to = "R", rate = "I / 5" }}
 def test_the_pooled_immune_return_to_the_population_that_they_left(load_text):
     model = load_text(POOLED.format(start='"N - immune - I"')).model
     assert covjax.r0(model) == pytest.approx(0.2 * (6 + np.sqrt(17)))
-    assert not pooled_immunity_notes(model)
+    assert not prior_immunity_notes(model)
 
 
 @pytest.mark.parametrize(

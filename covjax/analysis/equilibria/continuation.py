@@ -19,7 +19,7 @@ from covjax.analysis.equilibria.branches import (
 )
 from covjax.analysis.equilibria.search import endemic_states
 from covjax.analysis.system import System
-from covjax.analysis.threshold.first_guess import pooled_immunity_notes
+from covjax.analysis.threshold.first_guess import prior_immunity_notes
 from covjax.analysis.threshold.matrix_free import require_dense
 from covjax.analysis.threshold.reproduction import require_new_infections
 from covjax.core.errors import InputError
@@ -157,7 +157,7 @@ def continue_equilibria(
     traced, converged = _trace_all(inside, axis, places, np.random.default_rng(seed))
     endemic = [endemic_samples(curve, steps, thresholds) for curve, steps in traced]
     held = caveats.time_notes(model, system, varied=parameter)
-    notes = held + pooled_immunity_notes(model)
+    notes = held + prior_immunity_notes(model)
     if (
         free[0].place > 1e-9
         or free[-1].place < SPAN - 1e-9

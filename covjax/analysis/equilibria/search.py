@@ -12,7 +12,7 @@ from covjax.analysis.system import System
 from covjax.analysis.threshold.eliminated import find_pools
 from covjax.model.structure import reachable
 
-_MAX_STRAIN_SETS = 15
+_MAX_STRAIN_SETS, _MAX_ABSENT_SETS = 15, 8
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,8 @@ class Equilibrium:
     disease-free states. `stable` judges the others, and is None if the largest is too near zero to tell.
     Where rates vary, the eigenvalues are those of the rates held still, and decide nothing: `stable` is
     None, unless a periodic R0 settles it.
-    `sensitivity[compartment][parameter]` is the normalised index of an endemic level.
+    `sensitivity[compartment][parameter]` is the normalised index of an endemic level. It is NaN for a
+    parameter that cannot change alone, such as a birth rate that must equal the death rate.
     """
 
     kind: Literal["disease-free", "endemic"]
@@ -69,9 +70,11 @@ def endemic_states(
     size = np.full(anchor.size, anchor.sum() or 1.0)
     for pool in find_pools(system):
         size[pool.members] = pool.capacity
-    for strains in strain_sets(system):
-        seeded = np.isin(system.structure.compartments, list(strains)) | ~system.infected
-        for count, prevalence in enumerate(np.geomspace(0.5, 1e-7, starts)):
+    for absent, strains in itertools.product(_absent_sets(system), strain_sets(system)):
+        seeded = (np.isin(system.structure.compartments, list(strains)) | ~system.infected) & ~absent
+        for count, prevalence in enumerate(
+            np.geomspace(0.5, 1e-7, max(6, starts // 4) if absent.any() else starts)
+        ):
             # Some starts lie beside the disease-free state, where a backward branch begins.
             thinned = anchor * 10 ** random.uniform(-2 * (count % 2), 0, anchor.size)
             others = prevalence * 10 ** random.uniform(-2, 0, anchor.size) * size
@@ -80,6 +83,19 @@ def endemic_states(
             if state is not None and not any(np.allclose(state, old, rtol=1e-6, atol=0) for old in found):
                 found.append(state)
     return sorted(found, key=lambda state: -state[system.infected].sum())
+
+
+def _absent_sets(system: System) -> list[np.ndarray]:
+    """None, then sets of the uninfected that only their own kind can replenish, such as predators."""
+    size, slots = system.start.size, np.flatnonzero(~system.infected)
+    everyone = system.start + 0.1 * (system.start.sum() or 1.0) * np.linspace(0.5, 1, size)
+    change = system.rates(np.vstack([everyone, everyone * (1 - np.eye(size)[slots])])).derivatives
+    has_inflow = {system.structure.slots[a.target] for a in system.structure.arrows if a.target}
+    kinds = [
+        x for x, row in zip(slots, change[1:], strict=True) if x in has_inflow and row[x] == 0 != change[0, x]
+    ]
+    choices = (chosen for count in range(len(kinds) + 1) for chosen in itertools.combinations(kinds, count))
+    return [np.isin(np.arange(size), chosen) for chosen in itertools.islice(choices, _MAX_ABSENT_SETS)]
 
 
 def disease_free_spectrum(system: System, jacobian: np.ndarray) -> tuple[np.ndarray, int]:
@@ -141,11 +157,20 @@ def _sensitivity(system: System, state: np.ndarray, parameters: list[str]) -> di
         indices = -np.linalg.solve(slopes[0][1][np.ix_(present, present)], pushes.T)
     except np.linalg.LinAlgError:
         return {}
+    indices[:, [_breaks_conservation(system, state, name) for name in parameters]] = np.nan
     names = itertools.compress(system.structure.compartments, present)
     return {
         name: dict(zip(parameters, row, strict=True))
         for name, row in zip(names, indices.tolist(), strict=True)
     }
+
+
+def _breaks_conservation(system: System, state: np.ndarray, name: str) -> bool:
+    """Whether no equilibrium is left if this parameter changes alone, as with births that equal deaths."""
+    if not (conserved := system.constraints.conserved).any():
+        return False
+    change, flows = system.replace({name: 1.01 * system[name]}).rates(state[None])
+    return bool(np.abs(conserved @ change[0]).max() > 1e-9 * np.abs(flows).sum())
 
 
 def strain_sets(system: System) -> list[frozenset[str]]:

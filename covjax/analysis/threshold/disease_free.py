@@ -19,6 +19,7 @@ from covjax.model import dynamics, vectorised
 from covjax.model.base import Model
 from covjax.model.dynamics import State
 from covjax.model.stoichiometry import balance
+from covjax.model.structure import Structure
 from covjax.simulation.small_matrices import by_lapack, invert, matmul, matvec
 
 _MAX_STEPS = 400
@@ -74,13 +75,25 @@ def find_disease_free(model: Model, t: Array | float = 0.0) -> DiseaseFree:
     converged = jnp.asarray(True)
     if free:
         rest = _rest_without_matrices if matrix_free.is_large(model) else _rest
-        state, converged = rest(model, t, state, np.array(free))
+        guess, (state, converged) = state, rest(model, t, state, np.array(free))
+        if (sink := _only_sink(structure)) in free:
+            # A tally is held still on the way, but this one has gained all that the others have lost.
+            state += (np.arange(state.size) == sink) * jnp.sum(structure.is_people * (guess - state))
     held = without_gradients(model), t, jax.lax.stop_gradient(state)
     change, flows = vectorised.rates(*held, "derivatives", "flows")
     steady = jnp.all(jnp.abs(change) <= 1e-8 * jnp.sum(jnp.abs(flows)) + 1e-14 * jnp.max(state))
     size = jnp.where(jnp.max(state) > 0, jnp.max(state), 1.0)
     imported = jnp.any(np.isin(structure.compartments, structure.infected) & (change > NEGLIGIBLE * size))
     return DiseaseFree(state, converged, converged & steady & ~imported)
+
+
+def _only_sink(structure: Structure) -> int | None:
+    """The slot in which the uninfected of a closed population gather, as the vaccinated may in R."""
+    others = {*structure.infected, *structure.not_people}
+    healthy = [a for a in structure.arrows if others.isdisjoint((a.source, a.target))]
+    sinks = {a.target for a in healthy} - {a.source for a in healthy}
+    is_closed = all(a.source and a.target for a in healthy)
+    return structure.slots[str(sinks.pop())] if is_closed and len(sinks) == 1 else None
 
 
 def without_infection(model: Model, t: Array | float, state: State) -> State:
@@ -135,14 +148,15 @@ def _rest(model: Model, t: Array | float, guess: State, free: np.ndarray) -> tup
     fastest = _fastest(jacobian)
     vectors, rates, _ = by_lapack(jnp.linalg.svd, jacobian / fastest)
     conserved = matmul(vectors * (rates < _CONSERVED), vectors.T)
-    moving = jnp.eye(free.size) - conserved
+    inverse = invert(jacobian / fastest - conserved)
+    # A parameter may break a conservation, as births do that only equal deaths by value. The drift is then
+    # taken along the line of equilibria, which leaves the population's make-up as steady growth would.
+    moving = jnp.eye(free.size) + matmul(inverse, conserved)
 
     def system(x: Array) -> Array:
         return matvec(moving, residual(model, guess, x) / fastest) - matvec(conserved, x - guess[free])
 
     def polish(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-        inverse = invert(matmul(moving, jacobian / fastest) - conserved)
-
         def newton(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             step = matvec(inverse, function(carry[0]))
             return carry[0] - step, jnp.max(jnp.abs(step))
@@ -157,7 +171,8 @@ def _rest(model: Model, t: Array | float, guess: State, free: np.ndarray) -> tup
     small = 1e-9 * jnp.max(jnp.abs(x) + jnp.abs(frozen_guess[free]))
     # The projection would hide a total that grows for ever, as with births and no deaths.
     at_rest = jnp.max(jnp.abs(field(x))) <= fastest * small
-    return _with(guess, free, root), (last_step <= small) & at_rest & jnp.all(x >= -small)
+    rounding = jnp.where((x < 0) & (x > -1e-14 * jnp.max(x)), x, 0.0)
+    return _with(guess, free, root - rounding), (last_step <= small) & at_rest & jnp.all(x >= -small)
 
 
 def _rest_without_matrices(

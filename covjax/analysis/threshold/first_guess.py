@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from covjax.analysis.threshold.disease_free_guess import before_infection, homes
+from covjax.analysis.threshold.disease_free_guess import before_infection, homes, stay_apart
 from covjax.core.compilation import is_traced, quick_kernel, to_numpy
 from covjax.core.errors import unknown
+from covjax.core.wording import listed
 from covjax.model import dynamics
 from covjax.model.base import Model
 from covjax.model.dynamics import State
@@ -25,13 +26,22 @@ def first_guess(model: Model) -> State:
     return dynamics.stack(_before_infection(model)[0].values())
 
 
-def pooled_immunity_notes(model: Model) -> list[str]:
-    """Where R0 rests on a guess at the groups of people who start in a compartment with fewer strata."""
-    if not (places := _pooled_homes(model)) or is_traced(model):
+def prior_immunity_notes(model: Model) -> list[str]:
+    """Where R0 rests on a guess at where the people who start infected or immune came from."""
+    places, rivals = _pooled_homes(model), _rival_homes(model)
+    if not (places or rivals) or is_traced(model):
         return []
     with jax.ensure_compile_time_eval():  # a caller's `jit` may close over the model
-        shares = to_numpy(_guessed_shares(model))
-    return [
+        shares, contested = to_numpy(_guessed_shares(model))
+    infected = dynamics.formulation(model).infected
+    notes = [
+        f"{name} starts with people in it, who may have come from any of {listed(rivals[name], 4)}. For R0 "
+        f"they went back {f'to {rivals[name][0]}' if name in infected else 'in proportion to those'}. "
+        "If that is wrong, give the values to use in [disease_free]."
+        for name, share in contested.items()
+        if share > 0.01
+    ]
+    return notes + [
         f"{name} starts with people in it, and lacks a stratum of {places[name]}. For R0 they "
         f"went back in proportion to {places[name]}, which is wrong if their share differs between groups. "
         f"Give {name} the strata of {places[name]}, or give {places[name]} in [disease_free]."
@@ -44,13 +54,31 @@ def _pooled_homes(model: Model) -> dict[str, str]:
     """The compartments that lack a stratum of the susceptible one that they go back to."""
     names = dynamics.formulation(model)
     places, strata = homes(names.pooled().structure) if names.strata else {}, names.strata
-    return {name: home for name, home in places.items() if {*strata.of(home)} - {*strata.of(name)}}
+    return {name: home for name, (home, *_) in places.items() if {*strata.of(home)} - {*strata.of(name)}}
+
+
+def _rival_homes(model: Model) -> dict[str, list[str]]:
+    """The compartments whose people may have come from several, where R0 depends on which."""
+    structure = dynamics.formulation(model).pooled().structure
+    places = homes(structure)
+    return {name: found for name, found in places.items() if found[1:] and stay_apart(structure, found)}
 
 
 @quick_kernel
-def _guessed_shares(model: Model) -> dict[str, Array]:
-    """For each of the `_pooled_homes`: its people whose group is a guess, over the smallest group's."""
-    return _before_infection(model.at(0.0))[1]
+def _guessed_shares(model: Model) -> tuple[dict[str, Array], dict[str, Array]]:
+    """For each of the `_pooled_homes`, its people whose group is a guess, over the smallest group's.
+
+    And for each of the `_rival_homes`, its people over theirs, if more than one of them has any.
+    """
+    model = model.at(0.0)
+    starts, given = dynamics.start_values(model), model.disease_free()
+    contested = {}
+    for name, rivals in _rival_homes(model).items():
+        if given.keys().isdisjoint(rivals):
+            sizes = jnp.stack([jnp.sum(starts[home]) for home in rivals])
+            returning = jnp.sum(starts[name] - given.get(name, 0))
+            contested[name] = jnp.where(jnp.any(sizes[1:] > 0), returning / jnp.sum(sizes), 0.0)
+    return _before_infection(model)[1], contested
 
 
 def _before_infection(model: Model) -> tuple[dict[str, Array], dict[str, Array]]:

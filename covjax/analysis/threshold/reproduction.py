@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from covjax.analysis.threshold import matrix_free
 from covjax.analysis.threshold.disease_free import DiseaseFree, find_disease_free, without_gradients
-from covjax.analysis.threshold.first_guess import pooled_immunity_notes
+from covjax.analysis.threshold.first_guess import prior_immunity_notes
 from covjax.analysis.threshold.one_sided import from_above
 from covjax.analysis.threshold.perron import spectral_radius
 from covjax.core import limits
@@ -123,7 +123,7 @@ def sensitivity_indices(model: Model) -> dict[str, Array]:
 def _check(model: Model) -> None:
     """A bare number has no room for a caveat, so it is one of Python's warnings."""
     require_new_infections(model)
-    for note in pooled_immunity_notes(model):
+    for note in prior_immunity_notes(model):
         warnings.warn(note, stacklevel=4)
 
 

@@ -40,6 +40,8 @@ def split_by_route(system: System) -> list[TransmissionRoute]:
         return []
     durations = np.linalg.inv(free.V)
     left, right = leading_vectors(free.F @ durations)
+    if not left @ right > 0:
+        return []
     exposure = durations @ right / (free.r0 * (left @ right))
     entries = [
         (flow, row, column, rates[column])

@@ -165,6 +165,11 @@ def _threshold(result: Analysis, context: Context) -> str:
         return f"{start}: each early case causes more than one other, so the infection can spread."
     if any(equilibrium.stable for equilibrium in result.endemic):
         return f"{start}: a few cases die out, but an outbreak that is already large can persist."
+    if result.outbreak and (now := float(result.outbreak.effective_r[0])) > 1:
+        return (
+            f"{start} once the population has settled. At the start each case causes {_r0(now, context)} "
+            "others, so an outbreak can grow first."
+        )
     return f"{start}: each early case causes fewer than one other, so a small outbreak dies out."
 
 

@@ -1,5 +1,6 @@
 """The tables and checks of an analysis."""
 
+import math
 from collections.abc import Mapping
 from functools import partial
 
@@ -247,5 +248,7 @@ def _check(check: Check) -> Text:
 
 
 def _rounded(index: float | None) -> float | None:
-    """What is zero but for rounding is shown as zero."""
-    return 0.0 if index is not None and abs(index) < 1e-13 else index
+    """What is zero but for rounding is shown as zero, and what is undefined is left blank."""
+    if index is None or math.isnan(index):
+        return None
+    return 0.0 if abs(index) < 1e-13 else index

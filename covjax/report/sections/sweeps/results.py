@@ -4,7 +4,7 @@ import math
 from functools import partial
 from typing import Any
 
-from covjax.analysis.threshold.first_guess import pooled_immunity_notes
+from covjax.analysis.threshold.first_guess import prior_immunity_notes
 from covjax.analysis.threshold.schedule import lasting_events
 from covjax.analysis.threshold.variation import names_in_rates, varying_parameters
 from covjax.model.base import Model
@@ -78,7 +78,7 @@ def _left_out(model: Model) -> list[str]:
     """What R0 and the equilibria do not see."""
     varies = "t" in names_in_rates(model) or varying_parameters(model) or lasting_events(model)
     held = "R0 and endemic levels are those of the rates at time 0. They leave out events and later changes."
-    return [held] * bool(varies) + pooled_immunity_notes(model)
+    return [held] * bool(varies) + prior_immunity_notes(model)
 
 
 def _sensitivity(result: Sweep, findings: list[str], context: Context) -> list[Block]:
