@@ -80,6 +80,16 @@ def map_event(function: Callable[[Any, str | None], Any], event: Event, name: st
     return dataclasses.replace(event, **changes, set={key: function(x, key) for key, x in event.set.items()})
 
 
+def lateness(event: Event, t: Array) -> Array:
+    """How long after its nearest time in `at` this is. Its derivatives are those of that time."""
+    if event.at is None:
+        return jnp.zeros(())
+    gaps = t - jnp.ravel(jnp.asarray(event.at, dtype=float))
+    if event.every is not None:
+        gaps -= event.every * jnp.maximum(jnp.round(gaps / event.every), 0.0)
+    return gaps[0] if gaps.size == 1 else gaps[jnp.argmin(jnp.abs(gaps))]
+
+
 def occurrences(event: Event, t: Array) -> Array:
     """A count that rises by one whenever the event is due, so that events are located like any switch."""
     if event.when is not None:

@@ -12,6 +12,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from covjax.core.errors import InputError
 from covjax.model import dynamics
 from covjax.model.events import Event
 from covjax.model.expression import Expression
@@ -209,18 +210,24 @@ class _SbmlWriter:
             )
 
     def _schedule(self, name: str, event: Event, first: Node) -> tuple[Node, dict[str, Node]]:
-        """The trigger, and the step of its counter. Times before 0 are past."""
-        may_be_past = (value := literal(first)) is None or value < 0
+        """The trigger, and its note of the time until which it is done. Times before 0 are past."""
         if event.every is None:
+            may_be_past = (value := literal(first)) is None or value < 0
             return times(Compare(">=", TIME, first), Compare(">=", first, ZERO) if may_be_past else ONE), {}
-        count, every = self._counter(f"{name}_count"), self._single(event.every)
-        if may_be_past:
-            self._initially(count.name, Call("max", (ZERO, Call("ceil", (over(minus(ZERO, first), every),)))))
+        names = self._names
+        used = [event.every, *(names.formulas[each] for each in names.needed_by(event.every.names))]
+        if changed := [each for each in names.settings if any(each in formula.names for formula in used)]:
+            raise InputError(
+                f"events.{name}: `every` depends on {changed[0]}, which an event sets, and that cannot be "
+                f'exported. Write at = "next" with set = {{ next = "next + {event.every}" }}.'
+            )
+        done, every = self._counter(f"{name}_done"), self._single(event.every)
+        count = Call("max", (ZERO, Call("ceil", (over(minus(done, first), every),))))
         trigger: Node = Compare(">=", TIME, plus(first, times(count, every)))
         if event.until is not None:
             last = plus(over(minus(self._single(event.until), first), every), Number(1e-9))
             trigger = times(trigger, Compare("<=", count, last))
-        return trigger, {count.name: plus(count, ONE)}
+        return trigger, {done.name: plus(TIME, times(Number(1e-6), every))}
 
     def _counter(self, wanted: str) -> Name:
         sid = self.new_id(wanted)

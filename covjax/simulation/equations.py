@@ -11,7 +11,7 @@ from covjax.core.errors import InputError
 from covjax.model import dynamics, vectorised
 from covjax.model.base import Model
 from covjax.model.evaluator import Values, values_over
-from covjax.model.events import Event, occurrences
+from covjax.model.events import Event, lateness, occurrences
 from covjax.model.knots import Knots
 
 Integrands = Callable[[Values], list[Any]]
@@ -22,8 +22,15 @@ class Events(NamedTuple):
 
     occurrences: Callable[[Array, Array], Float[Array, " events"]]
     jump: Callable[[Array, Array, Bool[Array, " events"]], Float[Array, " rows"]]  # of the one that is marked
+    lateness: Callable[[Array, Array], Float[Array, " events"]]
     once: np.ndarray
     at_start: np.ndarray
+    times: np.ndarray  # how many each has in `at`, and so how often it may fire in one instant
+    settings: int  # how many of the coupled rows are parameters that events set
+
+    def counted(self, before: Array, now: Array) -> Array:
+        """The count after one firing. Repeats that a new schedule puts in the past are not made up."""
+        return jnp.maximum(before + 1, now - self.times.reshape(-1, *[1] * (now.ndim - 1)) + 1)
 
 
 class Equations(NamedTuple):
@@ -90,6 +97,9 @@ def equations_of(
     def counts(t: Array, x: Array) -> Array:
         return dynamics.stack(occurrences(event, t) for _, event in events_at(t, x)[1])
 
+    def late(t: Array, x: Array) -> Array:
+        return dynamics.stack(lateness(event, t) for _, event in events_at(t, x)[1])
+
     def jump(t: Array, x: Array, fires: Array) -> Array:
         before, events = events_at(t, x)
         unruled, setters = before, dict(events)
@@ -120,4 +130,8 @@ def equations_of(
     if not names.events:
         return Equations(rates)
     flags = ([getattr(event, key) for event in names.events.values()] for key in ("once", "at_start"))
-    return Equations(rates, Events(counts, jump, *(np.array(flag, dtype=bool) for flag in flags)))
+    once, at_start = (np.array(flag, dtype=bool) for flag in flags)
+    times = np.array([len(event.at or [0]) for event in names.events.values()])
+    return Equations(
+        rates, Events(counts, jump, late, once, at_start, times, len(names.entries(names.settings)))
+    )

@@ -40,8 +40,10 @@ class Scales(NamedTuple):
     span: Any
 
 
-def measure(switches: Switches, t: Array, x: Array, regime: Regime, scales: Scales, secant: Array) -> Margins:
-    """`secant` is the mean rate of change of `x` over the step."""
+def measure(
+    switches: Switches, t: Array, x: Array, regime: Regime, scales: Scales, secant: Array, exact: int
+) -> Margins:
+    """`secant` is the mean rate of change of `x` over the step. Its last `exact` rows are not integrated."""
 
     @pruned
     def watched(t: Array, x: Array) -> tuple[tuple[Array, ...], Any]:
@@ -50,6 +52,7 @@ def measure(switches: Switches, t: Array, x: Array, regime: Regime, scales: Scal
 
     (gaps, weights, _), linear, (reading, rates) = jax.linearize(watched, t, x, has_aux=True)
     uneven = 1 + np.arange(1, x.size + 1) * np.sqrt(2) % 1
+    uneven[x.size - exact :] *= 1e-6
     error = scales.tolerance * (1e-3 * jnp.abs(x) + scales.floor) * uneven
     changes = jax.vmap(linear)(jnp.array([1.0, 0.0, 1.0]), jnp.stack([rates[: x.size], error, secant]))
 

@@ -15,6 +15,11 @@ def error_floor(y0: Array) -> Array:
     return 1e-3 * jnp.min(jnp.where(sizes > 1e-30, sizes, 1.0), axis=0, initial=1.0)
 
 
+def trough_floor(floor: Array, level: Array) -> Array:
+    """The floor for infection that has fallen to `level`. It may grow again, and its error with it."""
+    return jnp.where(level > 0, jnp.clip(1e3 * level, 1e-280, floor), floor)
+
+
 def instant(t: Any, span: Any) -> Array:
     """Times this close count as one. A switch's time can be computed tens of ulps off."""
     return jax.lax.stop_gradient(2e-13 * (jnp.abs(t) + 1e-3 * span))

@@ -1,7 +1,7 @@
 """The adaptive solve that everything else builds on: pure JAX, with a status."""
 
 import enum
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax
@@ -79,13 +79,14 @@ def solve(
     state)` one that follows a rule. Switches in all of these are found; `jumps` adds times to stop at.
     The other options are those of `integrate`.
     """
-    stops = dynamics.knot_times(model)
+    stops, structure = dynamics.knot_times(model), dynamics.structure(model)
     return integrate(
         equations_of(model, integrands, all_flows=all_flows, model_at=model_at, feedback=feedback),
         coupled_start(model, start),
         jnp.asarray(start_time, dtype=float),
         times,
-        people=dynamics.structure(model).is_people,
+        people=structure.is_people,
+        infected=structure.infected_slots,
         jumps=stops if jumps is None else jnp.concatenate([stops, jumps]),
         **options,
     )
@@ -99,6 +100,7 @@ def integrate(
     *,
     people: np.ndarray,
     jumps: Float[Array, " jumps"],
+    infected: Sequence[int] = (),
     peaks: Float[ArrayLike, "peaks compartments"] | None = None,
     watch: Callable[[Array, Array], Array] | None = None,
     check_signs: bool = True,
@@ -110,7 +112,8 @@ def integrate(
     """Solve the equations, with totals that start at zero.
 
     `people` has a flag for each compartment that may not go negative; a search that solves many times can
-    save that check for its end. Each row of `peaks` weighs the compartments into a sum whose highest value
+    save that check for its end. The `infected` rows keep their relative accuracy through a trough.
+    Each row of `peaks` weighs the compartments into a sum whose highest value
     is wanted, with its derivatives. `watch(t, coupled)` gives any other values whose highest is, with none.
     Without `implicit`, the solve stops where it would have turned to Rodas5P.
     """
@@ -125,6 +128,7 @@ def integrate(
     scales = Scales(tolerance, error_floor(x0[:size]), span)
     lag = output_lag(times[-1], span) if switching.has_switches else jnp.zeros(())
     stops = jnp.concatenate([jumps, switching.switches.table_times()])
+    is_infected = np.isin(np.arange(size), infected)
     setup = Setup(
         switching,
         scales,
@@ -136,6 +140,8 @@ def integrate(
         next_in(stops),
         watch,
         differentiation == "forward" and size > _LONG,
+        is_infected,
+        is_infected & (x0[:size] > 0),
     )
     still: Any = jax.lax.stop_gradient((t0, x0))
     first_rates = switching.switches.detached()(*still).outputs[0]

@@ -14,9 +14,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from covjax.simulation.margins import Scales
-from covjax.simulation.precision import inside, instant
+from covjax.simulation.precision import inside, instant, trough_floor
 from covjax.simulation.records import Highest, Peaks, SignRecord
-from covjax.simulation.rosenbrock import rosenbrock_step
+from covjax.simulation.rosenbrock import MAX_INVERTED, rosenbrock_step
 from covjax.simulation.runge_kutta import DenseOutput, Step, explicit_step, tsit5
 from covjax.simulation.sliding import Regime
 from covjax.simulation.switching import Switching, Verdict
@@ -25,6 +25,7 @@ from covjax.simulation.switching import Switching, Verdict
 _PATIENCE = 150
 _SHORT_STEP = 1 / 2000
 _MAX_GROWTH = 5.0
+_IDLE_STEP = 1 / 256  # of the span: with no one infected, no error limits the steps of a gradient by a seed
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -41,6 +42,8 @@ class Setup:
     next_stop: Callable[[Array], Array]
     watch: Callable[[Array, Array], Array] | None
     is_long: bool
+    infected: np.ndarray  # flags for the compartments, as is `seeded`
+    seeded: Any
 
     @functools.cached_property
     def step(self) -> Callable[..., Any]:
@@ -72,8 +75,9 @@ class _Quartic(diffrax.AbstractLocalInterpolation):
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Array:
         if t1 is not None:
             return self.evaluate(t1) - self.evaluate(t0)
-        share = (t0 - self.lag - self.t0) / jnp.where(self.t1 == self.t0, 1.0, self.t1 - self.t0)
-        return self.y0 + self.dense.change(share - jax.lax.stop_gradient(jnp.minimum(share, 0.0)))
+        elapsed = t0 - self.lag - self.t0
+        elapsed -= jax.lax.stop_gradient(jnp.minimum(elapsed, 0.0))
+        return self.y0 + self.dense.change(elapsed / jnp.where(self.t1 == self.t0, 1.0, self.t1 - self.t0))
 
 
 class Solver(diffrax.AbstractSolver):
@@ -143,7 +147,8 @@ def _step(setup: Setup, t0: Array, t1: Array, y0: Array, state: SolverState) -> 
     else:
         (y1, error, dense), slope = explicit()
         result = diffrax.RESULTS.where(state.is_stiff, diffrax.RESULTS.dt_min_reached, result)
-    excess = _largest(error / (scales.floor + jnp.maximum(jnp.abs(y0), jnp.abs(y1)))) / scales.tolerance
+    floors, prevalence = _floors(setup, jax.lax.stop_gradient(y0), state.is_stiff)
+    excess = _largest(error / (floors + jnp.maximum(jnp.abs(y0), jnp.abs(y1)))) / scales.tolerance
     ends, none = jnp.stack([t0, t1]), jnp.zeros(0, dtype=bool)
     verdict = Verdict(
         excess <= 1, jnp.full((), np.inf), jnp.zeros(()), y1, y1, state.regime, jnp.array(False), none
@@ -159,8 +164,11 @@ def _step(setup: Setup, t0: Array, t1: Array, y0: Array, state: SolverState) -> 
             excess <= 1,
             scales=scales,
         )
+    # A trough takes many steps, which is less of a sign of stiffness.
+    short = _SHORT_STEP * jnp.where(trough_floor(scales.floor, prevalence) < scales.floor, 0.2, 1.0)
+    longest = jnp.minimum(verdict.longest, jnp.where(prevalence == 0, _IDLE_STEP * scales.span, np.inf))
     state = SolverState(
-        state.short_steps + ((excess > 0.01) & (length < _SHORT_STEP * scales.span)),
+        state.short_steps + ((excess > 0.01) & (length < short * scales.span)),
         state.switches + verdict.switched,
         verdict.regime,
         state.signs and state.signs.after(ends, y0, dense, verdict, np.asarray(setup.people), scales),
@@ -170,8 +178,24 @@ def _step(setup: Setup, t0: Array, t1: Array, y0: Array, state: SolverState) -> 
         and state.highest.after(ends, y0[: switching.coupled], dense, setup.watch, scales.span),
         slope,
     )
-    judgement = (excess, verdict.accept, verdict.longest, verdict.shift)
+    judgement = (excess, verdict.accept, longest, verdict.shift)
     return verdict.after, judgement, {"y0": y0, "dense": dense, "lag": setup.lag}, state, result
+
+
+def _floors(setup: Setup, y: Array, is_stiff: Array) -> tuple[Any, Any]:
+    """The error floor of each row, and the highest infected compartment.
+
+    One that starts with cases has a floor of its own, so that a rare strain is followed beside a common one.
+    """
+    floor, infected = setup.scales.floor, setup.infected
+    if not infected.any():
+        return floor, np.inf
+    sizes = jnp.where(infected, jnp.abs(y[: infected.size]), 0.0)
+    prevalence = jnp.max(sizes)
+    levels = jnp.where(setup.seeded, sizes, infected * prevalence)
+    if setup.switching.coupled > MAX_INVERTED:  # GMRES cannot resolve rows so far below the others
+        levels *= ~is_stiff
+    return trough_floor(floor, jnp.pad(levels, (0, y.size - infected.size))), prevalence
 
 
 class Controller(diffrax.AbstractStepSizeController):

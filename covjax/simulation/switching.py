@@ -21,7 +21,7 @@ from covjax.model.jaxprs import pruned
 from covjax.model.switches import Switches
 from covjax.simulation.equations import Equations
 from covjax.simulation.margins import Margins, Scales, first_crossing, measure
-from covjax.simulation.precision import instant
+from covjax.simulation.precision import instant, output_lag
 from covjax.simulation.sliding import Regime, mixed_rates
 
 # Swings about a threshold are followed until they are this many times its noise.
@@ -117,7 +117,8 @@ class Switching:
     ) -> tuple[Array, Array, Margins, _Due | None]:
         """Whether the step stands, the longest next step, and the margins and what is due at its end."""
         secant = jnp.where(accurate & (length > 0), (states[1] - states[0]) / length, 0.0)[: self.coupled]
-        both = jax.vmap(lambda t, y: measure(switches, t, y[: self.coupled], regime, scales, secant))(
+        exact = self.events.settings if self.events else 0
+        both = jax.vmap(lambda t, y: measure(switches, t, y[: self.coupled], regime, scales, secant, exact))(
             times, states
         )
         start, end = (jax.tree.map(lambda pair, k=k: pair[k], both) for k in (0, 1))
@@ -152,43 +153,47 @@ class Switching:
     def _act(self, t: Array, verdict: Verdict, due: _Due, now: Margins, scales: Scales) -> Verdict:
         """Do the first thing that is due."""
         (regime, clock), y = jax.lax.stop_gradient((verdict.regime, t)), verdict.before
-        shift, fired, busy = jnp.zeros(()), verdict.fired, jnp.asarray(False)
+        shift, fired, stale = jnp.zeros(()), verdict.fired, jnp.any(due.stale)
+        crosses = ~stale & jnp.any(due.crossing)
+        busy = stale | crosses
+        event = _first((now.occurrences > regime.counted) & ~busy) if self.events else fired
         if self.switches.size:
-            stale = jnp.any(due.stale)
-            crosses = ~stale & jnp.any(due.crossing)
             returns = ~stale & ~crosses & ~jnp.any(due.events)
             chosen = _first(jnp.where(crosses, due.crossing, due.returning & returns))
             on_threshold = chosen & (regime.leader < 0)
-            shift, y = self._arrive(t, y, regime, on_threshold & crosses, now, scales)
+            shift, y = self._arrive(t, y, regime, on_threshold & crosses, event, now, scales)
             regime = jax.jit(self._cross)(clock, regime, on_threshold, crosses, now, scales)
             regime = _end_slides(regime, chosen & ~on_threshold, due.stale, now)
-            busy = stale | crosses
         if self.events:
-            chosen = _first((now.occurrences > regime.counted) & ~busy)
-            fired = chosen & ~(self.events.once & (regime.fired > 0))
+            fired = event & ~(self.events.once & (regime.fired > 0))
+            counted = jnp.where(event, self.events.counted(regime.counted, now.occurrences), regime.counted)
             regime = regime._replace(
-                counted=jnp.where(
-                    busy, regime.counted, jnp.minimum(regime.counted + chosen, now.occurrences)
-                ),
+                counted=jnp.where(busy, regime.counted, jnp.minimum(counted, now.occurrences)),
                 fired=regime.fired + fired,
                 # After an event, a threshold that is crossed again is no sign of sliding.
                 crossed=jnp.where(jnp.any(fired), -np.inf, regime.crossed),
             )
-        after = y + self.events.jump(t, y[: self.coupled], fired) if self.events else y
+        after = y + self.events.jump(t + shift, y[: self.coupled], fired) if self.events else y
         return Verdict(verdict.accept, jnp.zeros(()), shift, y, after, regime, jnp.asarray(True), fired)
 
     def _arrive(
-        self, t: Array, y: Array, regime: Regime, chosen: Array, now: Margins, scales: Scales
+        self, t: Array, y: Array, regime: Regime, chosen: Array, event: Array, now: Margins, scales: Scales
     ) -> tuple[Array, Array]:
-        """The shift of time and the state, with the first and second derivatives of the switch's own."""
+        """The shift of time and the state, with the first and second derivatives of the switch's own.
+
+        An `event` goes back to its own time, since another of the same instant may have been crossed last.
+        """
         speed = jnp.where(jnp.any(chosen), jnp.sum(jnp.where(chosen, -_SIDES * now.slopes, 0.0)), 1.0)
 
         def newton(t: Array, y: Array) -> Array:
             gaps = self.switches(t, y[: self.coupled], regime.modes).gaps
             gap = jnp.sum(jnp.where(jnp.any(chosen, axis=0), gaps, 0.0))
+            if self.events:
+                late = self.events.lateness(t, y[: self.coupled])
+                gap += jnp.sum(jnp.where(event & (jnp.abs(late) <= output_lag(t, scales.span)), late, 0.0))
             return (jax.lax.stop_gradient(gap) - gap) / speed
 
-        motion = jnp.where(jnp.any(chosen), now.rates, 0.0)
+        motion = jnp.where(jnp.any(chosen) | jnp.any(event), now.rates, 0.0)
         shift = newton(t, y)
         y += shift * self.rates(t + shift / 2, (y + shift / 2 * motion)[: self.coupled], regime)
         rest = newton(t + shift, y)

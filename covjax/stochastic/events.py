@@ -69,20 +69,21 @@ def fire_due(chain: Chain, before: Fired, t: Array, position: Array, instant: Ar
         change = rounding.events.jump(t, x, fires)
         return jnp.where(np.pad(chain.is_people, (0, change.size - chain.size)), whole(change), change)
 
-    def look(now: Fired) -> tuple[Fired, Array]:
+    def look(now: Fired) -> tuple[Fired, Array, Array]:
         counts, (seen, spent) = _occurrences(chain, t + instant, now.x), now.memory
         due = (counts > seen) & ~spent & (now.failure == 0)
-        return now._replace(memory=Memory(jnp.where(due, seen, counts), spent)), due
+        return now._replace(memory=Memory(jnp.where(due, seen, counts), spent)), due, counts
 
-    def fire(carried: tuple[Fired, Array, Array]) -> tuple[Fired, Array, Array]:
-        now, due, rounds = carried
+    def fire(carried: tuple[Fired, Array, Array, Array]) -> tuple[Fired, Array, Array, Array]:
+        now, due, counts, rounds = carried
         fires = due & (jnp.cumsum(due, axis=0) == 1)
         u = sampling.uniform(sampling.stream(position, rounds))
         change = jax.vmap(jump, in_axes=-1, out_axes=-1)(t, now.x, fires, u)
         x = now.x + change[: chain.size]
         failure = jnp.where(jnp.any(chain.is_people[:, None] & (x < 0), axis=0), steps.NEGATIVE, now.failure)
         failure = jnp.where(jnp.any(due, axis=0) & (rounds >= _MAX_AT_ONCE), steps.ENDLESS_EVENTS, failure)
-        memory = Memory(now.memory.seen + fires, now.memory.spent | (fires & events.once[:, None]))
+        seen = jnp.where(fires, events.counted(now.memory.seen, counts), now.memory.seen)
+        memory = Memory(seen, now.memory.spent | (fires & events.once[:, None]))
         return *look(Fired(memory, x, now.gains + change[chain.size :], failure)), rounds + 1
 
     return jax.lax.while_loop(lambda carried: jnp.any(carried[1]), fire, (*look(before), jnp.zeros((), int)))[

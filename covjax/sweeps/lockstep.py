@@ -19,8 +19,8 @@ from covjax.model.evaluator import Values
 from covjax.model.expression import Expression
 from covjax.simulation.equations import coupled_start, equations_of, with_settings
 from covjax.simulation.margins import Scales
-from covjax.simulation.precision import error_floor, inside, negative_below, output_lag
-from covjax.simulation.rosenbrock import MAX_ELIMINATED, rosenbrock_step
+from covjax.simulation.precision import error_floor, inside, negative_below, output_lag, trough_floor
+from covjax.simulation.rosenbrock import MAX_ELIMINATED, MAX_INVERTED, rosenbrock_step
 from covjax.simulation.runge_kutta import Rows, dop853, explicit_step, total, unrolled_step
 from covjax.simulation.sliding import Regime
 from covjax.simulation.solve import MAX_STEPS
@@ -159,6 +159,8 @@ def integrate_chunk(
     lowest = negative_below(start[people] + 1e-6 * jnp.sum(start[people], axis=0), floor, tolerance)
     finish = horizon + output_lag(horizon, horizon) if chunk.is_watched else horizon
     unroll = coupled <= _SMALL and not chunk.is_watched
+    # GMRES cannot resolve rows that are far below the others.
+    infected = [] if stiff and coupled > MAX_INVERTED else dynamics.structure(model).infected_slots
 
     def advance(now: _LoopState) -> _LoopState:
         t, y, active = now.t, now.y, now.proposal > 0
@@ -173,7 +175,7 @@ def integrate_chunk(
         def field(time: Runs, state: Any) -> Any:
             return chunk.field(clock(time), state, now.regime)
 
-        def scaled(error: Rows, before: Rows, after: Rows) -> Rows:
+        def scaled(error: Rows, before: Rows, after: Rows, floor: Rows) -> Rows:
             return error / (floor + jnp.maximum(jnp.abs(before), jnp.abs(after)))
 
         after: Any
@@ -184,7 +186,10 @@ def integrate_chunk(
             after, errors = unrolled_step(dop853(), field, t, h, y, coupled)
         else:
             after, errors, _ = explicit_step(dop853(), field, t, h, y, coupled)[0]
-        error = _squares(jax.tree.map(scaled, errors, y, after)) / tolerance**2
+        error = (
+            _squares(jax.tree.map(scaled, errors, y, after, _floors(y, floor, start, infected)))
+            / tolerance**2
+        )
         if chunk.is_watched:
             after, error = jnp.where(h == 0, y, after), jnp.where(h == 0, 0.0, error)
         accurate = active & (error <= 1)
@@ -239,6 +244,17 @@ def integrate_chunk(
     totals = list(last.y[coupled : coupled + len(wanted.totals)])
     peak_times = [jnp.minimum(time, horizon) for time in last.peak_times]
     return Outcome(finals, totals, last.peaks, peak_times, finished, valid, last.negative)
+
+
+def _floors(y: Any, floor: Runs, start: Rows, infected: list[int]) -> Any:
+    """For each row of `y`. In a trough, an infected one follows its own level if seeded, else the highest."""
+    if isinstance(y, list):
+        highest = functools.reduce(jnp.maximum, [jnp.abs(y[row]) for row in infected], 0 * floor)
+        levels = {row: jnp.where(start[row] > 0, jnp.abs(y[row]), highest) for row in infected}
+        return [trough_floor(floor, levels[row]) if row in levels else floor for row in range(len(y))]
+    is_infected = np.isin(np.arange(len(y)), infected)[:, None]
+    sizes, seeded = jnp.abs(y) * is_infected, jnp.pad(start > 0, ((0, len(y) - len(start)), (0, 0)))
+    return trough_floor(floor, jnp.where(seeded, sizes, is_infected * jnp.max(sizes, axis=0)))
 
 
 def _growth(squared_error: Runs) -> Runs:

@@ -88,6 +88,27 @@ def test_strata_events_and_knots(load_text):
     assert set(np.round(ours["cut"], 6)) == {0, 0.8, 0.1}
 
 
+RESTARTED = """
+horizon = 100
+[compartments]
+V = 0
+[parameters]
+first = 3
+gap = 7
+[flows]
+waning = {{ from = "V", rate = "V / 100" }}
+[events]
+round = {{ at = "first", every = "gap", to = "V", amount = 100 }}
+review = {{ at = 40, set = {{ {} = 61 }} }}
+"""
+
+
+def test_a_campaign_that_an_event_starts_afresh(load_text):
+    assert_reproduced(load_text(RESTARTED.format("first")))
+    with pytest.raises(covjax.InputError, match="`every` depends on gap, which an event sets"):
+        load_text(RESTARTED.format("gap")).to_sbml()
+
+
 def test_what_is_exported_reads_back(load_text, tmp_path):
     study = load_text(EVERYTHING)
     (tmp_path / "model.xml").write_text(study.to_sbml(), encoding="utf-8")

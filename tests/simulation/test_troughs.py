@@ -1,0 +1,79 @@
+"""Infection that falls far below one case and grows again. Right values are SciPy's, in the log of I."""
+
+import jax
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import covjax
+
+MEASLES = """
+horizon = 14600
+[compartments]
+S = 999999
+I = 1
+[parameters]
+beta = 1.5
+[flows]
+births = { to = "S", rate = "1e6 / 25550" }
+infection = { from = "S", to = "I", rate = "beta * S * I / 1e6" }
+recovery = { from = "I", rate = "0.2 * I" }
+deaths = { from = "S", rate = "S / 25550" }
+"""
+
+STRAINS = """
+horizon = 1000
+[compartments]
+common = 1000
+rare = 1
+[parameters]
+turn = 500
+[flows]
+births = { to = "common", rate = "0.1 * common", infection = true }
+deaths = { from = "common", rate = "0.1 * common" }
+spread = { to = "rare", rate = "where(t > turn, 0.6, 0) * rare", infection = true }
+recovery = { from = "rare", rate = "0.3 * rare" }
+"""
+
+SEEDED = """
+[compartments]
+S = 1e5
+I = 0
+[parameters]
+seed = 0
+[flows]
+infection = { from = "S", to = "I", rate = "0.3 * S * I / 1e5" }
+recovery = { from = "I", rate = "0.1 * I" }
+[events]
+arrival = { at = 200, to = "I", amount = "seed" }
+"""
+
+
+def susceptible_at_the_end(beta):
+    def field(t, y):
+        return [(1e6 - y[0]) / 25550 - beta * y[0] * np.exp(y[1]) / 1e6, beta * y[0] / 1e6 - 0.2]
+
+    return solve_ivp(field, (0, 14600), [999999, 0], "DOP853", rtol=1e-11, atol=1e-11, max_step=5).y[0, -1]
+
+
+def test_later_waves_come_on_time(load_text):
+    study, betas = load_text(MEASLES), [0.6, 1.5, 3.0]
+    right = [susceptible_at_the_end(beta) for beta in betas]
+    runs = [covjax.simulate(study.model.replace(beta=beta), horizon=14600) for beta in betas]
+    assert [float(run["S"][-1]) for run in runs] == pytest.approx(right, rel=1e-5)
+    assert covjax.sweep(study, vary={"beta": betas}, measures="final:S")["final:S"] == pytest.approx(
+        right, rel=1e-5
+    )
+
+
+def test_a_rare_strain_is_followed_beside_a_common_one(load_text):
+    study = load_text(f'infected = ["common", "rare"]\n{STRAINS}')
+    assert float(covjax.simulate(study.model, horizon=1000)["rare"][-1]) == pytest.approx(1, rel=1e-3)
+    swept = covjax.sweep(study, vary={"turn": [500]}, measures="final:rare")
+    assert swept["final:rare"] == pytest.approx([1], rel=1e-3)
+
+
+def test_the_gradient_by_a_seed_of_zero(load_text):
+    model = load_text(SEEDED).model
+    slope = jax.grad(lambda seed: covjax.simulate(model.replace(seed=seed), horizon=300)["I"][-1])(0.0)
+    assert slope == pytest.approx(np.exp(0.2 * 100), rel=1e-6)
