@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from covjax.core.errors import InputError, unknown
-from covjax.data.grid import pick
+from covjax.data.grid import distinct, pick, texts
 from covjax.data.line_lists import Columns, identifies, may_be_summed
 from covjax.data.numbers import NumberReader
 from covjax.data.selection import Selection
@@ -46,9 +46,11 @@ def case_values(
             notes += [f"The count of rows was used as {quoted(name)}."] * (name != COUNT)
         elif found in columns.measures and may_be_summed(found):
             read = numbers.read(found, pick(sheet.column(found), rows), lambda i: sheet.place(rows[i]))
-            if blank := int(np.isnan(read).sum()):
+            dictionary, codes = distinct(pick(sheet.column(found), rows))
+            is_withheld = np.array([text.startswith(("<", "≤")) for text in texts(dictionary)])[codes]
+            if blank := int(np.sum(np.isnan(read) & ~is_withheld)):
                 notes.append(f"{name}: {counted(blank, 'row')} with no number added nothing.")
-            values[name] = np.nan_to_num(read)
+            values[name] = np.where(is_withheld, np.nan, np.nan_to_num(read))
         else:
             raise InputError(
                 f"column {quoted(found)} describes each case, and cannot be added up. Use the column "

@@ -11,6 +11,7 @@ WEEK = {"week", "weeks", "wk", "semaine", "semana", "woche", "kw", "meldewoche",
 MONTH = {"month", "months", "mois", "mes", "monat", "ወር"}
 QUARTER = {"quarter", "qtr", "trimestre", "quartal"}
 YEAR = {"year", "years", "yr", "annee", "ano", "jahr", "efy", "ዓመት", "አመት"}
+SEASON = {"season", "saison", "temporada", "fy"}
 HOUR = {"hour", "hours"}
 PERIOD = {"period", "periode", "periodo", "pe"}
 FISCAL = {"budget", "fiscal", "efy", "በጀት", "የበጀት"}
@@ -70,7 +71,9 @@ def names_birth(heading: str) -> bool:
 def end_named(heading: str) -> str | None:
     """Which end of a period the dates under a heading are: "start", "end" or `None`."""
     text = " ".join(terms(heading))
-    start = says(heading, _START) or re.search(r"\b(week of|month of|first day|w c)\b", text)
+    start = says(heading, _START) or re.search(
+        r"\b(week of|month of|semaine du|semana del?|woche vom|first day|w c)\b", text
+    )
     end = says(heading, _END) or re.search(r"\b(last day|w e)\b", text)
     if bool(start) == bool(end) or says(heading, _ONSET):
         return None

@@ -15,9 +15,15 @@ from covjax.data.line_lists import Columns, is_personal, line_list_error
 from covjax.data.numbers import NumberReader, is_missing, mostly_numbers, to_number
 from covjax.data.options import COUNT_HINT, ReadOptions
 from covjax.data.periods import Periods, distinct_times, settle, with_absent
-from covjax.data.repeats import refuse_overlap, refuse_several, repeat_groups, without_copies
+from covjax.data.repeats import (
+    refuse_overlap,
+    refuse_several,
+    refuse_wrong_year,
+    repeat_groups,
+    without_copies,
+)
 from covjax.data.selection import Selection, add_up_provinces
-from covjax.data.stray_rows import rows_with_time, rows_with_values
+from covjax.data.stray_rows import refuse_outline, rows_with_time, rows_with_values
 from covjax.data.table import Data, usual_step
 from covjax.data.time_columns import RowTimes, find_times
 from covjax.data.totals import by_time, parts_added, without_partial_totals
@@ -63,6 +69,8 @@ def read_long(sheet: Sheet, request: Request) -> Data:
     timed = rows_with_time(sheet, times, notes)
     selection = Selection(sheet, timed, of_cases)
     request.narrow(selection)
+    for name in selection.used if not of_cases else ():
+        refuse_outline(sheet, timed, name)
     if options.dates == "end" and distinct_times(times, selection.rows)[0].overlap() is not None:
         times = replace(times, first=None, period="day")
     if not of_cases:
@@ -95,6 +103,7 @@ def _read_reports(
             raise line_list_error(columns)
         refuse_several(selection, labels, groups)
     refuse_overlap(selection, labels, times, periods)
+    refuse_wrong_year(selection, times)
     values = {
         wanted: numbers.read(name, pick(sheet.column(name), rows), lambda i: sheet.place(rows[i]))
         for wanted, name in request.choose(numeric, labels).items()

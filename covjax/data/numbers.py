@@ -27,10 +27,10 @@ _SIMPLE = re.compile(r"-?[0-9]{1,20}([.,][0-9]{1,20})?")
 _EXPONENT = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)[eE][-+]?\d+", re.ASCII)
 _WRITTEN = {
     mark: re.compile(
-        rf"[-+]?((\d+|[1-9]\d{{0,2}}(([{group} ']\d{{3}})+|(,\d\d)+,\d{{3}}))([{mark}]\d*)?|[{mark}]\d+)",
+        rf"[-+]?((\d+|[1-9]\d{{0,2}}(([{group} ']\d{{3}})+{lakhs}))([{mark}]\d*)?|[{mark}]\d+)",
         re.ASCII,
     )
-    for mark, group in (".,", ",.")
+    for mark, group, lakhs in ((".", ",", r"|(,\d\d)+,\d{3}"), (",", ".", ""))
 }
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 _ACCOUNTING = re.compile(r"\([\d., ]+\)|[\d., ]+-")
@@ -112,6 +112,8 @@ class NumberReader:
         values = self._read_plain(cells)
         if values is None:
             values = self._read_each(name, cells, place)
+        if any(text.casefold() == "nil" for text in sample(cells)):
+            self.notes.append(f"{name}: 'nil' was read as missing. If it means no cases, write 0.")
         negative = values < 0
         if negative.any() and np.isin(values[negative], _SENTINELS).all():
             count = counted(int(negative.sum()), "cell")
@@ -177,10 +179,14 @@ class NumberReader:
         whole = [abs(int(text)) for text in labels if re.fullmatch(r"-?[0-9]{1,18}", text)]
         counts_below_1000 = bool(whole) and 10 <= max(whole) < 1000
         if len(self._marks_elsewhere) == 1:
-            return next(iter(self._marks_elsewhere))
-        if mark == "." and self.separator != ";" and not counts_below_1000:
+            (elsewhere,) = self._marks_elsewhere
+            # Beside 870 and 987, 1.350 is no small fraction, however the other columns are written.
+            largest = max(abs(to_number(each[0], each[1])) for _, each in doubtful)
+            if elsewhere != mark or not whole or np.median(whole) < 20 * largest:
+                return elsewhere
+        elif mark == "." and self.separator != ";" and not counts_below_1000:
             return "."
-        if (mark == "," and self.separator == ",") or (counts_below_1000 and self.separator != ","):
+        elif (mark == "," and self.separator == ",") or (counts_below_1000 and self.separator != ","):
             self.notes.append(
                 f"{name}: {match[0]} was read as {match[0].replace(mark, '')}, with a thousands mark. "
                 f"If that is a decimal mark, use {option_hint('decimal', mark)}."

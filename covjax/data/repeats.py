@@ -107,3 +107,23 @@ def refuse_overlap(selection: Selection, labels: list[str], times: RowTimes, per
         f"the periods {periods.describe(index)} and {periods.describe(index + 1)} of "
         f"{quoted(times.columns[0])} overlap, so their days would count twice. {fix}."
     )
+
+
+def refuse_wrong_year(selection: Selection, times: RowTimes) -> None:
+    """Rows that run on through New Year while their year stays, as a season's or a date's year does."""
+    if times.period not in ("week", "month") or len(selection.rows) < 3:
+        return
+    parts = repeat_groups(selection, np.zeros(len(selection.rows), dtype=int))
+    order = np.argsort(parts, kind="stable")
+    rows, is_within = selection.rows[order], np.diff(parts[order]) == 0
+    steps = np.diff(times.values[rows]).astype(np.int64)
+    forwards = np.sign(np.sum(np.sign(steps[is_within])))
+    step = 7 if times.period == "week" else 31
+    falls = is_within & (np.abs(forwards * steps + 365 - step) <= 8)
+    if falls.any() and np.mean(np.abs(steps[is_within]) <= step) >= 0.5:
+        before, after = rows[np.argmax(falls) :][:2]
+        raise InputError(
+            f"{selection.sheet.place(after)} seems to follow on from the row before, but ends on "
+            f"{times.values[after]} and that on {times.values[before]}. Around New Year, give each "
+            f"{times.period} its own year, and not that of its season or of one of its days."
+        )

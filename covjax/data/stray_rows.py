@@ -37,8 +37,37 @@ def rows_with_time(sheet: Sheet, times: RowTimes, notes: list[str]) -> np.ndarra
         if mistyped and (sheet.private or any(map(is_number, row))) and "total" not in text.lower():
             cell = f"the cell under {quoted(times.columns[0])}" if sheet.private else quoted(text)
             raise InputError(f"{sheet.place(index)}: {cell} is not a time like the others. Correct it.")
+    inner = untimed[(first < untimed) & (untimed < last)]
+    are_many = not sheet.private and len(inner) >= max(2, timed.sum() / 2)
+    if are_many and all(_continues(sheet, index, column) for index in inner[:20]):
+        raise _left_blank(sheet, inner[0], times.columns[0])
     _note_skipped(sheet, untimed, "time", notes)
     return np.flatnonzero(timed)
+
+
+def refuse_outline(sheet: Sheet, rows: np.ndarray, name: str) -> None:
+    """A pivot table names each group in its first row only, so choosing by that name would lose the rest."""
+    if not sheet.column(name).null_count:
+        return
+    cells = pick(sheet.column(name), rows)
+    named = cells.drop_null()
+    if cells[0].is_valid and cells.null_count >= len(named) == len(named.unique()):
+        raise _left_blank(sheet, rows[np.argmin(cells.is_valid().to_numpy())], name)
+
+
+def _continues(sheet: Sheet, index: int, column: int) -> bool:
+    """Whether a row has a label and a number like any other, and only its time is left out."""
+    row = sheet.grid.row(index)
+    labels = [cell for cell in row if cell and not is_number(cell)]
+    is_sum = _is_total(sheet, index) or any("total" in label.lower() for label in labels)
+    return not row[column] and bool(labels) and any(map(is_number, row)) and not is_sum
+
+
+def _left_blank(sheet: Sheet, index: int, name: str) -> InputError:
+    return InputError(
+        f"{sheet.place(index)}: {quoted(name)} is blank, and seems to mean the value above, as in a pivot "
+        "table. Repeat that value in every row."
+    )
 
 
 def _has_other_headings(row: list[str], sheet: Sheet) -> bool:

@@ -16,7 +16,7 @@ from covjax.data.headings import names_model_time, names_time
 from covjax.data.numbers import NumberReader, is_missing, mostly_numbers
 from covjax.data.options import ReadOptions, option_hint
 from covjax.data.readings import check_calendars, join_ends, read_columns
-from covjax.data.spellings import looks_like_date
+from covjax.data.spellings import looks_like_date, spell
 from covjax.data.table import Period
 from covjax.data.week_numbers import ethiopian_by_weeks
 from covjax.data.wording import find_name, listed, quoted
@@ -61,6 +61,7 @@ def find_times(sheet: Sheet, options: ReadOptions, numbers: NumberReader, notes:
 
 def _date_columns(sheet: Sheet, samples: dict[str, list[str]], options: ReadOptions) -> list[DateColumn]:
     chosen = options.time_column
+    samples = {name: seen for name, seen in samples.items() if not _are_seasons(name, seen, options)}
     spelled = [name for name, seen in samples.items() if _mostly_dates(seen)]
     headed = [name for name, seen in samples.items() if name in spelled or _spelled_out(name, seen)]
     compact = [
@@ -84,6 +85,17 @@ def _date_columns(sheet: Sheet, samples: dict[str, list[str]], options: ReadOpti
         check_fiscal_year(parts)
     usable = parts and not (columns and parts.convention.fiscal) and set(names).isdisjoint(parts.names)
     return [*columns, parts] if parts and usable else columns
+
+
+def _are_seasons(name: str, cells: list[str], options: ReadOptions) -> bool:
+    """Whether each is a year and the next, as 2022/23 is, and so no week or month."""
+    if options.date_order or headings.order_named(name) or not _mostly_dates(cells[:5]):
+        return False
+    dates = [ends[0] for text in cells if (ends := spell(text))]
+    is_named = headings.says(name, headings.YEAR, headings.SEASON)
+    return (is_named or len(set(dates)) > 1) and all(
+        date.form == "pair" and date.parts[1] == (date.year + 1) % 100 for date in dates
+    )
 
 
 def _spelled_out(name: str, cells: list[str]) -> bool:
@@ -161,6 +173,11 @@ def _from_numbers(
     if len(vast := np.flatnonzero(np.abs(times) > _LARGEST_TIME)):
         raise InputError(f"{sheet.place(vast[0])}: {times[vast[0]]:g} is too large to be a time. Correct it.")
     unit = _unit(name, samples[name], times[~np.isnan(times)])
+    if unit in _IN_A_YEAR and np.any(times % 1 > 0) and np.nanmin(times) >= 1900 and np.nanmax(times) <= 2200:
+        raise InputError(
+            f"{quoted(name)} seems to join a year and a {unit} by a point, as in {np.nanmin(times):g}. "
+            f"Write them like {'2022-W05' if unit == 'week' else '2022-05'}, or in two columns."
+        )
     if unit in ("week", "month", "year"):
         notes.append(f"{quoted(name)} counts {unit}s, which a fit converts to the study's time unit.")
     if unit in _IN_A_YEAR:
@@ -192,7 +209,11 @@ def _unit(name: str, cells: list[str], times: np.ndarray) -> str | None:
 
 def _no_time(samples: dict[str, list[str]], private: bool) -> InputError:
     for name, seen in samples.items():
-        if seen and (names_time(name) or len(samples) == 1) and not mostly_numbers(seen):
+        if (
+            seen
+            and (names_time(name) or headings.says(name, headings.SEASON) or len(samples) == 1)
+            and not mostly_numbers(seen)
+        ):
             return InputError(
                 f"column {quoted(name)} holds {'text' if private else quoted(seen[0])}, which is not a "
                 "whole date, a week or a number. Write dates like 2020-03-13, or name another column with "

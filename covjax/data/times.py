@@ -66,6 +66,7 @@ def parse_dates(labels: list[str], given: Convention, *, what: str, cite: Cite, 
         raise InputError(f"days, weeks or months are mixed ({examples}). Keep one kind.")
     if len(backwards := np.flatnonzero(last < first)):
         raise InputError(f"{cite(int(backwards[0]))} ends before it begins. Correct it.")
+    _check_not_swapped(spelled, how, cite)
     if given.calendar is None and how.calendar == "gregorian":
         _check_not_ethiopian(spelled, how, what, notes)
     if how.calendar == "ethiopian" and spelled:
@@ -167,6 +168,22 @@ def _check_not_ethiopian(spelled: Spelled, how: Convention, what: str, notes: li
         raise InputError(
             f"the dates in {what} are a week apart in the Ethiopian calendar, but unevenly spaced in the "
             f"Gregorian. Say which they are with {fix}."
+        )
+
+
+def _check_not_swapped(spelled: Spelled, how: Convention, cite: Cite) -> None:
+    """A spreadsheet set for another country makes dates of the days up to 12, and leaves the rest as text."""
+    typed = [(index, s) for index, s in spelled if s.form == "day"]
+    left = [(index, s) for index, s in spelled if s.form in ("triple", "dotted")]
+    if not (typed and left) or any(s.parts[2] > 12 for _, s in typed):
+        return
+    swapped = [(index, s._replace(parts=(s.parts[0], s.parts[2], s.parts[1]))) for index, s in typed]
+    days, others = _all_days(typed + left, how), _all_days(swapped + left, how)
+    if days is not None and others is not None and np.ptp(others) + 20 < np.ptp(days):
+        odd = next(index for index, s in typed if s.parts[1] != s.parts[2])
+        raise InputError(
+            f"{cite(odd)} seems to have its day and month swapped by a spreadsheet, which left "
+            f"{cite(left[0][0])} as text. Import the original file again, with its dates as text."
         )
 
 

@@ -1,5 +1,6 @@
 """Adding up the groups of a column, none of which may be a total of the others."""
 
+import re
 from collections.abc import Iterable
 
 import numpy as np
@@ -8,10 +9,12 @@ from covjax.core.errors import InputError
 from covjax.data.options import option_hint, where_hint
 from covjax.data.repeats import repeat_groups
 from covjax.data.selection import ADD_UP, Selection
-from covjax.data.wording import TOTALS, counted, fold_value, listed, quoted
+from covjax.data.wording import TOTALS, counted, fold_value, listed, quoted, without_accents
 
 # A total may hold a few cases of no known group, or be revised at another time than its parts.
 _TOLERANCE = 0.02
+_SUBTOTAL = re.compile(r"\b(sub|sous)[- ]?totals?\b|\btotals?:?$")
+_LIKE_A_TOTAL = re.compile(r"(totals?|totale|all|national|ensemble|tous|toutes|todos|todas)\b")
 
 
 def parts_added(
@@ -27,18 +30,34 @@ def parts_added(
         for other, (names, others) in groups.items():
             if other != name:
                 cells = np.unique(cells * len(names) + np.tile(others, passes), return_inverse=True)[1]
-        named = [i for i, label in enumerate(labels) if fold_value(label) in TOTALS and len(labels) > 1]
+        named = _named_totals(labels, np.tile(codes, passes), columns)
         found = (_total(np.tile(codes, passes), cells, values) for values in columns)
         total = named[0] if named else next((group for group in found if group is not None), None)
         if total is not None:
             raise InputError(
                 f"adding up {quoted(name)} with {ADD_UP} would count {quoted(labels[total])} twice, as it "
-                "is the total of the others. "
-                f"In place of the sum, use {where_hint(name, labels[total])}."
+                "is a total of others. Remove such rows, or in place of the sum use "
+                f"{where_hint(name, labels[total])}."
             )
         shown = f": {listed([quoted(label) for label in labels])}" * (not selection.sheet.private)
         notes.append(f"Added up the rows for each {quoted(name)}{shown}.")
+    if negative := sum(int(np.sum(values < 0)) for values in columns):
+        notes.append(
+            f"The sums include {counted(negative, 'negative number')}. If that is a code for a value that is "
+            "withheld, leave those cells blank."
+        )
     return int(repeat_groups(selection, np.zeros(len(selection.rows), dtype=int)).max()) + 1
+
+
+def _named_totals(labels: list[str], groups: np.ndarray, columns: list[np.ndarray]) -> list[int]:
+    """A name that only opens like a total's, as a clinic's may, must also have the size of one."""
+    folded = [without_accents(fold_value(label)) for label in labels] if len(labels) > 1 else []
+    named = [i for i, label in enumerate(folded) if label in TOTALS or _SUBTOTAL.search(label)]
+    alike = [i for i, label in enumerate(folded) if _LIKE_A_TOTAL.match(label)]
+    if named or not 0 < len(alike) < len(labels):
+        return named
+    sizes = (np.bincount(np.isin(groups, alike), np.abs(np.nan_to_num(values))) for values in columns)
+    return alike if any(own >= 0.9 * rest > 0 for rest, own in sizes) else []
 
 
 def _total(groups: np.ndarray, cells: np.ndarray, values: np.ndarray) -> int | None:

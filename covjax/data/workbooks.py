@@ -12,10 +12,12 @@ from covjax.core import limits
 from covjax.core.errors import InputError, unknown
 from covjax.data.archives import DAMAGED_ARCHIVE, too_large_unpacked
 from covjax.data.grid import CellGrid, check_shape, grid_from_rows
+from covjax.data.headings import names_model_time
 from covjax.data.options import option_hint
 from covjax.data.wording import find_name, listed, quoted
 
 _REFERENCE = re.compile(r"([A-Za-z]*)(\d*)")
+_HEADING_ROWS = 20
 
 
 def read_workbook(members: dict[str, bytes], sheet: str | None, notes: list[str]) -> CellGrid:
@@ -49,7 +51,12 @@ def _rows_of(sheet: Any) -> list[list[Any]]:
     rows = sheet.to_python(skip_empty_area=False)
     filled = set()
     for (top, column), (bottom, _) in sheet.merged_cell_ranges or ():
-        if top < len(rows) and column < len(rows[top]) and isinstance(rows[top][column], str | dt.date):
+        if top >= len(rows) or column >= len(rows[top]):
+            continue
+        above = (row[column] for row in rows[: min(top, _HEADING_ROWS)])
+        # A merged count is that of all its rows together, but a year or a week is a label.
+        is_time = any(isinstance(cell, str) and names_model_time(cell) for cell in above)
+        if is_time or isinstance(rows[top][column], str | dt.date):
             for row in range(top + 1, min(bottom + 1, len(rows))):
                 if (row, column) in filled:
                     break

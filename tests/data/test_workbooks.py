@@ -24,6 +24,23 @@ def workbook(merge=None, **sheets):
     return content.getvalue()
 
 
+def test_a_merged_year_belongs_to_each_of_its_weeks(read):
+    data = read(
+        workbook("A2:A3", Data=[["Year", "Week", "Cases"], [2022, 51, 1], [None, 52, 2], [2023, 1, 3]])
+    )
+    assert data["Cases"].tolist() == [1, 2, 3] and str(data.time[1]) == "2023-01-01"
+
+
+def test_dates_that_a_spreadsheet_has_swapped_are_refused(read):
+    def march(date):
+        days = [date(day) if day <= 12 else f"{day}/03/2021" for day in range(8, 18)]
+        return workbook(Data=[["date", "cases"], *([day, 5] for day in days)])
+
+    assert len(read(march(lambda day: dt.date(2021, 3, day))).time) == 10
+    with pytest.raises(InputError, match="row 2: '2021-08-03' seems to have its day and month swapped"):
+        read(march(lambda day: dt.date(2021, day, 3)))
+
+
 def test_the_one_sheet_with_a_table_is_found(read):
     rows = [["Weekly bulletin"], [], *ROWS, ["Total", 2120]]
     data = read(workbook(About=[["Cases by day"], ["Version", 2]], Data=rows, Empty=[]))
