@@ -1,5 +1,6 @@
 """Turning what a user asks to vary into a design."""
 
+import functools
 import math
 import numbers
 import os
@@ -86,13 +87,22 @@ def _read_table(path: Path) -> Any:
             return pd.read_parquet(path)
         with path.open("rb") as file:
             separator = max(",;\t", key=file.readline(100_000).decode(errors="replace").count)
-        table = pd.read_csv(path, sep=separator, encoding="utf-8-sig", compression=None)
+        read = functools.partial(pd.read_csv, path, sep=separator, encoding="utf-8-sig", compression=None)
+        table = read()
         if separator == ";" and not all(map(pd.api.types.is_numeric_dtype, table.dtypes)):
-            table = pd.read_csv(path, sep=";", decimal=",", encoding="utf-8-sig", compression=None)
+            table = read(decimal=",")
+        firsts = read(header=None, skiprows=1, nrows=20) if len(table) else table
     except ValueError as error:
         raise InputError(
             f"cannot read it ({str(error).strip()[:200]}). Save it as UTF-8 CSV or Parquet."
         ) from None
+    # pandas takes fields that have no heading for the rows' names, which is right only for R's row numbers.
+    is_numbered = len(table) > 1 and list(table.index) == list(range(1, len(table) + 1))
+    if firsts.shape[1] > table.shape[1] and not (is_numbered and table.iloc[:, -1].notna().any()):
+        raise InputError(
+            "its rows have more fields than it has headings. Write decimals with a point, and end no row "
+            "with a separator."
+        )
     # pandas and R write their row numbers under an empty heading.
     return table.loc[:, ~table.columns.str.startswith("Unnamed: ")]
 

@@ -186,10 +186,8 @@ def integrate_chunk(
             after, errors = unrolled_step(dop853(), field, t, h, y, coupled)
         else:
             after, errors, _ = explicit_step(dop853(), field, t, h, y, coupled)[0]
-        error = (
-            _squares(jax.tree.map(scaled, errors, y, after, _floors(y, floor, start, infected)))
-            / tolerance**2
-        )
+        floors = _floors(y, floor, start, infected)
+        error = _squares(jax.tree.map(scaled, errors, y, after, floors)) / tolerance**2
         if chunk.is_watched:
             after, error = jnp.where(h == 0, y, after), jnp.where(h == 0, 0.0, error)
         accurate = active & (error <= 1)
@@ -213,6 +211,8 @@ def integrate_chunk(
             longest = jnp.minimum(longest, verdict.longest)
             # Steps that switches cut short are no sign that another method would do better.
             steps = now.steps + jnp.where(accurate & (h < now.proposal), max_steps / MAX_STEPS, 1.0)
+        if stiff:  # nor are those that follow a trough
+            steps = jnp.where(jnp.any(floors < floor, axis=0), now.steps + max_steps / MAX_STEPS, steps)
         higher = [
             accept & ~(top.value <= best) & (best == best) for top, best in zip(tops, now.peaks, strict=True)
         ]
@@ -228,7 +228,7 @@ def integrate_chunk(
     count, watched = len(wanted.peaks), chunk.is_watched
     rows = jnp.concatenate([start, jnp.zeros((len(wanted.totals) + count * watched, zero.size))])
     begin = _LoopState(
-        zero if watched else jnp.zeros(()),
+        zero if watched or stiff else jnp.zeros(()),
         zero,
         list(rows) if unroll and not stiff else rows,
         jnp.where(valid, horizon / 256, 0.0),

@@ -27,7 +27,7 @@ def partial_rank_correlations(inputs: np.ndarray, output: np.ndarray) -> list[In
     """
     usable = np.isfinite(output) & np.all(np.isfinite(inputs), axis=0)
     count = int(usable.sum())
-    if count < len(inputs) + 4:
+    if count < len(inputs) + 4 or np.ptp(output[usable]) <= 1e-13 * np.abs(output[usable]).max():
         return [_MISSING] * len(inputs)
     ranks = np.stack([_ranks(row[usable]) for row in (*inputs, output)]) / count
     ranks -= ranks.mean(axis=1, keepdims=True)

@@ -94,3 +94,10 @@ def test_a_studys_ranges_are_the_default_design(load_text, sir_text):
 def test_mistakes_in_the_uncertainty_table(load_text, sir_text, entry, message):
     with pytest.raises(covjax.InputError, match=message):
         load_text(f"{sir_text}[uncertainty]\n{entry}")
+
+
+@pytest.mark.parametrize("text", ["beta\n0,4\n0,5\n", "beta,gamma\n1,2,\n2,3,\n"])
+def test_draws_with_more_fields_than_headings_are_refused(tmp_path, text):
+    (tmp_path / "draws.csv").write_text(text, encoding="utf-8")
+    with pytest.raises(InputError, match="more fields than it has headings"):
+        read_draws(tmp_path / "draws.csv")

@@ -88,4 +88,5 @@ def test_prcc_intervals_cover_the_large_sample_value():
 def test_a_measure_that_never_changes_has_no_index():
     inputs = np.random.default_rng(0).random((2, 64))
     assert np.isnan(partial_rank_correlations(inputs, np.ones(64))).all()
+    assert np.isnan(partial_rank_correlations(inputs, 1 + 2e-16 * (np.arange(64) % 3))).all()
     assert np.isnan(sobol_indices([np.full(64, 0.1)], 2, 64, 0.1)).all()
