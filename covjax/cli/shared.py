@@ -113,14 +113,10 @@ def open_study(
 
     study = load(name)
     if fitted is not None:
-        from covjax.study.fitted import apply_fit, read_calibration
+        from covjax.study.fitted import apply_fit
 
         with located(f"--fitted {fitted}"):
-            calibration = read_calibration(fitted, study)
-            study = apply_fit(study, calibration)
-        if not calibration.converged:
-            doubt = "This rests on a fit that did not converge: the one that --fitted names."
-            study = dataclasses.replace(study, doubts=(doubt,))
+            study = apply_fit(study, fitted)
     if values:
         with located("--set"):
             study = with_basis(study.replace(values), values, "Set for this run.")

@@ -1,6 +1,7 @@
 """Sampling the posterior by NUTS, with BlackJAX from the `[bayes]` extra."""
 
 import importlib.util
+import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -14,8 +15,8 @@ from covjax.core.compilation import kernel, to_numpy
 from covjax.core.devices import on_all_cores
 from covjax.core.errors import missing_extra
 from covjax.fitting import likelihoods
-from covjax.fitting.approximation import TAILS, Approximation
-from covjax.fitting.coordinates import apply, spans
+from covjax.fitting.approximation import NORMAL_QUANTILE, TAILS, Approximation
+from covjax.fitting.coordinates import Axes, apply, spans
 from covjax.fitting.distribution import Distribution
 from covjax.fitting.observations import expect
 from covjax.fitting.optimisation import Best
@@ -29,6 +30,7 @@ from covjax.simulation.solve import Differentiation
 CHAINS = 4
 _WARM_UP = 300
 _MAX_R_HAT, _FEWEST_EFFECTIVE = 1.01, 400
+_NEGLIGIBLE = 7.0  # in the log of the density: a mode this far below the highest
 _MAX_FORWARD = 8  # past this many coordinates, reverse mode is the cheaper gradient
 
 
@@ -49,12 +51,20 @@ def require_extra() -> None:
 def sample(
     spec: FitSpec, best: Best, gaussian: Distribution, approximation: Approximation, count: int, seed: int
 ) -> tuple[Distribution, Posterior]:
-    """Chains start from draws of the Gaussian approximation, which also sets their scales."""
+    """Chains start from draws of the Gaussian approximation, which also sets their scales.
+
+    Where the search found other modes they start at those too, so that R-hat shows if they cannot mix.
+    """
     task, size = best.task, gaussian.centre.size
     space = _space(best, gaussian, approximation, seed)
     priors = tuple(spec.estimate[axis.name].prior for axis in task.axes)
     random = np.random.default_rng([seed, 2])
     starts = [(random.normal(size=space.shift.size), random.integers(2**31)) for _ in range(CHAINS)]
+    if modes := _other_modes(best, approximation, priors):
+        shares = np.clip((np.array(modes) - space.lower) / (space.upper - space.lower), 1e-6, 1 - 1e-6)
+        centres = np.linalg.solve(space.scale[:size, :size], (special.logit(shares) - space.shift[:size]).T).T
+        for (start, _), centre in zip(starts, itertools.cycle(centres)):
+            start[:size] = centre
     chains = on_all_cores(lambda start: to_numpy(_chain(task, space, priors, *start, int(count))), starts)
     z, divergent = (np.stack(part) for part in zip(*chains, strict=True))
     free = space.shift + z @ space.scale.T
@@ -91,6 +101,32 @@ def convergence_warnings(posterior: Posterior) -> Iterator[str]:
         yield f"{posterior.divergences} steps of the sampler diverged, so it may miss part of the posterior."
 
 
+def _other_modes(
+    best: Best, approximation: Approximation, priors: tuple[Prior | None, ...]
+) -> list[np.ndarray]:
+    """The distinct optima that have weight under the priors, the highest first; none if just the best has."""
+    if best.roughness:  # the starts ended under another penalty
+        return []
+    width = 2 * NORMAL_QUANTILE * np.linalg.norm(approximation.spread, axis=1) + 1e-4
+    points = [best.optimum.point]
+    for end in best.ends:
+        if end.converged and all(np.any(np.abs(end.point.x - point.x) > width) for point in points):
+            points.append(end.point)
+    if len(points) == 1:
+        return []
+    heights = np.array([_log_prior(best.task.axes, priors, one.x) - one.objective for one in points])
+    kept = [k for k in np.argsort(-heights) if heights[k] > np.nanmax(heights) - _NEGLIGIBLE]
+    return [] if kept == [0] else [points[k].x for k in kept]
+
+
+def _log_prior(axes: Axes, priors: tuple[Prior | None, ...], x: Any) -> Any:
+    return sum(
+        prior.log_density(axis.value(x[span.start])) + axis.log * x[span.start]
+        for prior, (axis, span) in zip(priors, spans(axes), strict=True)
+        if prior
+    )
+
+
 def _space(best: Best, gaussian: Distribution, approximation: Approximation, seed: int) -> _Space:
     size, seen = gaussian.centre.size, best.task.observations
     shares = (gaussian.draw(500 + 50 * size, seed) - gaussian.lower) / (gaussian.upper - gaussian.lower)
@@ -115,9 +151,7 @@ def _log_density(
     x = space.lower + (space.upper - space.lower) * jax.nn.sigmoid(logits)
     total = jnp.sum(jax.nn.log_sigmoid(logits) + jax.nn.log_sigmoid(-logits))
     total -= jnp.sum(x * matvec(jnp.asarray(task.penalty), x)) / 2
-    for prior, (axis, span) in zip(priors, spans(task.axes), strict=True):
-        if prior:
-            total += prior.log_density(axis.value(x[span.start])) + axis.log * x[span.start]
+    total += _log_prior(task.axes, priors, x)
     mean, _ = expect(apply(task.model, task.axes, x), seen, differentiation=mode)
     if seen.likelihood == "poisson":
         terms = likelihoods.poisson(seen.values, likelihoods.positive(mean))

@@ -176,8 +176,8 @@ class Fit(Calibration, Result):
 
     @property
     def verified(self) -> bool:
-        """Whether the search converged on a model in which no one becomes negative."""
-        return self.converged and self.non_negative
+        """Whether the search and any chains converged, on a model in which no one becomes negative."""
+        return self.converged and self.non_negative and (self.posterior is None or self.posterior.converged)
 
     def __getitem__(self, name: str) -> Estimate:
         if name not in self.estimates:

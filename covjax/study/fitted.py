@@ -4,12 +4,15 @@ import dataclasses
 import datetime as dt
 import json
 import os
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from covjax.core.errors import InputError
 from covjax.core.user_code import follows_edits
+from covjax.core.wording import listed
 from covjax.fitting.calibration import Calibration, restore
 from covjax.model import dynamics
 from covjax.model.expression import Expression
@@ -23,6 +26,8 @@ class _Stored(Calibration):
     """A fit read back, with the date of its time 0 as `Fit` has it."""
 
     origin: dt.date | None
+    doubts: tuple[str, ...]  # checks that it failed
+    cautions: tuple[str, ...]
 
 
 @follows_edits
@@ -77,7 +82,8 @@ def apply_fit(
     ]
     return dataclasses.replace(
         fitted,
-        cautions=tuple(dict.fromkeys([*fitted.cautions, *timed])),
+        cautions=tuple(dict.fromkeys([*fitted.cautions, *timed, *getattr(fit, "cautions", ())])),
+        doubts=(*fitted.doubts, *getattr(fit, "doubts", ())),
         problem=fitted.problem and problem,
         scoring=fitted.scoring and problem,
         fit=study.fit,
@@ -104,8 +110,38 @@ def read_calibration(path: str | os.PathLike[str], study: Study) -> Calibration:
         if results.get("format", 1) != 1:
             raise InputError("this covjax reads format 1. Upgrade it to read this file.")
         stored = results.get("fit") or results
-        return _Stored(**vars(restore(study.model, stored)), origin=as_date(stored.get("origin")))
+        fit, origin = restore(study.model, stored), as_date(stored.get("origin"))
+        return _Stored(**vars(fit), origin=origin, doubts=_doubts(stored), cautions=_cautions(stored))
     except InputError:
         raise
     except (AttributeError, KeyError, TypeError, ValueError):
         raise InputError(f"it holds no whole fit. {_HOW}") from None
+
+
+def _doubts(stored: Mapping[str, Any]) -> tuple[str, ...]:
+    checks = {
+        "that did not converge": stored["converged"],
+        "whose posterior's chains did not converge": (stored.get("posterior") or {}).get("converged", True),
+        "whose times seem to be wrong": stored.get("misfit") != "times",
+        "in which people become negative": stored.get("non_negative", True),
+    }
+    return tuple(f"This rests on a fit {fault}." for fault, passed in checks.items() if not passed)
+
+
+def _cautions(stored: Mapping[str, Any]) -> tuple[str, ...]:
+    """Where the estimates, which are all that later commands use, stand for little."""
+    estimates, sampled = stored.get("estimates", {}), (stored.get("posterior") or {}).get("estimates", {})
+    posterior = {name: one for name, one in sampled.items() if "time" not in one}
+    if outside := [
+        x for x, one in posterior.items() if not one["lower"] <= estimates[x]["value"] <= one["upper"]
+    ]:
+        medians = " ".join(f'--set "{name}={one["value"]:.6g}"' for name, one in posterior.items())
+        return (
+            "This uses the estimates of maximum likelihood, though the posterior rules out those of "
+            f"{listed(outside, 8)}. For the posterior's medians, add {medians}.",
+        )
+    if open_ := [name for name, one in estimates.items() if not one.get("determined", True)]:
+        return (
+            f"The data did not determine {listed(open_, 8)}. This uses one of many values that fit as well.",
+        )
+    return ()

@@ -46,3 +46,24 @@ def test_the_posterior_of_a_poisson_rate_is_the_conjugate_gamma(load_text):
     assert [rate.lower, rate.value, rate.upper] == pytest.approx(exact.ppf([0.025, 0.5, 0.975]), rel=0.04)
     assert np.mean(result.draws(4000).rate) == pytest.approx(exact.mean(), rel=0.02)
     assert "R-hat" in result._repr_html_()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("prior", ["uniform", {"normal": [1, 0.5]}])
+def test_chains_start_at_each_mode_that_the_prior_allows(load_text, prior):
+    """The rate is the square of a value that may have either sign. The search starts at the negative root."""
+    pytest.importorskip("blackjax")
+    study = load_text(
+        '[compartments]\nC = 0\n[parameters]\nroot = -3\n[flows]\narrival = { to = "C", rate = "100*root^2" }'
+    )
+    result = covjax.fit(
+        study,
+        {"day": [1, 2, 3], "cases": [890, 900, 910]},
+        observe={"cases": {"new": "arrival"}},
+        estimate={"root": {"min": -5, "max": 5, "prior": prior}},
+        likelihood="poisson",
+        samples=1500,
+    )
+    root = result.posterior.estimates["root"]
+    assert result.verified == (prior != "uniform")
+    assert (root.lower, root.upper) == pytest.approx((-3 if prior == "uniform" else 3, 3), abs=0.08)

@@ -59,6 +59,28 @@ def test_a_search_that_is_cut_short_says_so(school_file, monkeypatch, capsys):
     assert json.loads(printed.out)["converged"] is False and "did not converge" in printed.err
 
 
+@pytest.mark.parametrize(
+    ("change", "status", "warning"),
+    [
+        (lambda fit: fit["estimates"]["gamma"].update(determined=False), 0, "did not determine gamma"),
+        (lambda fit: fit.update(posterior={"converged": False}), 1, "chains did not converge"),
+        (
+            lambda fit: fit.update(posterior={"estimates": {"beta": {"value": 3, "lower": 2, "upper": 4}}}),
+            0,
+            'rules out those of beta. For the posterior\'s medians, add --set "beta=3"',
+        ),
+    ],
+)
+def test_later_commands_repeat_the_doubts_of_a_fit(
+    school_file, school_fit, tmp_path, capsys, change, status, warning
+):
+    stored = school_fit.to_dict()
+    change(stored)
+    (tmp_path / "results.json").write_text(json.dumps(stored))
+    assert run(["simulate", str(school_file), "--fitted", str(tmp_path), "--json"]) == status
+    assert warning in " ".join(json.loads(capsys.readouterr().out)["warnings"])
+
+
 def test_a_fit_reaches_the_model_and_the_problem(school, school_fit, sir):
     study = apply_fit(school, school_fit)
     assert study.model.beta == study.problem.model.beta == pytest.approx(1.669226, rel=1e-5)

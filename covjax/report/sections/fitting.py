@@ -75,7 +75,10 @@ def _findings(result: Fit, context: Context) -> Iterator[str]:
     if np.isfinite(result.r0):
         varies = any(estimate.time is not None for estimate in result.estimates.values())
         at = f" with the values of {context.when(0)}" * varies
-        if result.posterior or _determined(result):
+        if result.posterior and not result.r0_interval[0] <= result.r0 <= result.r0_interval[1]:
+            value, lower, upper = estimate(result.r0, *result.r0_interval, threshold=1)
+            yield f"R0{at} is {lower} to {upper} by the posterior. Without the priors it would be {value}."
+        elif result.posterior or _determined(result):
             yield f"R0{at} is {with_interval(result.r0, *result.r0_interval, threshold=1)}."
         else:
             value, lower, upper = estimate(result.r0, *result.r0_interval, threshold=1)
