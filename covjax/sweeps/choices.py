@@ -104,7 +104,9 @@ def _read_table(path: Path) -> Any:
             "with a separator."
         )
     # pandas and R write their row numbers under an empty heading.
-    return table.loc[:, ~table.columns.str.startswith("Unnamed: ")]
+    table = table.loc[:, ~table.columns.str.startswith("Unnamed: ")]
+    # A spreadsheet writes its empty rows as bare separators.
+    return table.dropna(how="all") if table.shape[1] > 1 else table
 
 
 def _read_choice(given: Any) -> np.ndarray | Distribution:

@@ -60,6 +60,7 @@ def test_distributions_match_scipy(ours, theirs):
         "a,b\n0.5,2\n1.5,3\n",
         "\ufeffa;b\r\n0,5;2\r\n1,5;3\r\n",
         ",a,b\n0,0.5,2\n1,1.5,3\n",
+        "a,b\n0.5,2\n1.5,3\n,\n",
         "a\tb\n0.5\t2\n1.5\t3",
     ],
 )
@@ -99,5 +100,5 @@ def test_mistakes_in_the_uncertainty_table(load_text, sir_text, entry, message):
 @pytest.mark.parametrize("text", ["beta\n0,4\n0,5\n", "beta,gamma\n1,2,\n2,3,\n"])
 def test_draws_with_more_fields_than_headings_are_refused(tmp_path, text):
     (tmp_path / "draws.csv").write_text(text, encoding="utf-8")
-    with pytest.raises(InputError, match="more fields than it has headings"):
+    with pytest.raises(covjax.InputError, match="more fields than it has headings"):
         read_draws(tmp_path / "draws.csv")
