@@ -17,6 +17,7 @@ from covjax.core.compilation import Buffer
 from covjax.model import dynamics
 from covjax.model.dynamics import State
 
+ROUNDING = 1e-6  # a relative violation that integrating alone can cause
 _NARROW = 100  # a bound within a hundredth of the start is no measure of what is at stake
 
 

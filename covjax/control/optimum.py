@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from covjax.control.constraints import ROUNDING
 from covjax.control.direct.runs import DirectResult, compile_directly, optimise_directly
 from covjax.control.end_time import narrowed
 from covjax.control.indirect.candidate import Start, default_accuracy
@@ -152,7 +153,7 @@ def _gather(opinion: SecondOpinion, effect: Expression | None, rivals: Mapping[s
             task.problem, np.column_stack(list(rival.controls.values())), task.active
         )
         is_lower = rival.objective < evidence.fresh.objective - evidence.allowed
-        if is_within and is_lower and rival.violation <= max(evidence.fresh.violation, 1e-6):
+        if is_within and is_lower and rival.violation <= max(evidence.fresh.violation, ROUNDING):
             evidence.beaten_by = rival.objective
     return evidence
 

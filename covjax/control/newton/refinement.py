@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from covjax.control.constraints import ROUNDING
 from covjax.control.indirect.candidate import MOST_EASING, Accuracy, Candidate, Start
 from covjax.control.newton.interior_point import InteriorPoint
 from covjax.control.survey import Survey
@@ -51,7 +52,7 @@ def newton_meshes(survey: Survey, start: Start, accuracy: Accuracy) -> Iterator[
             if (
                 done
                 and found.stationary
-                and violation < 1e-6
+                and violation < ROUNDING
                 and search.prices.max(initial=0) > _DEGENERATE * search.size
             ):
                 found = _with_least_multipliers(survey, accuracy, found)

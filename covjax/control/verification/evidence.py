@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from covjax.control.constraints import ROUNDING
 from covjax.control.direct.runs import DirectResult, restart_directly
 from covjax.control.indirect.candidate import Accuracy, Candidate, Start
 from covjax.control.indirect.search import Search, best_of, search, solve_from
@@ -22,7 +23,6 @@ from covjax.simulation.precision import TOLERANCE
 
 DIRECT, PROBE = "direct method's answer", "finite change"
 _PROBE_TOLERANCE = 1e-7
-_ROUNDING = 1e-6  # a relative violation that integrating alone can cause
 _MAX_PROBE_ROUNDS = 2
 
 
@@ -89,7 +89,7 @@ class Evidence:
     @property
     def leeway(self) -> float:
         """The violation allowed. The tolerance is for the mesh's errors, not for what no policy can meet."""
-        return _ROUNDING if self.best.is_blocked else self.tolerance
+        return ROUNDING if self.best.is_blocked else self.tolerance
 
     @property
     def emptied(self) -> list[str]:
@@ -157,7 +157,7 @@ class Evidence:
             for levels in changed_policies(self.survey.timetable, self.best, self.landscape, self.allowed):
                 run = self.replay(edges, levels, _PROBE_TOLERANCE)
                 self.probes += 1
-                if np.isfinite(run.objective) and self.holds(run, max(self.fresh.violation, _ROUNDING)):
+                if np.isfinite(run.objective) and self.holds(run, max(self.fresh.violation, ROUNDING)):
                     tried.append((float(run.objective), levels))
             objective, levels = min(tried, key=lambda pair: pair[0])
             if levels is self.best.levels:
