@@ -15,6 +15,7 @@ from covjax.control.results import PolicyRun
 from covjax.control.sampling import check_function, with_jumps
 from covjax.control.task import Rule, Task, make_task
 from covjax.control.verification.feasibility import breaches, counts_people, outside_bounds
+from covjax.core.compilation import to_numpy
 from covjax.core.errors import InputError, located, unknown_whole
 from covjax.core.user_code import follows_edits
 from covjax.model import dynamics
@@ -218,6 +219,7 @@ def run_fields(
             name: at_both_ends(replayed.states[..., i], count) for i, name in enumerate(task.compartments)
         },
         "_plan": plan,
+        "_caps": _caps(problem, task.compartments),
         "_rule": rule,
         "_stepwise": tuple(
             name
@@ -284,3 +286,16 @@ def _plan(task: Task, mesh: Mesh, values: Mapping[str, Any]) -> ControlPath:
             low, high = float(bounds.min), float(bounds.max)
             levels[: int(mesh.count), column] = (np.asarray(values[name]) - low) / (high - low or 1.0)
     return ControlPath(np.asarray(task.active), mesh, levels)
+
+
+def _caps(problem: Problem, compartments: Sequence[str]) -> dict[str, float]:
+    changing = {*problem.names, *dynamics.formulation(problem.model).settings}
+    inputs = dynamics.inputs(problem.model)
+    fixed = {name for name, value in inputs.items() if getattr(value, "ndim", 1) == 0} - changing
+    return {
+        limit.quantity.text: float(limit.bound(to_numpy({x: inputs[x] for x in limit.bound.names}), np))
+        for limit in problem.limits
+        if limit.kind == "limit"
+        and limit.quantity.text in compartments
+        and fixed.issuperset(limit.bound.names)
+    }

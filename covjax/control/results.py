@@ -87,6 +87,7 @@ class PolicyRun(Result):
     _rule: Rule
     _stepwise: tuple[str, ...]  # the planned controls that have `every`
     _is_sound: bool  # whether the integration finished, with nobody negative
+    _caps: dict[str, float]  # the limits that hold one compartment to a fixed number
 
     def __getitem__(self, name: str) -> np.ndarray:
         columns = groups.with_totals({**self.states, **self.controls})

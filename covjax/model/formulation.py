@@ -15,7 +15,7 @@ from covjax.core.errors import InputError, located, unknown, unknown_whole
 from covjax.model.evaluator import Values, values_over
 from covjax.model.events import Event
 from covjax.model.expression import Expression
-from covjax.model.stoichiometry import Formulas, Route, balance
+from covjax.model.stoichiometry import Formulas, Route, balance, counted_infections
 from covjax.model.strata import NO_STRATA, Strata
 from covjax.model.structure import Structure
 from covjax.model.syntax import vanishes
@@ -117,6 +117,11 @@ class Formulation:
     @property
     def flows(self) -> tuple[str, ...]:
         return tuple(route.name for route in self.routes)
+
+    @functools.cached_property
+    def counted(self) -> frozenset[str]:
+        """The groups of compartments whose new infections make up `infections`."""
+        return frozenset(self.entries(counted_infections(self.new_infections, self.not_people)))
 
     @functools.cached_property
     def transfers(self) -> dict[str, Formulas]:

@@ -65,7 +65,7 @@ def lower(model: Any) -> Formulation:
         definitions=tuple(definitions),
         strata=strata,
         routes=tuple(routes),
-        formulas={**masks, "infections": all_infections(new, strata)},
+        formulas={**masks, "infections": all_infections(new, model.not_people, strata)},
         derivatives=derivatives,
         new_infections=new,
         transitions=transitions,

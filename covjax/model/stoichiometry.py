@@ -2,7 +2,7 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -174,10 +174,17 @@ def losses(routes: Iterable[Route], strata: Strata) -> Formulas:
     return {name: Expression(syntax.total(parts)) for name, parts in terms.items()}
 
 
-def all_infections(new_infections: Mapping[str, Expression], strata: Strata) -> Expression:
-    """The formula of `infections`."""
+def counted_infections(entered: Iterable[str], not_people: Collection[str]) -> list[str]:
+    """Where `infections` counts: among people, if any are infected, and not among their vectors."""
+    entered = list(entered)
+    return [name for name in entered if name not in not_people] or entered
+
+
+def all_infections(new: Mapping[str, Expression], not_people: Collection[str], strata: Strata) -> Expression:
+    """The formula of `infections`, from the `new` ones of each compartment."""
     trees = (
-        Across("sum", (new.tree,)) if strata.of(name) else new.tree for name, new in new_infections.items()
+        Across("sum", (new[name].tree,)) if strata.of(name) else new[name].tree
+        for name in counted_infections(new, not_people)
     )
     return Expression(syntax.total([(1, tree) for tree in trees]))
 

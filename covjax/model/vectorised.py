@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from covjax.model import dynamics
@@ -50,7 +51,7 @@ def with_totals(
         flows = [*now.flows, now.values["infections"]] if all_flows else []
         return dynamics.stack([*now.derivatives, *flows, *integrands(now.values)])
     change, moving, new = rates(model, t, state, "derivatives", "flows", "new_infections")
-    infections = jnp.sum(new)
+    infections = jnp.sum(new * np.isin(now.formulation.structure.compartments, list(now.formulation.counted)))
     extras = dynamics.stack(
         integrands(values_over(now.formulation.strata, now.values, {"infections": infections}))
     )

@@ -132,6 +132,7 @@ class Fact:
     label: str
     value: str
     note: str = ""
+    stands: bool = False  # even though something else in its section was not reached
 
 
 @dataclass(frozen=True)
@@ -158,7 +159,8 @@ class Section:
         if self.reached and findings:
             findings[0] = f"Not verified: {findings[0]}"
         warnings = list(dict.fromkeys([*reasons, *self.warnings]))
-        return replace(self, findings=findings, warnings=warnings, reached=False)
+        facts = [replace(fact, stands=False) for fact in self.facts]
+        return replace(self, findings=findings, warnings=warnings, facts=facts, reached=False)
 
 
 def walk(blocks: Iterable[Block]) -> Iterator[Block]:
@@ -186,7 +188,8 @@ def section_of(result: object, context: Context | None = None) -> Section:
     section, verified = replace(section, warnings=warnings), getattr(result, "verified", None)
     if section.reached and (verified is None or verified):
         return section
-    return section.doubted(warnings or [f"{section.title}: this did not converge, or failed a check."])
+    doubted = section.doubted(warnings or [f"{section.title}: this did not converge, or failed a check."])
+    return replace(doubted, facts=section.facts)  # these were written knowing of its own checks
 
 
 def _section_files(kind: type) -> list[str]:

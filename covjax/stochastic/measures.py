@@ -132,7 +132,7 @@ def _weights(quantity: Expression, model: Model, policy: Policy) -> np.ndarray |
             between, used = [name, *between], used - {name} | {*names.formulas[name].names}
     if not used <= {*fixed, *moving}:
         return None
-    is_new = np.array([arrow.infection for arrow in arrows])
+    is_new = np.array([arrow.infection and arrow.target in names.counted for arrow in arrows])
     if quantity.text == "infections":
         return np.bincount(reactions.of_flow, reactions.counts * is_new)
 

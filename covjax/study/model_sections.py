@@ -55,7 +55,7 @@ def _formulate(
 ) -> Formulation:
     definitions = parse_all("definitions", file.definitions, known)
     routes, formulas, equations, reactions, strata = read_dynamics(file, definitions, known, strata)
-    formulas = {**formulas, "infections": all_infections(equations.new_infections, strata)}
+    formulas = {**formulas, "infections": all_infections(equations.new_infections, file.not_people, strata)}
     with located("definitions"):
         formulas = {name: formulas[name] for name in evaluation_order(formulas)}
     refuse_instants(formulas, equations.derivatives)

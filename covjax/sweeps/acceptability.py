@@ -62,6 +62,7 @@ class Decision(Result):
     sources: dict[str, str]
     policy_draws: int
     failed: int
+    warnings: tuple[str, ...] = ()
 
     @property
     def draws(self) -> int:

@@ -18,8 +18,10 @@ from covjax.core.compilation import to_numpy
 from covjax.core.devices import Threads, on_all_cores
 from covjax.core.errors import InputError, unknown
 from covjax.core.user_code import follows_edits
+from covjax.core.wording import listed
 from covjax.model import dynamics
 from covjax.model.base import Model
+from covjax.model.file_model import FileModel
 from covjax.model.strata import Strata
 from covjax.sweeps.acceptability import Consequences, Decision
 from covjax.sweeps.designs import LatinHypercube
@@ -116,7 +118,31 @@ def compare_under_uncertainty(
         sources=sources,
         policy_draws=width,
         failed=int(draws - solved.sum()),
+        warnings=() if fit is None else _not_refitted(fit, list(sources)),
     )
+
+
+def _not_refitted(fit: "Calibration", drawn: list[str]) -> tuple[str, ...]:
+    """A warning if a value from `[uncertainty]` moves the epidemic that was fitted."""
+    model, estimated = fit.model.at(0.0), {axis.name for axis in fit._axes}
+    if not isinstance(model, FileModel):
+        return ()
+    names, given = model.formulation, to_numpy({**model.input_values, **(model.start_values or {})})
+
+    def rates(given: dict[str, Any]) -> np.ndarray:
+        start = names.values_at_start(given, np)
+        state = {name: start[name] + 0.1 for name in names.compartments}
+        now = names.values_at({**given, **state, "t": np.float64(fit.end_time)}, np)
+        return np.concatenate([np.ravel(now[name]) for name in (*names.compartments, *names.flows)])
+
+    wholes = dict.fromkeys(name.partition("[")[0] for name in drawn if name not in estimated)
+    moving = [
+        x for x in wholes if x in given and np.any(rates({**given, x: 1.1 * given[x] + 0.01}) != rates(given))
+    ]
+    return (
+        f"The fit is not repeated for the draws of {listed(moving, 8)}, so some models no longer fit "
+        "the data. Estimate such values, with priors, in place of listing them in [uncertainty].",
+    ) * bool(moving)
 
 
 def _plausible_models(

@@ -125,7 +125,7 @@ def test_an_outbreak_before_vaccination_takes_hold_is_not_said_to_die_out(load_t
     assert result.disease_free == pytest.approx({"S": 0, "I": 0, "R": 1000}, abs=1e-9)
     assert any("an outbreak can come first" in warning for warning in result.warnings)
     shown = result._repr_html_()
-    assert "At the start each case causes 2.4" in shown and "small outbreak" not in shown
+    assert "at the start, each case causes 2.4" in shown and "small outbreak" not in shown
 
 
 def test_a_carrying_capacity_has_a_critical_value(load_text):

@@ -130,7 +130,10 @@ def null_vectors(system: System) -> tuple[np.ndarray, np.ndarray] | None:
     left[slots], generation = leading_vectors(free.F @ durations)
     right[slots] = durations @ generation
     rows = np.vstack([jacobian[others], constraints.conserved])
-    rows = rows / np.maximum(np.abs(rows[:, others]).max(axis=1, keepdims=True, initial=0), 1e-30)
+    # A row that only the infected act on is a condition to be checked, and must not swamp the others.
+    sizes = np.abs(rows[:, others]).max(axis=1, keepdims=True, initial=0)
+    largest = np.abs(rows).max(axis=1, keepdims=True)
+    rows = rows / np.where(sizes > 1e-14 * largest, sizes, np.maximum(largest, 1e-300))
     right[others] = np.linalg.lstsq(rows[:, others], -rows @ right, rcond=1e-14)[0]
     if np.any(np.abs(rows @ right) > 1e-6 * (np.abs(rows) @ np.abs(right)) + 1e-12 * np.abs(right).max()):
         return None

@@ -181,7 +181,9 @@ def _constant_policy(evidence: Evidence) -> ConstantPolicy | None:
         or found.violation > evidence.tolerance
     ):
         return None
-    fresh = evidence.replay(*found.policy)
+    edges, levels = found.policy
+    # A barrier stops just short of a bound.
+    fresh = evidence.replay(edges, np.where(np.abs(levels - levels.round()) < 1e-8, levels.round(), levels))
     if not evidence.holds(fresh, evidence.leeway):
         return None
     used = zip(task.problem.names, task.active, fresh.controls[0], strict=True)

@@ -60,7 +60,10 @@ def _annotate(axes: "Axes", points: np.ndarray, labels: Sequence[str], line: np.
         options = place + np.array(_SIDES) * (half + _GAP)
         shared = np.clip(half + halves - np.abs(options[:, None] - centres), 0, None).prod(axis=2).sum(axis=1)
         outside = np.clip(np.abs(options - _AXES / 2) + half - _AXES / 2, 0, None).sum(axis=1)
-        best = int(np.argmin(shared + 12 * outside))
+        # A label that is nearer to another point would be read as that one's.
+        gaps = np.linalg.norm(np.clip(np.abs(options[:, None] - places) - half, 0, None), axis=2)
+        own = np.linalg.norm(np.clip(np.abs(options - place) - half, 0, None), axis=1)
+        best = int(np.argmin(shared + 12 * outside + 15 * np.clip(own + 3 - gaps.T, 0, None).sum(axis=0)))
         x, y = _SIDES[best]
         side = {"ha": ("right", "center", "left")[x + 1], "va": ("top", "center", "bottom")[y + 1]}
         offset = np.array([x, y]) * _GAP * (0.7 if x and y else 1)

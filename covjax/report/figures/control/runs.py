@@ -69,8 +69,11 @@ def states(
     names: Sequence[str] | None = None,
     log: bool | None = None,
 ) -> "Figure":
-    """A panel for each infected compartment, or those named, with a line for each strategy."""
-    names = list(names or context.infected or groups.wholes(next(iter(runs.values())).states))[:MAX_PANELS]
+    """A panel for each infected or limited compartment, or those named, with a line for each strategy."""
+    first = next(iter(runs.values()))
+    caps = first._caps
+    usual = context.infected or groups.wholes(first.states)
+    names = list(names or dict.fromkeys([*usual[: max(MAX_PANELS - len(caps), 1)], *caps]))[:MAX_PANELS]
     fig, panels = style.figure(len(names), sharex=True)
     for axes, name in zip(panels, names, strict=True):
         curves = [np.atleast_2d(run[name]) for run in runs.values()]
@@ -79,6 +82,18 @@ def states(
             if len(curve) > 1:
                 band = np.percentile(curve, [2.5, 97.5], axis=0)
                 axes.fill_between(run.time, *band, color=look["color"], **style.BAND)
+        if name in caps:
+            axes.axhline(caps[name], color=style.INK, linewidth=0.8, linestyle=":")
+            axes.annotate(
+                "limit",
+                (1, caps[name]),
+                (-2, 2),
+                ("axes fraction", "data"),
+                "offset points",
+                ha="right",
+                fontsize=8,
+            )
+            curves.append(np.full((1, 1), caps[name]))
         style.scale(axes, *curves, log=log)
         axes.set_title(context.named(name))
     style.time_axis(panels, context)
@@ -99,10 +114,13 @@ def moving_adjoints(runs: Mapping[str, Optimum]) -> dict[str, list[str]]:
 
 def adjoints(runs: Mapping[str, Optimum], context: Context) -> "Figure":
     shown = list(moving_adjoints(runs).items())[:MAX_PANELS]
+    # Those of a strategy that cannot meet its constraints are penalties, and would dwarf the rest.
+    feasible = [name for name, run in runs.items() if run.active and run.feasible]
+    drawn = feasible or [name for name, run in runs.items() if run.active or len(runs) == 1]
     fig, panels = style.figure(len(shown), sharex=True)
     for axes, (name, entries) in zip(panels, shown, strict=True):
-        for _, run, look in _styled(runs):
-            if run.active or len(runs) == 1:
+        for strategy, run, look in _styled(runs):
+            if strategy in drawn:
                 low, middle, high = np.percentile([run.adjoints[each] for each in entries], [0, 50, 100], 0)
                 axes.plot(run.time, middle, **look)
                 if len(entries) > 1:
@@ -110,7 +128,7 @@ def adjoints(runs: Mapping[str, Optimum], context: Context) -> "Figure":
         axes.set_title(context.named(name))
     style.time_axis(panels, context)
     fig.supylabel("Adjoint (objective per unit)", fontsize=9.5, color=style.INK)
-    _strategy_legend(panels[0], runs, hide_baseline=True)
+    _strategy_legend(panels[0], runs, hide_baseline=True, only=drawn)
     return fig
 
 
@@ -142,11 +160,13 @@ def _styled(runs: Mapping[str, PolicyRun]) -> list[tuple[str, Any, dict[str, Any
     return [(name, runs[name], look) for name, look in looks(runs).items()]
 
 
-def _strategy_legend(axes: "Axes", runs: Mapping[str, PolicyRun], *, hide_baseline: bool = False) -> None:
+def _strategy_legend(
+    axes: "Axes", runs: Mapping[str, PolicyRun], *, hide_baseline: bool = False, only: Sequence[str] = ()
+) -> None:
     for name, run, look in _styled(runs):
         unverified = isinstance(run, Optimum) and not run.verified
         note = " (not feasible)" if not np.all(run.feasible) else " (not verified)" * unverified
         is_drawn = not hide_baseline or any(_uses(run, control) for control in run.controls)
-        if (len(runs) > 1 or note) and is_drawn:
+        if (len(runs) > 1 or note) and is_drawn and name in (only or runs):
             axes.plot([], [], label=name + note, **look)
     style.legend(axes)

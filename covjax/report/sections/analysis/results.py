@@ -81,6 +81,7 @@ def _(by_group: Analysis, context: Context) -> Section:
     ]
     findings = [
         _threshold(result, context),
+        _at_the_start(result, context),
         _generations(result),
         groups.finding(result),
         _levers(result, context),
@@ -108,7 +109,9 @@ def _fact(result: Analysis, context: Context) -> Fact:
             f"over {context.duration(result.periodic.period)}",
         )
     if result.rates_vary:
-        return Fact("R0", _r0(result.r0, context), f"{_when(result, context)} only: rates vary")
+        return Fact(
+            "R0", _r0(result.r0, context), f"{_when(result, context)} only: rates or events change it"
+        )
     note = "infections caused by one case, when nobody else is infected"
     return Fact(
         "R0", _r0(result.r0, context), "of local transmission, imports aside" if result.imports else note
@@ -158,25 +161,33 @@ def _threshold(result: Analysis, context: Context) -> str:
         )
     if result.rates_vary:
         side = "above" if result.r0 > 1 else "not above"
-        return f"{start} {_when(result, context)}, {side} the threshold of 1, but it changes as rates vary."
+        return f"{start} {_when(result, context)}, {side} the threshold of 1, but rates or events change it."
     if _r0(result.r0, context) == "1":
         return f"{start}: the infection is at its threshold, where each case causes one more."
     if result.r0 > 1:
         return f"{start}: each early case causes more than one other, so the infection can spread."
     if any(equilibrium.stable for equilibrium in result.endemic):
         return f"{start}: a few cases die out, but an outbreak that is already large can persist."
-    if result.outbreak and (now := float(result.outbreak.effective_r[0])) > 1:
-        return (
-            f"{start} once the population has settled. At the start each case causes {_r0(now, context)} "
-            "others, so an outbreak can grow first."
-        )
+    if result.outbreak and result.outbreak.effective_r[0] > 1:
+        return f"{start} once the population has settled, but an outbreak can grow before then."
     return f"{start}: each early case causes fewer than one other, so a small outbreak dies out."
 
 
-def _generations(result: Analysis) -> str:
-    if result.strata:
+def _at_the_start(result: Analysis, context: Context) -> str:
+    """R0 knows nothing of the immunity that a population starts with."""
+    now = float(result.outbreak.effective_r[0]) if result.outbreak and not result.time else math.nan
+    if not (abs(now - result.r0) > 0.2 * result.r0 or result.r0 < 1 < now):
         return ""
-    if len(_infected_by_population(result)) < 2 or all(route.r0 is not None for route in result.routes):
+    return f"With the population as it is at the start, each case causes {_r0(now, context)} others."
+
+
+def _generations(result: Analysis) -> str:
+    populations = [
+        one
+        for one in result.well_posedness.populations
+        if not {*one.compartments}.isdisjoint(result.infected)
+    ]
+    if result.strata or len(populations) < 2 or all(route.r0 is not None for route in result.routes):
         return ""
     return (
         "This R0 counts each passage between populations as a generation. Where hosts infect only vectors "

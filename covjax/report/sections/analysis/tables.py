@@ -27,7 +27,8 @@ def indices(result: Analysis, context: Context) -> list[Block]:
     idle = [
         name
         for name in names
-        if not _rounded(result.sensitivity.get(name))
+        if name in result.sensitivity  # a control has no index, and is listed only if it moves R0
+        and not _rounded(result.sensitivity[name])
         and (name not in result.critical_values or result.values.get(name))
     ]
     names = [name for name in names if name not in idle]

@@ -55,15 +55,17 @@ def _(result: Comparison, context: Context) -> Section:
     facts = []
     if best is not None and optimises:
         note = controls_of(optima[best].active, context) or "every control at its baseline"
-        facts.append(
-            Fact("Best strategy found", best, note if optima[best].verified else f"{note}; not verified")
-        )
+        # A strategy that cannot meet the constraints casts no doubt on one that does.
+        stands = optima[best].verified and not any(optima[name].feasible for name in unverified)
+        facts.append(Fact("Best strategy found", best, note, stands))
         if optima[best].active:
             averted = ranking[best].effect
             note = f"by {called(best)}, over {findings.span_of(optima[best], context)}"
             note += " from the start of the data" * looks_back
             words = context.label(effect)
-            facts.append(Fact(f"{words[:1].upper()}{words[1:]} averted", context.people(averted), note))
+            facts.append(
+                Fact(f"{words[:1].upper()}{words[1:]} averted", context.people(averted), note, stands)
+            )
     return Section(
         "Optimal control" if optimises else "Policies",
         findings=[

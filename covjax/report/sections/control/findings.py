@@ -48,9 +48,12 @@ def of_strategies(result: Comparison, context: Context) -> list[str]:
         for cheaper, dearer in itertools.pairwise(ranking.efficient)
     ]
     if steps:
-        one = "infection" if result.effect == "infections" else f"unit of {effect}"
+        one = result.effect[:-1] if result.effect in ("infections", "deaths") else f"unit of {effect}"
         going = f"{listed(steps)} {context.cost_unit}".strip()
         findings.append(f"For each further {one} averted, going {going}.")
+    baseline = next((row for row in ranking if row.strategy == "none"), None)
+    if baseline and ranking[result.best].cost < baseline.cost and averted > 0:
+        findings.append(f"Strategy {called(result.best)} also costs less than the baseline.")
     if losers := [row.strategy for row in ranking if row.status != "efficient" and row.strategy != "none"]:
         findings.append(
             f"Judged by {effect} averted alone, {listed(map(called, losers))} would not be chosen: "

@@ -24,6 +24,7 @@ def by_group(
     people = [(name, states[name]) for name in structure.compartments if name in counted]
     infected = [(name, states[name]) for name in structure.infected if name in counted]
     new = [(str(arrow.target), totals[arrow.name][-1:]) for arrow in structure.arrows if arrow.infection]
+    new = [(name, total) for name, total in new if name in counted] or new
     # Printed equations may give new infections that no set of flows adds up to.
     new = new if np.isclose(sum(total[0] for _, total in new), totals["infections"][-1]) else []
     starts = [(name, values[:1]) for name, values in people if values[0]]
