@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 TOLERANCE = 1e-9
+_MAX_STRAIN = 300
 
 
 def error_floor(y0: Array) -> Array:
@@ -18,6 +19,21 @@ def error_floor(y0: Array) -> Array:
 def trough_floor(floor: Array, level: Array) -> Array:
     """The floor for infection that has fallen to `level`. It may grow again, and its error with it."""
     return jnp.where(level > 0, jnp.clip(1e3 * level, 1e-280, floor), floor)
+
+
+def follows_trough(strain: Array, length: Array, span: Any) -> Array:
+    """The very shortest steps never do, so that they pass the point where infection ends in finite time."""
+    return (strain < _MAX_STRAIN) & (length > 1e-9 * span)
+
+
+def strain_after(strain: Array, in_trough: Array, length: Array, excess: Array, span: Any) -> Array:
+    """Count tiny steps, and short ones with error to spare, which follow a failure or end on a stop.
+
+    Many of them mean that rounding, as in `1 - exp(-I/N)`, hides the trough. `excess` is the error over the
+    tolerance. Other steps wear the count down, until it is at its most.
+    """
+    struggles = in_trough & (length < jnp.where(excess < 0.05, 1e-4, 1e-5) * span)
+    return jnp.where(strain < _MAX_STRAIN, jnp.maximum(strain + jnp.where(struggles, 1.0, -0.2), 0.0), strain)
 
 
 def instant(t: Any, span: Any) -> Array:

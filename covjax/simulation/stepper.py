@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from covjax.simulation.margins import Scales
-from covjax.simulation.precision import inside, instant, trough_floor
+from covjax.simulation.precision import follows_trough, inside, instant, strain_after, trough_floor
 from covjax.simulation.records import Highest, Peaks, SignRecord
 from covjax.simulation.rosenbrock import MAX_INVERTED, rosenbrock_step
 from covjax.simulation.runge_kutta import DenseOutput, Step, explicit_step, tsit5
@@ -53,6 +53,7 @@ class Setup:
 
 class SolverState(NamedTuple):
     short_steps: Array
+    strain: Array  # of following a trough
     switches: Array
     regime: Regime
     signs: SignRecord | None
@@ -107,7 +108,7 @@ class Solver(diffrax.AbstractSolver):
         if self.setup.watch:
             shape = jax.eval_shape(self.setup.watch, t0, y0[: switching.coupled]).shape
             highest = Highest(jnp.full(shape, -np.inf, dtype=float), jnp.zeros(shape))
-        return SolverState(zero, zero, regime, signs, peaks, highest, slope)
+        return SolverState(zero, jnp.zeros(()), zero, regime, signs, peaks, highest, slope)
 
     def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Array:
         return terms.vf(t0, y0, args)
@@ -148,6 +149,8 @@ def _step(setup: Setup, t0: Array, t1: Array, y0: Array, state: SolverState) -> 
         (y1, error, dense), slope = explicit()
         result = diffrax.RESULTS.where(state.is_stiff, diffrax.RESULTS.dt_min_reached, result)
     floors, prevalence = _floors(setup, jax.lax.stop_gradient(y0), state.is_stiff)
+    floors = jnp.where(follows_trough(state.strain, length, scales.span), floors, scales.floor)
+    in_trough = jnp.any(floors < scales.floor)
     excess = _largest(error / (floors + jnp.maximum(jnp.abs(y0), jnp.abs(y1)))) / scales.tolerance
     ends, none = jnp.stack([t0, t1]), jnp.zeros(0, dtype=bool)
     verdict = Verdict(
@@ -165,10 +168,11 @@ def _step(setup: Setup, t0: Array, t1: Array, y0: Array, state: SolverState) -> 
             scales=scales,
         )
     # A trough takes many steps, which is less of a sign of stiffness.
-    short = _SHORT_STEP * jnp.where(trough_floor(scales.floor, prevalence) < scales.floor, 0.2, 1.0)
+    short = _SHORT_STEP * jnp.where(in_trough, 0.2, 1.0)
     longest = jnp.minimum(verdict.longest, jnp.where(prevalence == 0, _IDLE_STEP * scales.span, np.inf))
     state = SolverState(
         state.short_steps + ((excess > 0.01) & (length < short * scales.span)),
+        strain_after(state.strain, in_trough, length, excess, scales.span),
         state.switches + verdict.switched,
         verdict.regime,
         state.signs and state.signs.after(ends, y0, dense, verdict, np.asarray(setup.people), scales),

@@ -19,7 +19,15 @@ from covjax.model.evaluator import Values
 from covjax.model.expression import Expression
 from covjax.simulation.equations import coupled_start, equations_of, with_settings
 from covjax.simulation.margins import Scales
-from covjax.simulation.precision import error_floor, inside, negative_below, output_lag, trough_floor
+from covjax.simulation.precision import (
+    error_floor,
+    follows_trough,
+    inside,
+    negative_below,
+    output_lag,
+    strain_after,
+    trough_floor,
+)
 from covjax.simulation.rosenbrock import MAX_ELIMINATED, MAX_INVERTED, rosenbrock_step
 from covjax.simulation.runge_kutta import Rows, dop853, explicit_step, total, unrolled_step
 from covjax.simulation.sliding import Regime
@@ -62,6 +70,7 @@ class _LoopState(NamedTuple):
     peak_times: list[Runs]
     negative: Array
     regime: Regime | None
+    strain: Runs | None  # of following a trough. An explicit run that struggles is left unfinished
 
 
 class _Chunk:
@@ -186,7 +195,9 @@ def integrate_chunk(
             after, errors = unrolled_step(dop853(), field, t, h, y, coupled)
         else:
             after, errors, _ = explicit_step(dop853(), field, t, h, y, coupled)[0]
-        floors = _floors(y, floor, start, infected)
+        floors, strain = _floors(y, floor, start, infected), now.strain
+        if strain is not None:
+            floors = jnp.where(follows_trough(strain, h, horizon), floors, floor)
         error = _squares(jax.tree.map(scaled, errors, y, after, floors)) / tolerance**2
         if chunk.is_watched:
             after, error = jnp.where(h == 0, y, after), jnp.where(h == 0, 0.0, error)
@@ -211,8 +222,10 @@ def integrate_chunk(
             longest = jnp.minimum(longest, verdict.longest)
             # Steps that switches cut short are no sign that another method would do better.
             steps = now.steps + jnp.where(accurate & (h < now.proposal), max_steps / MAX_STEPS, 1.0)
-        if stiff:  # nor are those that follow a trough
-            steps = jnp.where(jnp.any(floors < floor, axis=0), now.steps + max_steps / MAX_STEPS, steps)
+        if strain is not None:  # nor are those that follow a trough
+            in_trough = jnp.any(floors < floor, axis=0)
+            steps = jnp.where(in_trough, now.steps + max_steps / MAX_STEPS, steps)
+            strain = strain_after(strain, in_trough, h, jnp.sqrt(error), horizon)
         higher = [
             accept & ~(top.value <= best) & (best == best) for top, best in zip(tops, now.peaks, strict=True)
         ]
@@ -223,7 +236,7 @@ def integrate_chunk(
         goes_on = active & (t < finish) & keeps_pace & (proposal > 1e-15 * t + 1e-40 * horizon)
         proposal = jnp.where(goes_on, jnp.minimum(proposal, horizon / 16), 0.0)
         negative = now.negative | _any_below(y, people, lowest)
-        return _LoopState(steps, t, y, proposal, longest, peaks, peak_times, negative, regime)
+        return _LoopState(steps, t, y, proposal, longest, peaks, peak_times, negative, regime, strain)
 
     count, watched = len(wanted.peaks), chunk.is_watched
     rows = jnp.concatenate([start, jnp.zeros((len(wanted.totals) + count * watched, zero.size))])
@@ -237,6 +250,7 @@ def integrate_chunk(
         [zero] * count,
         zero > 0,
         chunk.each(lambda model, *now: chunk.switching(model).start(*now), zero, start) if watched else None,
+        zero if stiff else None,
     )
     last = jax.lax.while_loop(lambda now: jnp.any(now.proposal > 0), advance, begin)
     finals = chunk.values(wanted.finals, jnp.minimum(last.t, horizon), last.y)

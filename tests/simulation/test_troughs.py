@@ -35,6 +35,17 @@ spread = { to = "rare", rate = "where(t > turn, 0.6, 0) * rare", infection = tru
 recovery = { from = "rare", rate = "0.3 * rare" }
 """
 
+NOISY = """
+horizon = 730
+infected = ["E", "I"]
+compartments = {{ S = 9985, E = 5, I = 10, R = 0 }}
+parameters = {{ beta = 0.5 }}
+[flows]
+infection = {{ from = "S", to = "E", rate = "S * {}", infection = true }}
+onset = {{ from = "E", to = "I", rate = "E / 3" }}
+recovery = {{ from = "I", to = "R", rate = "I / 5" }}
+"""
+
 SEEDED = """
 [compartments]
 S = 1e5
@@ -71,6 +82,25 @@ def test_a_rare_strain_is_followed_beside_a_common_one(load_text):
     assert float(covjax.simulate(study.model, horizon=1000)["rare"][-1]) == pytest.approx(1, rel=1e-3)
     swept = covjax.sweep(study, vary={"turn": [500]}, measures="final:rare")
     assert swept["final:rare"] == pytest.approx([1], rel=1e-3)
+
+
+@pytest.mark.parametrize("force", ["(1 - exp(-beta*I/1e4))", "beta*(1e4 - S - E - R)/1e4"])
+def test_a_trough_that_rounding_hides_is_given_up(load_text, force):
+    study, betas = load_text(NOISY.format(force)), [0.5, 1.5]
+
+    def attacked(beta):
+        def field(t, y):
+            S, E, I = y
+            new = S * (-np.expm1(-beta * I / 1e4) if "exp" in force else beta * I / 1e4)
+            return [-new, new - E / 3, E / 3 - I / 5]
+
+        return 9985 - solve_ivp(field, (0, 730), [9985, 5, 10], rtol=1e-10, atol=1e-10).y[0, -1]
+
+    right = [attacked(beta) for beta in betas]
+    runs = [covjax.simulate(study.model.replace(beta=beta), horizon=730) for beta in betas]
+    assert [float(run["infections"][-1]) for run in runs] == pytest.approx(right)
+    swept = covjax.sweep(study, vary={"beta": betas}, measures="total:infections")
+    assert swept["total:infections"] == pytest.approx(right)
 
 
 def test_the_gradient_by_a_seed_of_zero(load_text):
