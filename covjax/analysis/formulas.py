@@ -21,6 +21,7 @@ from covjax.analysis.threshold.reproduction import has_new_infections
 from covjax.control.problem import Problem, adjoint_names
 from covjax.core.result import Result
 from covjax.core.user_code import follows_edits
+from covjax.core.wording import listed
 from covjax.model import dynamics, syntax
 from covjax.model.base import Model
 from covjax.model.file_model import FileModel
@@ -159,15 +160,29 @@ def derive_formulas(
         *caveats.import_notes(system),
         *(note for (kind, _), note in results.items() if kind == "note"),
     ]
-    if problem and problem.constraints:
-        notes.append(
-            "The control formulas leave out limits and budgets. Each one that binds adds its multiplier "
-            "times its left side to the Hamiltonian."
-        )
+    notes += _left_out(problem) if problem else []
     verified = _agrees(system, parts["r0"], parts["sensitivity"]) if parts.get("r0") else None
     return Formulas(
         structure=structure, adjoint_names=adjoints, verified=verified, missing=missing, notes=notes, **parts
     )
+
+
+def _left_out(problem: Problem) -> list[str]:
+    """The conditions of optimality that this problem has, and the formulas lack."""
+    stepwise = [name for name, control in problem.controls.items() if control.every is not None]
+    notes = {
+        "The control formulas leave out limits and budgets. Each one that binds adds its multiplier times "
+        "its left side to the Hamiltonian.": problem.limits or problem.budgets,
+        "The adjoints' end conditions leave out `final`. Each condition that binds adds its multiplier times "
+        "the gradient of its left side.": problem.final,
+        "With a free end inside its range, the Hamiltonian there also equals minus the terminal cost's "
+        "derivative by time.": problem.end_time is not None,
+        "The adjoints jump at each event, by the transposed Jacobian of its change of state. The formulas "
+        "hold between events.": dynamics.structure(problem.model).events,
+        f"The formulas ignore `every`. For {listed(stepwise, 8)}, it is the integral of the Hamiltonian over "
+        "each period that is least.": stepwise,
+    }
+    return [note for note, applies in notes.items() if applies]
 
 
 def _indexed(model: Model, wanted: list[str]) -> Formulas:

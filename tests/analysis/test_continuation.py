@@ -70,3 +70,20 @@ def test_a_second_strain_invades(study):
 def test_bad_ranges_are_refused(study, arguments, message):
     with pytest.raises(covjax.InputError, match=message):
         covjax.continue_equilibria(study("backward").model, *arguments)
+
+
+SUPERINFECTION = """
+compartments = { S = 0.9, I = 0.05, J = 0.05 }
+parameters = { beta = 2 }
+[equations]
+S = "I + J - beta*S*I - 1.5*S*J"
+I = "beta*S*I - I*J - I"
+J = "1.5*S*J + I*J - J"
+"""
+
+
+@pytest.mark.slow
+def test_a_range_whose_middle_is_a_bifurcation(load_text):
+    # Alone, J leaves S = 2/3 and J = 1/3, so I invades from beta = 2.
+    diagram = covjax.continue_equilibria(load_text(SUPERINFECTION).model, "beta", 1, 3)
+    assert diagram.converged and any(point.value == pytest.approx(2) for point in diagram.points)

@@ -219,3 +219,23 @@ def test_algebra_is_solved_once_and_again_if_its_file_is_damaged(tmp_path, monke
     for file in tmp_path.rglob("*.bin"):
         file.write_bytes(file.read_bytes()[:-3])
     assert remembered(roots, x**2 - 4) == [-2, 2] and len(asked) == 3
+
+
+CAMPAIGN = """
+compartments = { S = 990, I = 10 }
+equations = { S = "-(1 - u)*S*I/2000", I = "(1 - u)*S*I/2000 - I/5" }
+controls = { u = { max = 0.8, every = 14 } }
+events = { round = { at = 30, set = { S = "S/2" } } }
+objective = { burden = "I", cost = "9*(1 - exp(-3*u))", terminal = "(1 + u)*I^2", final = ["I <= 5"] }
+"""
+
+
+def test_the_conditions_of_optimality_say_what_they_leave_out(load_text):
+    study = load_text(CAMPAIGN)
+    found = covjax.derive_formulas(study.model, problem=study.problem, time_limit=300)
+    assert found.end_conditions["I"].text == "2*I"  # the terminal cost takes the controls' baselines
+    notes = " ".join(found.notes)
+    assert all(
+        words in notes for words in ("concave in u", "leave out `final`", "jump at each event", "`every`")
+    )
+    assert "limits and budgets" not in notes

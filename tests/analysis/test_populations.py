@@ -87,6 +87,16 @@ def test_a_predator_is_not_taken_for_the_recovered(load_text):
     assert result.r0 == pytest.approx(0.02 * 60 / (0.3 + 0.05 * 20)) and result.verified
 
 
+def test_an_equilibrium_that_the_predator_invades_is_no_sign_of_persistence(load_text):
+    model = load_text(PREDATOR).model
+    result = covjax.analyze(model)
+    assert [one.state for one in result.endemic] == [pytest.approx({"S": 15, "I": 85 / 3, "P": 0})]
+    assert "can persist" not in result.disease_free_stability.verdict.statement
+    assert "come in cycles" not in result._repr_html_()
+    formulas = covjax.derive_formulas(model, time_limit=300).endemic
+    assert any(one["P"].text == "0" and one["S"].evaluate() == pytest.approx(15) for one in formulas)
+
+
 def test_an_equilibrium_without_the_predator_is_found(load_text):
     endemic = covjax.analyze(load_text(SATURATING_PREDATOR).model).endemic
     assert [one.state for one in endemic] == [

@@ -96,8 +96,10 @@ def _keeps_signs(system: System, name: str, value: float, states: np.ndarray) ->
         return np.all(~(flows < -1e-12 * np.abs(flows).max(axis=1, keepdims=True)), axis=0)
 
     moved = system.replace({name: value})
-    # Where the population shrinks, as with a carrying capacity, so do the states that it can be in.
-    shrinking = min(moved.free.state.sum() / (system.free.state.sum() or 1.0), 1.0) or 1.0
+    # Where a population shrinks, as with a carrying capacity, so do the states that it can be in.
+    now, then = system.free.state, moved.free.state
+    occupied = (now > 1e-9 * now.max()) & (then > 0)
+    shrinking = np.min(then[occupied] / now[occupied], initial=1.0)
     after = forwards(moved.rates(shrinking * states).flows)
     return bool(np.all(after | ~forwards(system.rates(states).flows)))
 

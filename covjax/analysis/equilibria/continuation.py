@@ -153,7 +153,9 @@ def continue_equilibria(
     beside = [sample.place + side for sample in thresholds for side in (0.02, -0.02)]
     # Conserved totals are found inside the range: at an end, a rate of zero may add one.
     inside = system.replace({parameter: axis.value(free[len(free) // 2].place)})
-    places = [*np.linspace(0, SPAN, _SEARCHES + 2)[1:-1], 1e-3, SPAN - 1e-3, *beside]
+    # Off the round values, at which a model's bifurcations tend to lie.
+    searched = np.linspace(0, SPAN, _SEARCHES + 2)[1:-1] + SPAN * np.sqrt(2) / 1000
+    places = [*searched, 1e-3, SPAN - 1e-3, *beside]
     traced, converged = _trace_all(inside, axis, places, np.random.default_rng(seed))
     endemic = [endemic_samples(curve, steps, thresholds) for curve, steps in traced]
     held = caveats.time_notes(model, system, varied=parameter)

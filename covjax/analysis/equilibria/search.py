@@ -35,6 +35,10 @@ class Equilibrium:
     routh_hurwitz: RouthHurwitz | None
     sensitivity: dict[str, dict[str, float]] = field(default_factory=dict)
 
+    def _is_invaded(self, free: dict[str, float]) -> bool:
+        """Whether it is unstable, and lacks a species of the disease-free state, such as a predator."""
+        return self.stable is False and any(free[name] > 0 == level for name, level in self.state.items())
+
     def to_dict(self) -> dict[str, Any]:
         return {
             "kind": self.kind,

@@ -87,11 +87,11 @@ def disease_free_stability(
     if free.r0 > 1:
         statement = "The disease-free state is not globally stable: R0 is above 1, so a few cases grow."
         verdict = Check("refuted", statement, system.named(seeded))
-    elif len(equilibria) > 1:
+    elif lasting := [one for one in equilibria[1:] if not one._is_invaded(equilibria[0].state)]:
         statement = (
             "The disease-free state is not globally stable: infection can persist although R0 is below 1."
         )
-        verdict = Check("refuted", statement, equilibria[1].state)
+        verdict = Check("refuted", statement, lasting[0].state)
     else:
         verdict = _verdict(system, states, returns, at_most_linear, restricted, limits)
         bounded = [index for index, group in enumerate(region.groups) if group.bound is not None]

@@ -42,8 +42,15 @@ def _with_only(model: Algebra, strains: frozenset[str]) -> Iterator[Steps]:
             *absent.items(),
             *((x, _with_positive_divisors(masks.show(value), model)) for x, value in found),
         ]
-        if _is_defined(model, steps) and _is_endemic(model, steps, infected):
+        is_possible = not any(_is_negative(model, value) for _, value in steps)
+        if is_possible and _is_defined(model, steps) and _is_endemic(model, steps, infected):
             yield steps
+
+
+def _is_negative(model: Algebra, value: Any) -> bool:
+    """Whether it is a negative product of parameters, which only a change of some sign could mend."""
+    is_product = not value.atoms(sp.Add) and value.free_symbols <= set(model.numbers)
+    return bool(is_product and model.value(value).real < 0)
 
 
 def _is_defined(model: Algebra, steps: Steps) -> bool:
@@ -77,6 +84,15 @@ def _solve(equations: list[Any], unknowns: list[Any], infected: list[Any]) -> It
         yield []
         return
     equations = [_without_trivial_factors(equation, unknowns, infected) for equation in equations]
+    for index, equation in enumerate(equations):
+        # A compartment that is a factor of an equation, as a predator is of its own, may also be empty.
+        if equation.is_Mul and (x := next((x for x in unknowns if x in equation.args), None)):
+            before, after = equations[:index], equations[index + 1 :]
+            yield from _solve([*before, equation / x, *after], unknowns, infected)
+            emptied = [other.xreplace({x: sp.S.Zero}) for other in before + after]
+            for steps in _solve(emptied, [other for other in unknowns if other != x], infected):
+                yield [(x, sp.S.Zero), *steps]
+            return
     options = []
     for index, equation in enumerate(equations):
         used = [x for x in unknowns if equation.has(x)]

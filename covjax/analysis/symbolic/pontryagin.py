@@ -13,6 +13,8 @@ def optimality_system(model: Algebra, adjoints: Mapping[str, str]) -> Iterator[t
     description = model.description
     running = model.convert(description.objective["burden"]) + model.convert(description.objective["cost"])
     terminal = model.convert(description.objective["terminal"])
+    baselines = {sp.Symbol(name): exact(description.values[name]) for name in description.controls}
+    terminal = sp.S(terminal.xreplace(baselines))
     weighted = [(sp.Symbol(adjoints[name]), rate) for name, rate in model.derivatives.items()]
     hamiltonian = running + sp.Add(*(adjoint * rate for adjoint, rate in weighted))
     yield ("hamiltonian", None), hamiltonian
@@ -60,8 +62,10 @@ def _minimiser(model: Algebra, hamiltonian: Any, gradient: Any, control: Any, lo
     if sp.expand(curvature) == 0:
         note = f"{control} is bang-bang. Where the tested quantity stays zero, the arc is singular instead."
         return if_negative(gradient, upper, lower), note
-    constant = curvature.free_symbols <= set(model.numbers) - {control, sp.Symbol("t")}
-    if constant and model.value(curvature).real < 0:
+    is_known = curvature.free_symbols <= {*model.numbers, control} - {sp.Symbol("t")}
+    constant = is_known and not curvature.has(control)
+    levels = (lower + (upper - lower) * sp.Rational(share, 16) for share in range(1, 16, 2))
+    if is_known and all(model.value(curvature.xreplace({control: level})).real < 0 for level in levels):
         gain = hamiltonian.xreplace({control: upper}) - hamiltonian.xreplace({control: lower})
         return if_negative(
             gain, upper, lower

@@ -230,6 +230,8 @@ def _long_run(result: Analysis, context: Context) -> str:
         return ""
     if not result.endemic:
         return "No endemic equilibrium was found: no steady level at which infection persists."
+    if all(one._is_invaded(result.disease_free) for one in result.endemic):
+        return "Endemic equilibria were found only where some population is absent, and they are unstable."
     sets = _infected_by_population(result)
     if result.strata:
         sets = [[name for name in result.infected if name not in result.not_people] or result.infected]
