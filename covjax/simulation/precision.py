@@ -27,7 +27,7 @@ def follows_trough(strain: Array, length: Array, span: Any) -> Array:
 
 
 def strain_after(strain: Array, in_trough: Array, length: Array, excess: Array, span: Any) -> Array:
-    """Count tiny steps, and short ones with error to spare, which follow a failure or end on a stop.
+    """Count tiny steps, and short ones with error to spare, as those have that follow a failure.
 
     Many of them mean that rounding, as in `1 - exp(-I/N)`, hides the trough. `excess` is the error over the
     tolerance. Other steps wear the count down, until it is at its most.

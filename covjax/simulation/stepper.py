@@ -172,7 +172,7 @@ def _step(setup: Setup, t0: Array, t1: Array, y0: Array, state: SolverState) -> 
     longest = jnp.minimum(verdict.longest, jnp.where(prevalence == 0, _IDLE_STEP * scales.span, np.inf))
     state = SolverState(
         state.short_steps + ((excess > 0.01) & (length < short * scales.span)),
-        strain_after(state.strain, in_trough, length, excess, scales.span),
+        strain_after(state.strain, in_trough & ~verdict.switched, length, excess, scales.span),
         state.switches + verdict.switched,
         verdict.regime,
         state.signs and state.signs.after(ends, y0, dense, verdict, np.asarray(setup.people), scales),

@@ -225,7 +225,7 @@ def integrate_chunk(
         if strain is not None:  # nor are those that follow a trough
             in_trough = jnp.any(floors < floor, axis=0)
             steps = jnp.where(in_trough, now.steps + max_steps / MAX_STEPS, steps)
-            strain = strain_after(strain, in_trough, h, jnp.sqrt(error), horizon)
+            strain = strain_after(strain, in_trough & (h == now.proposal), h, jnp.sqrt(error), horizon)
         higher = [
             accept & ~(top.value <= best) & (best == best) for top, best in zip(tops, now.peaks, strict=True)
         ]

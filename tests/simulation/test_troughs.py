@@ -1,5 +1,7 @@
 """Infection that falls far below one case and grows again. Right values are SciPy's, in the log of I."""
 
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -60,11 +62,13 @@ arrival = { at = 200, to = "I", amount = "seed" }
 """
 
 
-def susceptible_at_the_end(beta):
-    def field(t, y):
-        return [(1e6 - y[0]) / 25550 - beta * y[0] * np.exp(y[1]) / 1e6, beta * y[0] / 1e6 - 0.2]
+def in_logs(t, y, beta, gamma):
+    return [(1e6 - y[0]) / 25550 - beta * y[0] * np.exp(y[1]) / 1e6, beta * y[0] / 1e6 - gamma]
 
-    return solve_ivp(field, (0, 14600), [999999, 0], "DOP853", rtol=1e-11, atol=1e-11, max_step=5).y[0, -1]
+
+def susceptible_at_the_end(beta):
+    options = {"args": (beta, 0.2), "rtol": 1e-11, "atol": 1e-11, "max_step": 5}
+    return solve_ivp(in_logs, (0, 14600), [999999, 0], "DOP853", **options).y[0, -1]
 
 
 def test_later_waves_come_on_time(load_text):
@@ -75,6 +79,17 @@ def test_later_waves_come_on_time(load_text):
     assert covjax.sweep(study, vary={"beta": betas}, measures="final:S")["final:S"] == pytest.approx(
         right, rel=1e-5
     )
+
+
+@pytest.mark.slow
+def test_thousands_of_switches_are_no_reason_to_give_a_trough_up(load_text):
+    text = MEASLES.replace('"beta * S', '"where(mod(t, 7) < 5, 4.8, 2) * S').replace("0.2 * I", "0.4 * I")
+    y, edges = [999999, 0], np.unique([*range(0, 14600, 7), *range(5, 14600, 7), 14600])
+    for start, end in itertools.pairwise(edges):
+        beta = 2 if start % 7 else 4.8
+        y = solve_ivp(in_logs, (start, end), y, "DOP853", args=(beta, 0.4), rtol=1e-11, atol=1e-11).y[:, -1]
+    run = covjax.simulate(load_text(text).model, horizon=14600)
+    assert float(run["S"][-1]) == pytest.approx(y[0], rel=1e-5)
 
 
 def test_a_rare_strain_is_followed_beside_a_common_one(load_text):
