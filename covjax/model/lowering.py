@@ -12,7 +12,7 @@ import numpy as np
 
 from covjax.core.errors import InputError, located
 from covjax.model.evaluator import Values
-from covjax.model.events import map_event
+from covjax.model.events import Event, map_event
 from covjax.model.expression import Expression
 from covjax.model.formulation import Formulation
 from covjax.model.infections import mark_infections
@@ -69,7 +69,7 @@ def lower(model: Any) -> Formulation:
         derivatives=derivatives,
         new_infections=new,
         transitions=transitions,
-        events={name: map_event(lambda *_: "traced", event, name) for name, event in events.items()},
+        events={name: _outline(event, name) for name, event in events.items()},
     )
     formulation.structure  # noqa: B018 (its checks belong to this model's name)
     return formulation
@@ -144,3 +144,10 @@ def _strata_of(
     raise InputError(
         f"{name!r} has shape {shape}, which does not say what its strata are. Give them in `by`."
     )
+
+
+def _outline(event: Event, name: str) -> Event:
+    """Its keys without their values, and an entry of `at` for each time, though they came as one array."""
+    if event.at is not None:
+        event = dataclasses.replace(event, at=[0.0] * sum(map(np.size, jax.tree.leaves(event.at))))
+    return map_event(lambda *_: "traced", event, name)

@@ -113,8 +113,8 @@ def integrate(
 
     `people` has a flag for each compartment that may not go negative; a search that solves many times can
     save that check for its end. The `infected` rows keep their relative accuracy through a trough.
-    Each row of `peaks` weighs the compartments into a sum whose highest value
-    is wanted, with its derivatives. `watch(t, coupled)` gives any other values whose highest is, with none.
+    Each row of `peaks` weighs the compartments into a sum whose highest value is wanted, with its
+    derivatives. `watch(t, coupled)` gives any other values whose highest is, with none.
     Without `implicit`, the solve stops where it would have turned to Rodas5P.
     """
     # Imported here, because a command whose kernels are on disk never needs diffrax.

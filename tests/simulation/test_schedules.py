@@ -73,3 +73,17 @@ def test_a_shorter_gap_does_not_make_up_past_rounds(load_text):
 def test_a_round_that_an_event_puts_on_the_horizon_happens(load_text):
     event = 'round = { at = "next", from = "S", to = "V", amount = 1, set = { next = "next + 10" } }'
     assert doses(load_text(ROUNDS.format(event))) == pytest.approx([10] * 4)
+
+
+def test_equal_times_in_an_array_each_fire():
+    class Stock(covjax.Model):
+        def start(self):
+            return {"V": 1.0}
+
+        def flows(self, t, x):
+            return {"use": covjax.Flow("V", None, 0 * x.V)}
+
+        def events(self, t, x):
+            return {"delivery": covjax.Event(at=jnp.array([3.0, 3.0, 5.0]), target="V", amount=1)}
+
+    assert float(covjax.simulate(Stock(), horizon=10)["V"][-1]) == pytest.approx(4)
