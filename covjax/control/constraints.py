@@ -152,7 +152,9 @@ def weighted_sums(mesh: Mesh, parts: PerConstraint) -> Buffer:
 
 def violations(problem: Problem, excess: PerConstraint) -> Buffer:
     """The worst of each constraint, over times and the draws on the leading axis."""
+    if not problem.constraints:
+        return np.zeros(0)
     xp = library_of(excess)
     ends = xp.max(xp.where(equalities(problem), xp.abs(excess.ends), excess.ends), axis=0, initial=0.0)
     limits = xp.max(excess.limits, axis=(0, 1, 2), initial=0.0)
-    return xp.maximum(ends, xp.pad(limits, (0, ends.size - limits.size)))
+    return xp.maximum(ends, xp.append(limits, np.zeros(ends.size - limits.size)))

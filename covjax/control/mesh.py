@@ -112,11 +112,17 @@ class Timetable(NamedTuple):
         are spread by the cube root of that. `curvature` is already integrated over each interval.
         `loss` is any that falls only with h^2, in units of the tolerance.
         """
-        xp = library_of(self, mesh, levels)
+        xp, capacity = library_of(self, mesh, levels), len(levels)
+        if xp is np:  # which need not keep to one shape
+            count = int(mesh.count)
+            mesh, states = Mesh(mesh.edges[: count + 1], mesh.count), states[: count + 1]
+            levels, curvature, near_limit = levels[:count], curvature[:count], near_limit[:count]
+            loss = loss[:count] if np.ndim(loss) else loss
         used, widths = mesh.used, mesh.widths
         gaps = xp.where(used[1:], xp.diff(mesh.middles), np.inf)
         slopes = (xp.diff(levels, axis=0) * (self.every == 0) / gaps[:, None]) ** 2
-        slopes = xp.pad(slopes, ((1, 1), (0, 0)))
+        flat = np.zeros((1, slopes.shape[1]))
+        slopes = xp.concatenate([flat, slopes, flat])
         control = xp.cbrt(xp.sum(curvature * (slopes[1:] + slopes[:-1]), axis=1) * widths**2)
         sizes = xp.max(xp.abs(states), axis=0) + 1e-300
         state = xp.max(xp.abs(xp.diff(states, axis=0)) / sizes, axis=1)
@@ -124,11 +130,13 @@ class Timetable(NamedTuple):
         mass = xp.sum(np.array(_SHARES)[:, None] * parts / (xp.sum(parts, axis=1)[:, None] + 1e-300), axis=0)
         roots = xp.sqrt(xp.abs(loss))
         mass += xp.minimum(xp.sum(loss) / 3, 2.0) * roots / (xp.sum(roots) + 1e-300)
-        return self.spread(mesh, mass, 2 * mesh.count, len(levels))
+        return self.spread(mesh, mass, 2 * mesh.count, capacity)
 
     def transfer_levels(self, levels: Schedule, old: Mesh, new: Mesh) -> Schedule:
         """As `transfer`, but a control with `every` keeps its steps."""
         xp = library_of(self, levels, old, new)
+        if xp is np and not self.every.any():
+            return transfer(levels, old, new)
         within = xp.clip(xp.searchsorted(old.edges, new.middles) - 1, 0, old.count - 1)
         return xp.where(self.every > 0, levels[within], transfer(levels, old, new))
 
@@ -144,16 +152,18 @@ def transfer(values: Buffer, old: Mesh, new: Mesh) -> Buffer:
 
 def averaged(edges: np.ndarray, levels: np.ndarray, mesh: Mesh, timetable: Timetable) -> Schedule:
     """The mean of a stepwise policy over the time that each level on `mesh` lasts."""
-    durations = timetable.durations(mesh)
-    result = np.full(durations.shape, 0.5)
-    for column, lasts in enumerate(durations.T):
-        if (chosen := np.flatnonzero(lasts)).size:
-            area = np.append(0.0, np.cumsum(levels[: edges.size - 1, column] * np.diff(edges)))
-            cuts = np.append(mesh.edges[chosen], mesh.edges[-1])
-            means = np.diff(np.interp(cuts, edges, area)) / np.diff(cuts)
-            result[:, column] = means[np.cumsum(lasts > 0) - 1]
+    own = Mesh(mesh.edges[: mesh.count + 1], mesh.count)
+    starts = timetable.durations(own) > 0
+    areas = np.zeros((edges.size, levels.shape[1]))
+    np.cumsum(levels[: edges.size - 1] * (edges[1:] - edges[:-1])[:, None], axis=0, out=areas[1:])
+    result = np.full(starts.shape, 0.5)
+    for column in np.flatnonzero(starts.any(axis=0)):
+        cuts = own.edges[np.append(starts[:, column], True)]
+        reached = np.interp(cuts, edges, areas[:, column])
+        means = (reached[1:] - reached[:-1]) / (cuts[1:] - cuts[:-1])
+        result[:, column] = means[starts[:, column].cumsum() - 1]
     # Differences of sums blur a bound, and a stiff model can tell 1 from 1 - 1e-13.
-    return np.clip(np.round(result, 10), 0.0, 1.0)
+    return padded(result.round(10).clip(0.0, 1.0), mesh.edges.size - 1)
 
 
 def padded(rows: np.ndarray, length: int, filling: float | None = None) -> np.ndarray:

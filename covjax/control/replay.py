@@ -1,6 +1,7 @@
 """The fresh integration: a policy followed by `solve`, which shares no step with either method."""
 
 import functools
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -18,8 +19,8 @@ from covjax.control.constraints import (
     sizes_on,
 )
 from covjax.control.mesh import Mesh, padded
-from covjax.control.task import Schedule, Task
-from covjax.core.compilation import Buffer, kernel, to_numpy
+from covjax.control.task import Schedule, Task, workload
+from covjax.core.compilation import Buffer, kernel_for, to_numpy
 from covjax.core.errors import located
 from covjax.model import dynamics
 from covjax.model.base import Values
@@ -86,7 +87,7 @@ class Replay(NamedTuple):
         return np.max(self.worst_excess, axis=-1, initial=0.0)
 
 
-@kernel
+@kernel_for(workload)
 def _replay_draws(
     task: Task, plan: ControlPath, effect: Expression | None, tolerance: Any, implicit: bool
 ) -> Replay:
@@ -109,6 +110,8 @@ def replay_mean(
 ) -> Replay:
     """Over the draws, the mean of the totals and the worst of the constraints. `sizes` keeps them apart."""
     runs = replay_each(task, plan, effect, tolerance)
+    if task.draws is None:
+        return jax.tree.map(operator.itemgetter(0), runs)._replace(sizes=runs.sizes)
     mean = jax.tree.map(lambda leaf: leaf[0] if len(leaf) == 1 else np.mean(leaf, axis=0), runs)
     worst = np.argmax(np.nan_to_num(runs.worst_excess[:, : len(task.problem.limits)]), axis=0)
     return mean._replace(

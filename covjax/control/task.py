@@ -11,13 +11,14 @@ from jaxtyping import Array, Float
 
 from covjax.control import groups
 from covjax.control.problem import Problem
-from covjax.core.compilation import Buffer, is_traced
+from covjax.core.compilation import Buffer, Workload, is_traced
 from covjax.core.devices import current_device
 from covjax.core.errors import InputError, unknown
 from covjax.model import dynamics
 from covjax.model.base import Model, Values
 from covjax.model.dynamics import State
 from covjax.model.expression import Expression
+from covjax.model.vectorised import is_small
 from covjax.simulation.equations import Equations, coupled_start, equations_of, with_settings
 
 # 0 at a control's lower bound and 1 at its upper. A free end time has a last column of its own.
@@ -193,6 +194,11 @@ class Task(NamedTuple):
     @property
     def draw_count(self) -> int:
         return 1 if self.draws is None else len(next(filter(eqx.is_array, jax.tree.leaves(self.draws))))
+
+
+def workload(task: Task, *_: Any) -> Workload:
+    """Of a kernel that integrates the task inside loops of its own."""
+    return Workload.NESTED_LOOPS if is_small(task.problem.model) else Workload.USUAL
 
 
 def make_task(problem: Problem, controls: Sequence[str] | None, draws: Model | None = None) -> Task:

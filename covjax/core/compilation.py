@@ -50,6 +50,8 @@ _WIDE = {"xla_cpu_prefer_vector_width": 512}
 _NO_HOISTING = {
     "xla_disable_hlo_passes": f"{_SHARING},while-loop-invariant-code-motion,while-loop-constant-sinking"
 }
+# XLA cuts a long sum into a tree of shorter ones, each with a loop of its own.
+_PLAIN_SUMS = {"xla_disable_hlo_passes": f"{_NO_HOISTING['xla_disable_hlo_passes']},tree_reduction_rewriter"}
 _UNOPTIMISED = (
     FASTER_COMPILER
     | _NO_HOISTING
@@ -65,7 +67,7 @@ class Workload(enum.Enum):
     """What one call of a kernel does, with the compiler's options for it."""
 
     BRIEF = _UNOPTIMISED
-    NESTED_LOOPS = FASTER_COMPILER | _NO_HOISTING  # over a few scalars
+    NESTED_LOOPS = FASTER_COMPILER | _PLAIN_SUMS  # over a few scalars
     USUAL = FASTER_COMPILER
     SMALL_MATRICES = (
         FASTER_COMPILER | _WIDE | _NO_LIBRARY
@@ -74,6 +76,7 @@ class Workload(enum.Enum):
 
 
 _NO_NUMBERS = np.zeros(0)
+_data_types: dict[type, bool] = {}
 _tracing = threading.RLock()
 _check_lock = threading.Lock()
 _check_depth = 0
@@ -108,14 +111,19 @@ def without_runtime_checks() -> Iterator[None]:
 
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is being traced by `jit`, `grad` or `vmap`."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return _any_tracer(jax.tree.leaves(tree))
+
+
+def _any_tracer(leaves: list[Any]) -> bool:
+    return any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, leaves)))
 
 
 def to_numpy(tree: Any) -> Any:
     """`jax.device_get`, less its asynchronous copies, which on a CPU take longer than a small kernel."""
     if current_device().platform != "cpu":
         return jax.device_get(tree)
-    return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
+    leaves, treedef = jax.tree.flatten(tree)
+    return treedef.unflatten([np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf for leaf in leaves])
 
 
 class _Skeleton(NamedTuple):
@@ -135,17 +143,20 @@ class _Static:
     skeleton: _Skeleton
 
 
+def _is_data(leaf: Any) -> bool:
+    """Remembered by type, since `jax.Array` is slow to test for. A tracer's type does not tell."""
+    kind = type(leaf)
+    if (known := _data_types.get(kind)) is None:
+        known = isinstance(leaf, float | np.ndarray | np.generic | jax.Array)
+        if not isinstance(leaf, jax.core.Tracer):
+            _data_types[kind] = known
+    return known
+
+
 def _split(tree: Any) -> tuple[list[Any], _Skeleton]:
     leaves, treedef = jax.tree.flatten(tree)
-    arrays: list[Any] = []
-    others: list[Any] = []
-    for leaf in leaves:
-        if isinstance(leaf, float | np.ndarray | np.generic | jax.Array):
-            arrays.append(np.asarray(leaf) if isinstance(leaf, float) else leaf)
-            others.append(None)
-        else:
-            others.append(leaf)
-    return arrays, _Skeleton(treedef, tuple(others))
+    arrays = [np.asarray(leaf) if isinstance(leaf, float) else leaf for leaf in leaves if _is_data(leaf)]
+    return arrays, _Skeleton(treedef, tuple([None if _is_data(leaf) else leaf for leaf in leaves]))
 
 
 class _Prepared(NamedTuple):
@@ -205,10 +216,13 @@ class Kernel(Generic[P, R]):
         device = _device_for(arrays)
         if device is None:
             return None
-        key = (skeleton, tuple((array.shape, array.dtype) for array in arrays), device)
-        if key not in self._calls:
-            self._calls[key] = self._prepare(arrays, skeleton, device)
-        return self._calls[key]
+        key = (skeleton, tuple([(array.shape, array.dtype) for array in arrays]), device)
+        try:
+            return self._calls[key]
+        except KeyError:
+            pass
+        self._calls[key] = prepared = self._prepare(arrays, skeleton, device)
+        return prepared
 
     def _prepare(self, arrays: list[Any], skeleton: _Skeleton, device: Any) -> _Prepared | None:
         try:
@@ -254,7 +268,7 @@ def _turn_to_trace() -> Iterator[None]:
 def _device_for(arrays: list[Any]) -> Any:
     """The default device, unless an array is traced or is tied to another."""
     config: Any = jax.config
-    if config.jax_disable_jit or any(isinstance(array, jax.core.Tracer) for array in arrays):
+    if config.jax_disable_jit or _any_tracer(arrays):
         return None
     device = current_device()
     if jax.device_count() == 1 and jax.default_backend() == "cpu":

@@ -52,12 +52,12 @@ _ZERO = Expression("0")
 
 def formulation(model: Model) -> Formulation:
     """The model's description. Cheap, and free of values."""
-    return model._formulation()
+    return type(model)._formulation(model)  # equinox is slow to bind a method
 
 
 def structure(model: Model) -> Structure:
     """The compartments and flows, group by group."""
-    return model._formulation().structure
+    return formulation(model).structure
 
 
 def inputs(model: Model) -> dict[str, Any]:

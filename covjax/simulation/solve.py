@@ -197,7 +197,7 @@ def integrate(
 def explicit_first(run: Callable[[bool], R], status: Callable[[R], Any]) -> R:
     """`run(implicit)`, with Rodas5P only if it is needed, which saves a third of the compiling."""
     result = run(False)
-    return run(True) if np.any(np.asarray(status(result)) == Status.STIFF) else result
+    return run(True) if Status.STIFF.value in np.asarray(status(result)) else result
 
 
 def _first_step(state: Array, rates: Array, span: Array) -> Array:

@@ -1,5 +1,6 @@
 """optax's L-BFGS on the direct method's objective, over unbounded angles: `level = sin(angle)^2`."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -7,9 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from covjax.control.constraints import equalities
-from covjax.control.direct.rollout import Integrator, Lines, Rollout, consequences
-from covjax.control.task import Task
-from covjax.core.compilation import Buffer, kernel
+from covjax.control.direct.integration import Integrator, Lines
+from covjax.control.direct.rollout import Rollout, consequences
+from covjax.control.task import Task, workload
+from covjax.core.compilation import Buffer, kernel_for
 
 _NUDGE = 1e-4
 _MAX_TRIALS = 25  # of one line search
@@ -57,7 +59,7 @@ class _LineSearch(NamedTuple):
     slow: Array  # how many steps in a row have gained next to nothing
 
 
-@kernel
+@kernel_for(workload)
 def descend(
     task: Task,
     knots: KnotLayout,
@@ -78,20 +80,22 @@ def descend(
     def linked(free: Array) -> Lines:
         return jnp.take_along_axis(free, knots.sources.reshape(table), axis=0).reshape(shape)
 
-    def merit(free: Array) -> tuple[Array, Rollout]:
-        each = task.for_each_draw(lambda task: consequences(task, knots.times, linked(free), integrator))
-        shares = (
-            jnp.diff(knots.times)[:, None, None] / (knots.times[-1] - knots.times[0]) / each.limits.shape[2]
-        )
-        limits = shares * _augmented(each.limits, penalty.limits, penalty.parameters[:count], False)
-        ends = _augmented(each.ends, penalty.ends, penalty.parameters, equalities(task.problem))
-        return jnp.mean(each.objective) + (jnp.sum(limits) + jnp.sum(ends)) / task.draw_count, each
+    def merit(free: Array, task: Task, multipliers: tuple[Array, Array]) -> tuple[Array, Rollout]:
+        """Of one draw."""
+        run = consequences(task, knots.times, linked(free), integrator)
+        shares = jnp.diff(knots.times)[:, None, None] / jnp.ptp(knots.times) / run.limits.shape[1]
+        limits = shares * _augmented(run.limits, multipliers[0], penalty.parameters[:count], False)
+        ends = _augmented(run.ends, multipliers[1], penalty.parameters, equalities(task.problem))
+        return run.objective + jnp.sum(limits) + jnp.sum(ends), run
 
     def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         evaluations, failures, best, scale, unit, search = carry
         angles = search.angles + search.length * search.direction
         free = jnp.sin(angles / scale) ** 2
-        (value, each), gradient = jax.value_and_grad(merit, has_aux=True)(free)
+        (values, each), gradients = task.for_each_draw(
+            functools.partial(jax.value_and_grad(merit, has_aux=True), free), penalty[:2]
+        )
+        value, gradient = jnp.mean(values), jnp.mean(gradients, axis=0)
         value = jnp.where(jnp.isfinite(value), value, jnp.inf)
         gradient = jnp.clip(jnp.where(jnp.isnan(gradient), 0.0, gradient), -1e100, 1e100)
         here = Reached(free, value, each)

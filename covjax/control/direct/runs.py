@@ -11,7 +11,8 @@ import numpy as np
 
 from covjax.control.constraints import PerConstraint, equalities, violations
 from covjax.control.direct.descent import KnotLayout, Penalty, descend
-from covjax.control.direct.rollout import SAMPLES, Integrator, Lines
+from covjax.control.direct.integration import Integrator, Lines
+from covjax.control.direct.rollout import SAMPLES
 from covjax.control.indirect.candidate import default_accuracy, score
 from covjax.control.mesh import Timetable, padded
 from covjax.control.starts import DISAGREEMENT, LEVELS, bring_within_reach, distinct_levels, random_policies

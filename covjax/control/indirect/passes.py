@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 from covjax.control.indirect.steps import Stepping, take_step
 from covjax.control.mesh import SAME_TIME, Mesh
 from covjax.control.task import Levels, Schedule, Task
+from covjax.core.tables import row, set_row
 from covjax.simulation.precision import error_floor
 
 # The levels for an interval: from its number, the state and the totals at its start, and the levels before.
@@ -183,14 +184,6 @@ def second_derivatives(function: Callable[[Array], Array], x: Array) -> Array:
         return jax.jvp(lambda x: jax.jvp(function, (x,), (direction,))[1], (x,), (direction,))[1]
 
     return jax.vmap(along)(jnp.eye(x.size))
-
-
-def row(table: Array, index: Array) -> Array:
-    return jax.lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
-
-
-def set_row(table: Array, index: Array, values: Array) -> Array:
-    return jax.lax.dynamic_update_index_in_dim(table, values, index, 0, allow_negative_indices=False)
 
 
 def _loop(unfinished: Callable[[Any], Array], body: Callable[[Any], Any], start: Any) -> Any:

@@ -13,11 +13,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from covjax.control.constraints import PerConstraint, end_excess, excesses, inner_times, limit_excess
-from covjax.control.indirect.passes import Forward, forward_pass, row, set_row
+from covjax.control.indirect.passes import Forward, forward_pass
 from covjax.control.indirect.steps import Stepping, take_step
 from covjax.control.mesh import Mesh
 from covjax.control.task import Levels, Schedule, Task
 from covjax.core.compilation import Buffer, kernel
+from covjax.core.tables import row, set_row
 from covjax.simulation.small_matrices import congruent, matmul, matvec
 
 Acting = tuple[bool, ...]

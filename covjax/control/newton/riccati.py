@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from covjax.control.constraints import PerConstraint
-from covjax.control.indirect.passes import row, set_row
 from covjax.control.newton.expansion import Expansion
 from covjax.core.compilation import Buffer, kernel
+from covjax.core.tables import row, set_row
 from covjax.simulation.small_matrices import congruent, matmul, matvec
 
 

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from covjax.control.constraints import PerConstraint, excesses
-from covjax.control.indirect.passes import Prices, backward_pass, forward_pass, row
+from covjax.control.indirect.passes import Prices, backward_pass, forward_pass
 from covjax.control.indirect.steps import Stepping
 from covjax.control.mesh import Mesh
 from covjax.control.sweep.multipliers import penalty, penalty_curvature
 from covjax.control.task import Schedule, Task
 from covjax.core.compilation import Buffer
+from covjax.core.tables import Block, over_blocks, row
 
 
 class Stage(NamedTuple):
@@ -37,6 +38,14 @@ class Iterate(NamedTuple):
     states: Float[Array, "edges compartments"]
     adjoints: Float[Array, "edges compartments"]
     excess: PerConstraint
+
+
+class Scales(NamedTuple):
+    curvature: Schedule  # the Hamiltonian's, with a positive stand-in for a control in which it is linear
+    compliance: Schedule  # the inverse of that and the penalty's together
+    # The integral of `H(u) - min H` over time, relative to the objective: zero where Pontryagin's condition
+    # holds. The minimum is that of H's second-order expansion in each control, within its bounds.
+    residual: Array
 
 
 def blank_iterate(task: Task, stage: Stage, levels: Schedule) -> Iterate:
@@ -98,19 +107,28 @@ def value_and_gradient(task: Task, stage: Stage, stepping: Stepping, levels: Sch
     )
 
 
-def optimality_residual(point: Iterate) -> Array:
-    """The integral of `H(u) - min H` over time, relative to the objective: zero where Pontryagin's
-    condition holds. The minimum is that of H's second-order expansion in each control, within its bounds.
-    """
-    curvature = jnp.maximum(point.curvature + point.penalty_curvature, 1e-300)
-    move = jnp.clip(-point.gradient / curvature, -point.levels, 1 - point.levels)
-    return -jnp.sum(move * (point.gradient + 0.5 * curvature * move)) / point.size
+def scales_at(task: Task, stage: Stage, point: Iterate) -> Scales:
+    capacity, columns = point.levels.shape
 
+    def gather(block: Block, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        levels, gradient, own, added = block.of(
+            (point.levels, point.gradient, point.curvature, point.penalty_curvature)
+        )
+        curvature = jnp.maximum(own + added, 1e-300)
+        move = jnp.clip(-gradient / curvature, -levels, 1 - levels)
+        gain = -jnp.sum(move * (gradient + 0.5 * curvature * move))
+        return carry[0] + gain, jnp.maximum(carry[1], jnp.max(own, axis=0))
 
-def natural_curvature(task: Task, stage: Stage, point: Iterate) -> Schedule:
-    """The Hamiltonian's curvature, with a positive stand-in for a control in which it is linear."""
-    typical = point.size * stage.durations / task.problem.span
-    linear = jnp.max(point.curvature, axis=0) <= 0
-    # Per control, not per interval: where a weight falls to zero, as with an empty compartment, so must this.
-    floor = jnp.where(linear, typical, 1e-3 * jnp.abs(point.gradient) + 1e-12 * typical)
-    return jnp.where(stage.durations > 0, jnp.maximum(jnp.abs(point.curvature), floor), 1.0)
+    gain, highest = over_blocks(stage.mesh.count, capacity, gather, (jnp.zeros(()), jnp.zeros(columns)))
+
+    def floored(block: Block, tables: tuple[Array, Array]) -> tuple[Array, Array]:
+        durations, gradient, own = block.of((stage.durations, point.gradient, point.curvature))
+        typical = point.size * durations / task.problem.span
+        # Linear per control, not per interval: where a weight falls to zero, as with an empty compartment,
+        # so must the floor.
+        floor = jnp.where(highest <= 0, typical, 1e-3 * jnp.abs(gradient) + 1e-12 * typical)
+        curvature = jnp.where(durations > 0, jnp.maximum(jnp.abs(own), floor), 1.0)
+        return block.into(tables, (curvature, 1 / (curvature + block.of(point.penalty_curvature))))
+
+    ones = jnp.ones_like(point.levels)
+    return Scales(*over_blocks(stage.mesh.count, capacity, floored, (ones, ones)), gain / point.size)
