@@ -29,7 +29,10 @@ class Block(NamedTuple):
 
     def of(self, tables: T) -> T:
         return jax.tree.map(
-            lambda table: jax.lax.dynamic_slice_in_dim(table, self.first, self.size, allow_negative_indices=False), tables
+            lambda table: jax.lax.dynamic_slice_in_dim(
+                table, self.first, self.size, allow_negative_indices=False
+            ),
+            tables,
         )
 
     def into(self, tables: T, rows: Any) -> T:

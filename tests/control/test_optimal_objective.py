@@ -86,7 +86,7 @@ def test_problems_in_lockstep_as_on_a_gpu_match_the_reference(monkeypatch, refer
     [
         ("closed_form", refinement, "sweep"),
         ("closed_form", direct, "descend"),
-        *(("cap", newton, kernel) for kernel in ("try_step", "expand", "newton_step")),
+        ("cap", newton, "minimise"),
     ],
 )
 def test_kernels_lower_for_cuda_with_no_host_callback(name, module, kernel, case, monkeypatch):

@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 
 import covjax
 from covjax.control import optimum
-from covjax.control.newton import interior_point as newton
+from covjax.control.newton import iteration as newton
 from covjax.control.survey import survey
 from covjax.control.sweep import merit
 from covjax.control.task import make_task
@@ -51,18 +51,34 @@ def test_a_corrupt_adjoint_is_caught_by_the_direct_method(factor, monkeypatch):
     assert any("restarted from the direct method's answer" in warning for warning in result.warnings)
 
 
-def test_corrupt_derivatives_in_newtons_method_are_caught(case, monkeypatch):
+def test_corrupt_derivatives_in_newtons_method_are_caught(monkeypatch):
+    class Epidemic(covjax.Model):
+        """`lockdown`, in a class of its own."""
+
+        u: float = 0.0
+
+        def start(self):
+            return {"S": 0.99, "I": 0.01}
+
+        def flows(self, t, x):
+            return {
+                "infection": covjax.Flow("S", "I", 0.5 * (1 - self.u) * x.S * x.I, infection=True),
+                "recovery": covjax.Flow("I", None, 0.25 * x.I),
+            }
+
     expand = newton.expand
 
     def corrupt(*arguments):
-        expansion = expand(*arguments)
-        transitions = np.array(expansion.transitions)
-        transitions[:, 0, 1] = 0  # as if S had no effect on I
-        return expansion._replace(transitions=transitions)
+        expansion = expand(*arguments)  # as if S had no effect on I
+        return expansion._replace(transitions=expansion.transitions.at[:, 0, 1].set(0))
 
     monkeypatch.setattr(newton, "expand", corrupt)
     monkeypatch.setattr(evidence.Evidence, "mend", lambda _: None)
-    result = covjax.optimal_control(case("lockdown").problem)
+    controls = {"u": covjax.Control(max=0.5)}
+    problem = covjax.Problem(
+        Epidemic(), controls=controls, horizon=100, burden="infections", budgets=["u <= 10"]
+    )
+    result = covjax.optimal_control(problem)
     assert not result.verified
     assert result.direct_objective == pytest.approx(0.5949025, rel=1e-4)
 

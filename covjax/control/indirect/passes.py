@@ -30,6 +30,14 @@ class Forward(NamedTuple):
     steps: Array
     finished: Bool[Array, ""]
 
+    @classmethod
+    def untried(cls, task: Task, levels: Schedule, stepping: Stepping) -> "Forward":
+        """One to start a loop with."""
+        edges, zero = len(levels) + 1, jnp.zeros((), dtype=int)
+        states, totals = jnp.zeros((edges, task.size)), jnp.zeros((edges, 1 + len(task.problem.budgets)))
+        tape = jnp.zeros((stepping.max_steps(len(levels)), 3 + task.size))
+        return cls(states, totals, levels, tape, zero, zero > 0)
+
     def step(self, number: Array) -> tuple[Array, Array, Array, Array]:
         record = row(self.tape, jnp.maximum(number, 0))
         return record[0], record[1], record[2].astype(int), record[3:]
@@ -62,7 +70,7 @@ def forward_pass(
     """Each level is read from `levels`, or given by `feedback`, where `changes` is true. Else it is kept."""
     assert task.stops is not None
     y0, (jumps, event_times, event_numbers) = task.initial_state(), task.stops
-    size, capacity = y0.size, 2 * len(levels) + stepping.spare_steps
+    size, capacity = y0.size, stepping.max_steps(len(levels))
     margin = SAME_TIME * task.problem.span
     totals = jnp.zeros(1 + len(task.problem.budgets))
     floors = jnp.concatenate(

@@ -26,6 +26,9 @@ class Stepping(NamedTuple):
     implicit: bool = False
     spare_steps: int = 1024  # beyond two for each interval
 
+    def max_steps(self, intervals: int) -> int:
+        return 2 * intervals + self.spare_steps
+
     def eased(self, factor: float) -> "Stepping":
         return self._replace(tolerance=factor * self.tolerance)
 

@@ -8,7 +8,8 @@ problem ends at its least violation. After Curtis, Mathematical Programming Comp
 
 from typing import NamedTuple
 
-import numpy as np
+import jax.numpy as jnp
+from jaxtyping import Array
 
 _KEPT = 0.3  # the least share of a multiplier that one step leaves
 _DRIFT = 1e8  # how far a multiplier may be from the one that its slack implies
@@ -17,45 +18,38 @@ _DRIFT = 1e8  # how far a multiplier may be from the one that its slack implies
 class Elastic(NamedTuple):
     """For each constraint at each point, its multiplier lies between `lowest` and `rho`."""
 
-    mu: float
-    rho: np.ndarray
-    lowest: np.ndarray  # 0, or -rho for an equality
+    mu: Array
+    rho: Array
+    lowest: Array  # 0, or -rho for an equality
 
-    def split(self, excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def split(self, excess: Array) -> tuple[Array, Array]:
         """`under` and `over`."""
         least = self.mu / (self.rho - self.lowest)
-        larger = np.hypot(excess / 2, least) + np.abs(excess) / 2
+        larger = jnp.sqrt((excess / 2) ** 2 + least**2) + jnp.abs(excess) / 2
         smaller = least + least**2 / larger
-        return np.where(excess < 0, least + larger, smaller), np.where(excess < 0, smaller, least + larger)
+        return jnp.where(excess < 0, least + larger, smaller), jnp.where(excess < 0, smaller, least + larger)
 
-    def value(self, excess: np.ndarray) -> np.ndarray:
-        under, over = self.split(excess)
-        return self.rho * over - self.lowest * under - self.mu * np.log(under * over)
+    def value(self, under: Array, over: Array) -> Array:
+        return self.rho * over - self.lowest * under - self.mu * jnp.log(under * over)
 
-    def slope(self, excess: np.ndarray) -> np.ndarray:
-        return self.lowest + self.mu / self.split(excess)[0]
+    def slope(self, under: Array) -> Array:
+        return self.lowest + self.mu / under
 
-    def curvature(self, excess: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
+    def curvature(self, under: Array, over: Array, multipliers: Array) -> Array:
         """The primal-dual one, which stays right when `mu` falls."""
-        under, over = self.split(excess)
-        below, above = (
-            near(multipliers - self.lowest, self.mu / under),
-            near(self.rho - multipliers, self.mu / over),
-        )
+        below = near(multipliers - self.lowest, self.mu / under)
+        above = near(self.rho - multipliers, self.mu / over)
         return 1 / (under / below + over / above)
 
-    def towards(self, multipliers: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-        low, high = (
-            self.lowest + _KEPT * (multipliers - self.lowest),
-            self.rho - _KEPT * (self.rho - multipliers),
-        )
-        return np.clip(wanted, low, high)
+    def towards(self, multipliers: Array, wanted: Array) -> Array:
+        low = self.lowest + _KEPT * (multipliers - self.lowest)
+        return jnp.clip(wanted, low, self.rho - _KEPT * (self.rho - multipliers))
 
 
-def bound_multipliers(mu: float, room: np.ndarray, multipliers: np.ndarray, move: np.ndarray) -> np.ndarray:
+def bound_multipliers(mu: Array, room: Array, multipliers: Array, move: Array) -> Array:
     """After a step that changes the `room` to a bound by `move`."""
-    return np.maximum((mu - multipliers * move) / room, _KEPT * multipliers)
+    return jnp.maximum((mu - multipliers * move) / room, _KEPT * multipliers)
 
 
-def near(multipliers: np.ndarray, implied: np.ndarray) -> np.ndarray:
-    return np.clip(multipliers, implied / _DRIFT, implied * _DRIFT)
+def near(multipliers: Array, implied: Array) -> Array:
+    return jnp.clip(multipliers, implied / _DRIFT, implied * _DRIFT)

@@ -17,7 +17,7 @@ from covjax.control.indirect.passes import Forward, forward_pass
 from covjax.control.indirect.steps import Stepping, take_step
 from covjax.control.mesh import Mesh
 from covjax.control.task import Levels, Schedule, Task
-from covjax.core.compilation import Buffer, kernel
+from covjax.core.compilation import Buffer
 from covjax.core.tables import row, set_row
 from covjax.simulation.small_matrices import congruent, matmul, matvec
 
@@ -27,10 +27,15 @@ _TO_BOUND = 0.995  # of its distance from a bound, the most that a level moves i
 
 class Trial(NamedTuple):
     forward: Forward
-    points: Buffer  # at the start of each interval
     objective: Array  # infinite if the forward pass gave up
     size: Array
     excess: PerConstraint
+
+    @classmethod
+    def untried(cls, task: Task, levels: Schedule, stepping: Stepping) -> "Trial":
+        limits, ends = len(task.problem.limits), len(task.problem.constraints)
+        excess = PerConstraint(jnp.zeros((len(levels), 2, limits)), jnp.zeros(ends))
+        return cls(Forward.untried(task, levels, stepping), jnp.zeros(()), jnp.ones(()), excess)
 
 
 class Expansion(NamedTuple):
@@ -43,46 +48,49 @@ class Expansion(NamedTuple):
     end_hessian: Float[Array, "point point"]
     ends: Float[Array, "constraints point"]
 
+    @classmethod
+    def empty(cls, task: Task, acting: Acting, capacity: int) -> "Expansion":
+        problem, causes = task.problem, sum(acting) + task.columns
+        point = causes + 1 + len(problem.budgets)
+        by_interval = (causes, point), (causes, causes), (2, len(problem.limits), causes)
+        at_end = (point,), (point, point), (len(problem.constraints), point)
+        return cls(*(jnp.zeros((capacity, *shape)) for shape in by_interval), *map(jnp.zeros, at_end))
 
-@kernel
+
 def try_step(
     task: Task,
     acting: Acting,
     mesh: Mesh,
     changes: Buffer,
     stepping: Stepping,
-    points: Buffer,
+    old: Forward,
     gains: Buffer,
     length: Any,
 ) -> Trial:
-    """Move the levels in `points` by `length` of the step in `gains`, and let them respond to the state.
+    """Move the levels of `old` by `length` of the step in `gains`, and let them respond to the state.
 
     That feedback keeps an unstable epidemic near the predicted path, and corrects for curved constraints.
     """
-    size = sum(acting)
-    levels: Schedule = points[:, size : size + task.columns]
 
     def feedback(index: Array, y: Array, totals: Array, kept: Levels) -> Levels:
-        shift = jnp.append(jnp.concatenate([_picked(y, acting), kept, totals]) - row(points, index), length)
-        old = row(levels, index)
-        move = matvec(row(gains, index), shift)
-        return old + jnp.clip(move, -_TO_BOUND * old, _TO_BOUND * (1 - old))
+        level = row(old.levels, index)
+        shifts = _picked(y - row(old.states, index), acting), kept - level, totals - row(old.totals, index)
+        move = matvec(row(gains, index), jnp.concatenate([*shifts, length[None]]))
+        return level + jnp.where(length > 0, jnp.clip(move, -_TO_BOUND * level, _TO_BOUND * (1 - level)), 0.0)
 
-    forward = forward_pass(task, mesh, levels, changes, stepping, feedback)
+    forward = forward_pass(task, mesh, old.levels, changes, stepping, feedback)
     totals = row(forward.totals, mesh.count)
     terminal = task.terminal(
         task.clock(mesh.edges[-1], forward.levels[0])[0], row(forward.states, mesh.count)
     )
     return Trial(
         forward,
-        jnp.concatenate([_picked(forward.states[:-1], acting), forward.levels, forward.totals[:-1]], axis=1),
-        jnp.where(forward.finished, totals[0] + terminal, jnp.inf),
+        jnp.where(forward.finished & jnp.isfinite(totals[0] + terminal), totals[0] + terminal, jnp.inf),
         task.size_of(totals[0] + terminal, terminal),
         excesses(task, mesh, forward.levels, forward.states, totals[1:]),
     )
 
 
-@kernel
 def expand(
     task: Task,
     acting: Acting,
@@ -91,9 +99,13 @@ def expand(
     forward: Forward,
     adjoints: Buffer,
     multipliers: PerConstraint,
+    stale: Expansion,
 ) -> Expansion:
-    """`adjoints` price the point at the end of each interval, and `multipliers` the constraints."""
-    size, capacity = sum(acting), len(forward.levels)
+    """`adjoints` price the point at the end of each interval, and `multipliers` the constraints.
+
+    The rows of `stale` are written over, which spares clearing new tables.
+    """
+    size = sum(acting)
     causes, point = size + task.columns, adjoints.shape[1]
 
     def state_at(edge: Array) -> Array:
@@ -149,9 +161,7 @@ def expand(
         t = task.clock(mesh.edges[-1], level)[0]
         return jnp.append(totals[0] + task.terminal(t, y), end_excess(task, t, y, level, totals[1:]))
 
-    shapes = (causes, point), (causes, causes), (2, len(task.problem.limits), causes)
-    start = (forward.steps, tuple(jnp.zeros((capacity, *shape)) for shape in shapes))
-    tables = jax.lax.fori_loop(0, mesh.count, through_interval, start)[1]
+    tables = jax.lax.fori_loop(0, mesh.count, through_interval, (forward.steps, stale[:3]))[1]
     last = jnp.concatenate(
         [state_at(mesh.count), row(forward.levels, mesh.count - 1), row(forward.totals, mesh.count)]
     )

@@ -53,7 +53,7 @@ def newton_meshes(survey: Survey, start: Start, accuracy: Accuracy) -> Iterator[
                 done
                 and found.stationary
                 and violation < ROUNDING
-                and search.prices.max(initial=0) > _DEGENERATE * search.size
+                and search.found.prices.max(initial=0) > _DEGENERATE * search.size
             ):
                 found = _with_least_multipliers(survey, accuracy, found)
         yield found

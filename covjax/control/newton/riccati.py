@@ -1,6 +1,5 @@
 """A Newton step by Riccati's recursion, at a cost linear in the number of intervals.
 
-It depends on a problem's sizes and not on its model, so problems of one size share its compiled code.
 A quadratic in the point `z` is one symmetric matrix, acting on `z` with a 1 appended.
 """
 
@@ -12,7 +11,7 @@ from jaxtyping import Array, Float
 
 from covjax.control.constraints import PerConstraint
 from covjax.control.newton.expansion import Expansion
-from covjax.core.compilation import Buffer, kernel
+from covjax.core.compilation import Buffer
 from covjax.core.tables import row, set_row
 from covjax.simulation.small_matrices import congruent, matmul, matvec
 
@@ -28,20 +27,39 @@ class Barrier(NamedTuple):
 
 class NewtonStep(NamedTuple):
     gains: Buffer  # each level's response to the point, then its own move
-    moves: Float[Array, "intervals point"]  # of the point at the start of each interval
+    moves: Buffer  # of the levels
     excess: PerConstraint  # the predicted change
     adjoints: Float[Array, "intervals 2 point"]  # at the end of each interval, then what the step adds
     first_adjoint: Float[Array, " point"]
     decrement: Array  # twice the predicted fall in the merit
     is_convex: Array  # false if the step needs more regularisation
+    values: Buffer  # for each interval, the quadratic that is still to pay after it
+
+    @classmethod
+    def empty(cls, expansion: Expansion, size: int) -> "NewtonStep":
+        capacity, causes, point = expansion.transitions.shape
+        gains, moves, limits, adjoints, values = (
+            jnp.zeros((capacity, *shape))
+            for shape in (
+                (causes - size, point + 1),
+                (causes - size,),
+                expansion.limits.shape[1:3],
+                (2, point),
+                (point + 1, point + 1),
+            )
+        )
+        excess, zero = PerConstraint(limits, jnp.zeros(len(expansion.ends))), jnp.zeros(())
+        return cls(gains, moves, excess, adjoints, jnp.zeros(point), zero, zero == 0, values)
 
 
-@kernel
 def newton_step(
-    expansion: Expansion, barrier: Barrier, changes: Buffer, count: Buffer, size: int
+    expansion: Expansion, barrier: Barrier, changes: Buffer, count: Buffer, size: int, stale: NewtonStep
 ) -> NewtonStep:
-    """`size` is the number of compartments, after which a point has its levels."""
-    capacity, causes, point = expansion.transitions.shape
+    """`size` is the number of compartments, after which a point has its levels.
+
+    The rows of `stale` are written over, which spares clearing new tables.
+    """
+    _, causes, point = expansion.transitions.shape
     columns, totals = causes - size, point - causes
 
     def transition(index: Array) -> Array:
@@ -87,7 +105,7 @@ def newton_step(
         shift = jnp.where(jnp.pad(row(changes, index), (size, totals + 1)), chosen, shift)
         following, value = matvec(transition(index).T, shift), row(values, index)
         adjoints = jnp.stack([value[:-1, -1], matvec(value[:-1, :-1], following[:-1])])
-        found = (shift[:-1], matvec(row(expansion.limits, index), shift[:causes]), adjoints)
+        found = (shift[size:causes], matvec(row(expansion.limits, index), shift[:causes]), adjoints)
         return following, tuple(set_row(table, index, new) for table, new in zip(tables, found, strict=True))
 
     ends = expansion.ends
@@ -95,20 +113,13 @@ def newton_step(
         expansion.end_gradient + matvec(ends.T, barrier.slopes.ends),
         expansion.end_hessian + matmul(ends.T * barrier.curvatures.ends, ends),
     )
-    start = (
-        last,
-        jnp.asarray(True),
-        jnp.zeros((capacity, columns, point + 1)),
-        jnp.zeros((capacity, *last.shape)),
-    )
+    start = (last, jnp.asarray(True), stale.gains, stale.values)
     first, is_convex, gains, values = jax.lax.fori_loop(0, count, retreat, start)
-    empty = tuple(
-        jnp.zeros((capacity, *shape)) for shape in ((point,), expansion.limits.shape[1:3], (2, point))
-    )
-    shift, (moves, limits, adjoints) = jax.lax.fori_loop(0, count, advance, (jnp.eye(point + 1)[-1], empty))
+    start = jnp.eye(point + 1)[-1], (stale.moves, stale.excess.limits, stale.adjoints)
+    shift, (moves, limits, adjoints) = jax.lax.fori_loop(0, count * is_convex, advance, start)
     excess = PerConstraint(limits, matvec(ends, shift[:-1]))
     is_convex &= jnp.isfinite(first[-1, -1])
-    return NewtonStep(gains, moves, excess, adjoints, first[:-1, -1], -first[-1, -1], is_convex)
+    return NewtonStep(gains, moves, excess, adjoints, first[:-1, -1], -first[-1, -1], is_convex, values)
 
 
 def _quadratic(gradient: Array, hessian: Array) -> Array:

@@ -104,4 +104,6 @@ def _after(
         rows * turns,
         search.direction,
     )
-    return _SweepState(point, scales, direction, jnp.where(turns, 1.0, shorter), secants, relaxation), is_stuck
+    return _SweepState(
+        point, scales, direction, jnp.where(turns, 1.0, shorter), secants, relaxation
+    ), is_stuck

@@ -1,0 +1,48 @@
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from covjax.control.direct.integration import Integrator, integrate
+from covjax.control.mesh import padded
+from covjax.control.survey import survey
+from covjax.control.task import make_task
+
+KNOTS = np.array([0.0, 7.0, 20.0, 45.0, 100.0])
+LEVELS = np.array([0.1, 0.9, 0.4, 0.7, 0.2])
+
+
+@pytest.fixture(scope="module")
+def by_diffeqsolve():
+    """Of the cost in `cap`, plus I at each knot and between them."""
+
+    def field(t, y, levels):
+        u = 0.5 * jnp.interp(t, KNOTS, levels)
+        new = 0.5 * (1 - u) * y[0] * y[1]
+        return jnp.stack([-new, new - 0.25 * y[1], u])
+
+    def total(levels):
+        path = diffrax.diffeqsolve(
+            *(diffrax.ODETerm(field), diffrax.Heun(), 0.0, 100.0, 0.01, jnp.array([0.99, 0.01, 0.0]), levels),
+            saveat=diffrax.SaveAt(ts=np.interp(np.arange(1, 9) / 2, np.arange(5), KNOTS)),
+            max_steps=10_001,
+        ).ys
+        return path[-1, 2] + 100 * path[:, 1].sum()
+
+    return jax.jit(jax.value_and_grad(total))(LEVELS)
+
+
+@pytest.mark.parametrize("stiff", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_the_direct_gradient_is_that_of_a_whole_diffrax_solve(stiff, case, by_diffeqsolve):
+    task = survey(make_task(case("cap").problem, None)).task
+    path = integrate(task, jnp.asarray(padded(KNOTS, 9)), 2, Integrator(stiff, 2000, 1e-9))
+
+    def total(levels):
+        lines = jnp.stack([levels[:-1], levels[1:]], axis=1)[:, :, None]
+        last, states, _ = path(jnp.pad(lines, ((0, 4), (0, 0), (0, 0))))
+        return last[2] + 100 * states[1:9, 1].sum()
+
+    value, gradient = jax.jit(jax.value_and_grad(total))(LEVELS)
+    assert float(value) == pytest.approx(float(by_diffeqsolve[0]), rel=1e-5)
+    assert np.asarray(gradient) == pytest.approx(np.asarray(by_diffeqsolve[1]), rel=1e-4)
