@@ -13,6 +13,7 @@ import typer
 
 import covjax
 from covjax.core.errors import InputError
+from covjax.core.stack import on_long_stack
 from covjax.report.escaping import printable
 
 COMMANDS = (
@@ -40,7 +41,7 @@ def main() -> NoReturn:
             stream.reconfigure(errors="backslashreplace")
     # Importing and tracing make many objects and little garbage, so collect it less often.
     gc.set_threshold(1_000_000, 50, 100)
-    status = run(sys.argv[1:])
+    status = on_long_stack(run, sys.argv[1:])
     if status and any(not thread.daemon for thread in threading.enumerate()[1:]):
         # A compilation in another thread cannot be interrupted, and Python would wait for it.
         sys.stderr.flush()

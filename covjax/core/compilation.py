@@ -19,6 +19,7 @@ import numpy as np
 
 from covjax.core import code_cache, literals, user_code
 from covjax.core.devices import current_device
+from covjax.core.stack import on_long_stack
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -240,7 +241,7 @@ class Kernel(Generic[P, R]):
                 if compiled is None:
                     *shapes, slots = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in (*arrays, numbers)]
                     with _turn_to_trace():
-                        lowered = self._jitted.lower(shapes, slots, _split(template.value)[1], 0)
+                        lowered = on_long_stack(self._jitted.lower, shapes, slots, _split(template.value)[1], 0)
                     compiled = lowered.compile(self._options_for(*template.value[0]) or None)
                     code_cache.store(path, compiled)
                 self._executables[path] = compiled
