@@ -32,6 +32,10 @@ COMMANDS = (
     "export",
     "stochastic",
 )
+_FOR_A_COMMAND = {
+    "JAX_TRACEBACK_IN_LOCATIONS_LIMIT": "0",  # only a profiler reads the Python stack of each operation
+    "OPENBLAS_THREAD_TIMEOUT": "16",  # or its idle threads spin on the cores that compile
+}
 
 
 def main() -> NoReturn:
@@ -39,6 +43,8 @@ def main() -> NoReturn:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    for name, value in _FOR_A_COMMAND.items():
+        os.environ.setdefault(name, value)
     # Importing and tracing make many objects and little garbage, so collect it less often.
     gc.set_threshold(1_000_000, 50, 100)
     status = on_long_stack(run, sys.argv[1:])

@@ -12,7 +12,7 @@ from covjax.control.optimum import second_opinions, solve_task
 from covjax.control.policy import score_policies
 from covjax.control.problem import Problem
 from covjax.control.results import Optimum, PolicyRun
-from covjax.control.task import make_task
+from covjax.control.task import Task, make_task
 from covjax.core.errors import InputError, located, unknown
 from covjax.core.result import Result
 from covjax.core.user_code import follows_edits
@@ -133,6 +133,18 @@ def compare_strategies(
         >>> result.best, result.verified
         ('B', True)
     """
+    return compare_tasks(problem, strategies, policies, effect, progress, make_task)
+
+
+def compare_tasks(
+    problem: Problem,
+    strategies: Mapping[str, Sequence[str]] | str | None,
+    policies: Mapping[str, Mapping[str, Any]] | None,
+    effect: str,
+    progress: Callable[[str], None] | None,
+    task_of: Callable[[Problem, Sequence[str] | None], Task],
+) -> Comparison:
+    """`compare_strategies`, with each strategy's task as `task_of` states it."""
     make_task(problem, None)
     chosen = {"none": (), **_named(problem, strategies)}
     if shared := [name for name in policies or () if name in chosen]:
@@ -140,7 +152,7 @@ def compare_strategies(
     tasks = {}
     for name, controls in chosen.items():
         with located(f"strategy {name!r}"):
-            tasks[name] = make_task(problem, controls)
+            tasks[name] = task_of(problem, controls)
     say = progress or (lambda _: None)
     if policies:
         say("Scoring the policies")

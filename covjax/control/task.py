@@ -14,6 +14,7 @@ from covjax.control.problem import Problem
 from covjax.core.compilation import Buffer, Workload, is_traced
 from covjax.core.devices import current_device
 from covjax.core.errors import InputError, unknown
+from covjax.core.tables import row, set_row
 from covjax.model import dynamics
 from covjax.model.base import Model, Values
 from covjax.model.dynamics import State
@@ -38,6 +39,11 @@ class Stops(NamedTuple):
     event_numbers: Buffer
 
 
+class Draws(NamedTuple):
+    models: Model  # with a leading axis
+    are_alike: Buffer  # whether they are copies of one model, which is then solved once
+
+
 class Task(NamedTuple):
     """One strategy of a problem. `active` is an array, so that all strategies share one compilation.
 
@@ -47,7 +53,7 @@ class Task(NamedTuple):
 
     problem: Problem
     active: Buffer
-    draws: Model | None = None  # models with a leading axis, whose mean objective is minimised
+    draws: Draws | None = None  # whose mean objective is minimised
     anchor: Buffer = 0.0  # counted from the start
     stops: Stops | None = None  # found by `survey`; for each draw, if there are any
     rules: tuple[Rule, ...] = ()  # all that are to be scored, so that they share one compilation
@@ -189,11 +195,21 @@ class Task(NamedTuple):
                 self._replace(problem=self.problem.with_model(model), draws=None, stops=stops), *arguments
             )
 
-        return map_batch(one, (self.draws, self.stops, per_draw))
+        return map_batch(one, (self.draws.models, self.stops, per_draw), self.draws.are_alike)
 
     @property
     def draw_count(self) -> int:
-        return 1 if self.draws is None else len(next(filter(eqx.is_array, jax.tree.leaves(self.draws))))
+        if self.draws is None:
+            return 1
+        return len(next(filter(eqx.is_array, jax.tree.leaves(self.draws.models))))
+
+    def as_draws(self, count: int) -> "Task":
+        """The same task, in the form that shares its compiled code with one over `count` draws."""
+        copies = jax.tree.map(
+            lambda leaf: np.broadcast_to(leaf, (count, *leaf.shape)) if eqx.is_array(leaf) else leaf,
+            self.problem.model,
+        )
+        return self._replace(draws=Draws(copies, np.asarray(True)))
 
 
 def workload(task: Task, *_: Any) -> Workload:
@@ -216,7 +232,9 @@ def make_task(problem: Problem, controls: Sequence[str] | None, draws: Model | N
         if not picked.any():
             raise unknown("control", name, problem.names)
         active |= picked
-    return Task(problem, active, None if draws is None else _fully_batched(draws, problem.model))
+    if draws is None:
+        return Task(problem, active)
+    return Task(problem, active, Draws(_fully_batched(draws, problem.model), np.asarray(False)))
 
 
 def _fully_batched(draws: Model, model: Model) -> Model:
@@ -240,13 +258,26 @@ def _fully_batched(draws: Model, model: Model) -> Model:
     return jax.tree.map_with_path(spread, draws)
 
 
-def map_batch(function: Callable[[Any], Any], batch: Any) -> Any:
+def map_batch(function: Callable[[Any], Any], batch: Any, are_alike: Buffer = False) -> Any:
     """Map over the leading axis: in turn on a CPU, where each loop then ends when it can, else at once."""
     arrays, static = eqx.partition(batch, eqx.is_array)
 
+    @jax.jit  # so that it is traced once
     def on_arrays(item: Any) -> Any:
         return function(eqx.combine(item, static))
 
-    if current_device().platform == "cpu":
+    if current_device().platform != "cpu":
+        return jax.vmap(on_arrays)(arrays)
+    if are_alike is False:
         return jax.lax.map(on_arrays, arrays)
-    return jax.vmap(on_arrays)(arrays)
+
+    def item(index: Array) -> Any:
+        return jax.tree.map(lambda table: row(table, index), arrays)
+
+    def add(index: Array, tables: Any) -> Any:
+        return jax.tree.map(lambda table, new: set_row(table, index, new), tables, on_arrays(item(index)))
+
+    count, shapes = len(jax.tree.leaves(arrays)[0]), on_arrays.eval_shape(item(jnp.zeros((), dtype=int)))
+    empty = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), shapes)
+    tables = jax.lax.fori_loop(0, jnp.where(are_alike, 1, count), add, empty)
+    return jax.tree.map(lambda table: jnp.where(are_alike, table[:1], table), tables)

@@ -47,15 +47,16 @@ FASTER_COMPILER: dict[str, Any] = (
 )
 
 _WIDE = {"xla_cpu_prefer_vector_width": 512}
-# XLA moves constants out of nested loops a level at a time, and simplifies all again after each.
-_NO_HOISTING = {
-    "xla_disable_hlo_passes": f"{_SHARING},while-loop-invariant-code-motion,while-loop-constant-sinking"
+# XLA moves constants out of nested loops a level at a time, and simplifies all again after each. It also cuts
+# a long sum into a tree of shorter ones, each with a loop of its own.
+_FEWER_PASSES = {
+    "xla_disable_hlo_passes": (
+        f"{_SHARING},while-loop-invariant-code-motion,while-loop-constant-sinking,tree_reduction_rewriter"
+    )
 }
-# XLA cuts a long sum into a tree of shorter ones, each with a loop of its own.
-_PLAIN_SUMS = {"xla_disable_hlo_passes": f"{_NO_HOISTING['xla_disable_hlo_passes']},tree_reduction_rewriter"}
 _UNOPTIMISED = (
     FASTER_COMPILER
-    | _NO_HOISTING
+    | _FEWER_PASSES
     | {"xla_backend_optimization_level": 0}
     | ({"xla_cpu_parallel_codegen_split_count": 4} if _IS_MEASURED else {})
 )
@@ -68,7 +69,7 @@ class Workload(enum.Enum):
     """What one call of a kernel does, with the compiler's options for it."""
 
     BRIEF = _UNOPTIMISED
-    NESTED_LOOPS = FASTER_COMPILER | _PLAIN_SUMS  # over a few scalars
+    NESTED_LOOPS = FASTER_COMPILER | _FEWER_PASSES  # over a few scalars
     USUAL = FASTER_COMPILER
     SMALL_MATRICES = (
         FASTER_COMPILER | _WIDE | _NO_LIBRARY

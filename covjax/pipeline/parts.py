@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 from covjax.analysis.formulas import derive_formulas
 from covjax.analysis.qualitative import analyze
-from covjax.control.comparison import compare_strategies
+from covjax.control.comparison import compare_tasks
 from covjax.control.optimum import prepare
 from covjax.control.task import make_task
 from covjax.simulation.trajectory import simulate
 from covjax.study.loading import Study
-from covjax.sweeps.decisions import compare_under_uncertainty
+from covjax.sweeps.decisions import compare_under_uncertainty, task_before_decision
 
 if TYPE_CHECKING:
     from covjax.fitting.results import Fit
@@ -37,7 +37,7 @@ def warm_up(study: Study) -> None:
         return
     unknowns = study.fit.estimate.items()
     if all(name in study.model.parameters and not unknown.knots_every for name, unknown in unknowns):
-        prepare(make_task(study.problem, None), study.effect)
+        prepare(task_before_decision(study.problem, None), study.effect)
 
 
 def jobs(
@@ -49,15 +49,13 @@ def jobs(
     end = study.horizon + (float(problem.start_time) if problem else 0.0)
     if scored := problem or study.scoring:
         strategies = study.strategies if problem else {}
+        decides = problem and (fit is not None or study.uncertainty)
         started["control"] = pool.submit(
-            compare_strategies,
-            scored,
-            strategies,
-            policies=study.policies,
-            effect=study.effect,
-            progress=step,
+            compare_tasks,
+            *(scored, strategies, study.policies, study.effect, step),
+            task_before_decision if decides else make_task,
         )
-        if problem and (fit is not None or study.uncertainty):
+        if decides:
             control = started["control"]
             started["decision"] = pool.submit(
                 lambda: compare_under_uncertainty(

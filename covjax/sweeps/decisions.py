@@ -1,7 +1,7 @@
 """Decisions under uncertainty: each strategy over many plausible models, and the policy best on average."""
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -9,11 +9,12 @@ import jax
 import numpy as np
 
 from covjax.control.comparison import Comparison, compare_strategies
+from covjax.control.newton.refinement import suits_newton
 from covjax.control.optimum import optimal_control, prepare
 from covjax.control.policy import CONSTRAINT_TOLERANCE, evaluate_policy
 from covjax.control.problem import Problem
 from covjax.control.results import PolicyRun
-from covjax.control.task import make_task
+from covjax.control.task import Task, make_task
 from covjax.core.compilation import to_numpy
 from covjax.core.devices import Threads, on_all_cores
 from covjax.core.errors import InputError, unknown
@@ -23,6 +24,7 @@ from covjax.model import dynamics
 from covjax.model.base import Model
 from covjax.model.file_model import FileModel
 from covjax.model.strata import Strata
+from covjax.model.vectorised import is_small
 from covjax.sweeps.acceptability import Consequences, Decision
 from covjax.sweeps.designs import LatinHypercube
 
@@ -31,6 +33,7 @@ if TYPE_CHECKING:
     from covjax.sweeps.subject import StudyLike
 
 _MAX_DRAWS = 100_000
+_POLICY_DRAWS = 8
 
 
 @follows_edits
@@ -41,7 +44,7 @@ def compare_under_uncertainty(
     comparison: Comparison | None = None,
     strategy: str | None = None,
     draws: int = 200,
-    policy_draws: int = 8,
+    policy_draws: int = _POLICY_DRAWS,
     seed: int = 0,
     progress: Callable[[str], None] | None = None,
 ) -> Decision:
@@ -120,6 +123,12 @@ def compare_under_uncertainty(
         failed=int(draws - solved.sum()),
         warnings=() if fit is None else _not_refitted(fit, list(sources)),
     )
+
+
+def task_before_decision(problem: Problem, controls: Sequence[str] | None) -> Task:
+    """A strategy at the best estimate. Where the method is the same, it compiles what the draws will need."""
+    task = make_task(problem, controls)
+    return task.as_draws(_POLICY_DRAWS) if is_small(problem.model) and not suits_newton(task) else task
 
 
 def _not_refitted(fit: "Calibration", drawn: list[str]) -> tuple[str, ...]:
