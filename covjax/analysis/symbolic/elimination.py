@@ -7,6 +7,7 @@ import sympy as sp
 
 from covjax.analysis.symbolic.algebra import Algebra, Masks
 from covjax.analysis.symbolic.description import Untranslatable
+from covjax.analysis.symbolic.factoring import factored
 from covjax.analysis.symbolic.memory import remembered
 
 Steps = list[tuple[Any, Any]]
@@ -116,13 +117,13 @@ def _solve(equations: list[Any], unknowns: list[Any], infected: list[Any]) -> It
 
 def _without_trivial_factors(equation: Any, unknowns: list[Any], infected: list[Any]) -> Any:
     """Divide out constants, and infected compartments, which are not zero."""
-    bases = (factor.as_base_exp()[0] for factor in sp.Mul.make_args(sp.factor(equation)))
+    bases = (factor.as_base_exp()[0] for factor in sp.Mul.make_args(factored(equation)))
     return sp.Mul(*(base for base in bases if base.has(*unknowns) and base not in infected))
 
 
 def _roots(equation: Any, x: Any) -> Iterator[Any]:
     for factor in sp.Mul.make_args(equation):
-        coefficients = [sp.factor(part) for part in sp.Poly(factor, x).all_coeffs()]
+        coefficients = [factored(part) for part in sp.Poly(factor, x).all_coeffs()]
         if len(coefficients) == 2:
             yield -coefficients[1] / coefficients[0]
         elif len(coefficients) == 3:

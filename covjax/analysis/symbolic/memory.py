@@ -2,7 +2,6 @@
 
 import contextlib
 import hashlib
-import inspect
 import pickle
 import zlib
 from collections.abc import Callable, Iterator
@@ -18,9 +17,10 @@ T = TypeVar("T")
 
 
 def remembered(generate: Callable[..., Iterator[T]], *expressions: Any) -> list[T]:
-    """All that `generate(*expressions)` yields. It may depend on them, its own module and SymPy alone."""
+    """All that `generate(*expressions)` yields. It may depend on them, this package and SymPy alone."""
     key = repr([generate.__name__, sp.__version__, sp.srepr(expressions)]).encode()
-    digest = hashlib.sha256(Path(inspect.getfile(generate)).read_bytes() + key).hexdigest()[:32]
+    source = b"".join(file.read_bytes() for file in sorted(Path(__file__).parent.glob("*.py")))
+    digest = hashlib.sha256(source + key).hexdigest()[:32]
     path = cache_directory() / "compiled" / f"algebra-{digest}.bin"
     with contextlib.suppress(Exception):
         return pickle.loads(zlib.decompress(path.read_bytes()))
