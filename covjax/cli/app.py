@@ -46,7 +46,7 @@ def main() -> NoReturn:
     for name, value in _FOR_A_COMMAND.items():
         os.environ.setdefault(name, value)
     # Importing and tracing make many objects and little garbage, so collect it less often.
-    gc.set_threshold(1_000_000, 50, 100)
+    gc.set_threshold(2_000_000, 50, 100)
     status = on_long_stack(run, sys.argv[1:])
     if status and any(not thread.daemon for thread in threading.enumerate()[1:]):
         # A compilation in another thread cannot be interrupted, and Python would wait for it.

@@ -20,7 +20,7 @@ from covjax.model.base import Model, Values
 from covjax.model.dynamics import State
 from covjax.model.expression import Expression
 from covjax.model.vectorised import is_small
-from covjax.simulation.equations import Equations, coupled_start, equations_of, with_settings
+from covjax.simulation.equations import Equations, coupled_size, coupled_start, equations_of, with_settings
 
 # 0 at a control's lower bound and 1 at its upper. A free end time has a last column of its own.
 Levels = Float[Array, " columns"]
@@ -70,8 +70,7 @@ class Task(NamedTuple):
     @property
     def size(self) -> int:
         """Of the state: the compartments, then any parameters that events set."""
-        names = dynamics.formulation(self.problem.model)
-        return len(self.compartments) + len(names.entries(names.settings))
+        return coupled_size(self.problem.model)
 
     def initial_state(self) -> State:
         return coupled_start(self.problem.model)

@@ -242,7 +242,9 @@ class Kernel(Generic[P, R]):
                 if compiled is None:
                     *shapes, slots = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in (*arrays, numbers)]
                     with _turn_to_trace():
-                        lowered = on_long_stack(self._jitted.lower, shapes, slots, _split(template.value)[1], 0)
+                        lowered = on_long_stack(
+                            self._jitted.lower, shapes, slots, _split(template.value)[1], 0
+                        )
                     compiled = lowered.compile(self._options_for(*template.value[0]) or None)
                     code_cache.store(path, compiled)
                 self._executables[path] = compiled

@@ -1,15 +1,16 @@
 """The Gaussian approximation about an optimum, and the bands that it gives for new observations."""
 
+import statistics
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy
 
 from covjax.fitting.search import FitProblem, LossPoint
 
 LEVEL = 0.95
 TAILS = ((1 - LEVEL) / 2, (1 + LEVEL) / 2)
-NORMAL_QUANTILE = float(special.ndtri(TAILS[1]))
+NORMAL_QUANTILE = statistics.NormalDist().inv_cdf(TAILS[1])
 _FLAT = 1e-13  # of the scaled information's eigenvalues: no more than rounding error
 
 
@@ -37,7 +38,7 @@ class Approximation(NamedTuple):
     @property
     def quantile(self) -> float:
         """The half-width of an interval, in standard errors."""
-        return float(special.stdtrit(min(max(self.freedom, 1.0), 1e9), TAILS[1]))
+        return float(scipy.special.stdtrit(min(max(self.freedom, 1.0), 1e9), TAILS[1]))
 
     @property
     def spread(self) -> np.ndarray:
@@ -108,7 +109,7 @@ def _count_quantile(level: float, mean: np.ndarray, excess: np.ndarray) -> np.nd
     below, above = np.full_like(mean, -1.0), np.ceil(mean + 8 * np.sqrt(mean * (1 + excess)))
     for _ in range(64):
         middle = np.ceil((below + above) / 2)
-        enough = special.betaincc(middle + 1, mean / excess, excess / (1 + excess)) >= level
+        enough = scipy.special.betaincc(middle + 1, mean / excess, excess / (1 + excess)) >= level
         below, above = np.where(enough, below, middle), np.where(enough, middle, above)
         if not np.any(above - below > 1):
             break

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy
 
 from covjax.fitting.approximation import Approximation
 from covjax.fitting.coordinates import Box
@@ -41,9 +41,9 @@ class Distribution(NamedTuple):
             for index, direction in enumerate(self.factor.T):
                 direction = np.where(direction == 0, 1e-100, direction)
                 ends = (np.stack([self.lower, self.upper])[:, None] - x) / direction
-                low = special.ndtr(z[index] + ends.min(axis=0).max(axis=1))
-                high = special.ndtr(z[index] + ends.max(axis=0).min(axis=1))
-                moved = np.clip(special.ndtri(low + random.random(count) * (high - low)), -8, 8)
+                low = scipy.special.ndtr(z[index] + ends.min(axis=0).max(axis=1))
+                high = scipy.special.ndtr(z[index] + ends.max(axis=0).min(axis=1))
+                moved = np.clip(scipy.special.ndtri(low + random.random(count) * (high - low)), -8, 8)
                 x = np.clip(x + np.outer(moved - z[index], direction), self.lower, self.upper)
                 z[index] = moved
         return x

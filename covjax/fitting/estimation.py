@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from covjax.analysis.threshold.first_guess import prior_immunity_notes
-from covjax.core.devices import Threads, on_device
+from covjax.core.devices import on_device
 from covjax.core.errors import InputError
 from covjax.core.user_code import follows_edits
 from covjax.fitting import forecasts, intervals
@@ -20,7 +20,7 @@ from covjax.fitting.loss import Loss
 from covjax.fitting.misfit import diagnose
 from covjax.fitting.observations import Observations, Source, read_observations
 from covjax.fitting.optimisation import Best, given_roughness, in_own_units, optimise
-from covjax.fitting.paths import chosen_times, follow, reproduction_numbers
+from covjax.fitting.paths import compiling_paths, reproduction_numbers
 from covjax.fitting.results import Estimate, Fit, FittedSeries
 from covjax.fitting.ridges import along_ridges
 from covjax.fitting.search import FitProblem
@@ -113,9 +113,7 @@ def _fit(
     task = FitProblem(model, axes, seen, np.zeros((box.start.size,) * 2))
 
     say("Fitting")
-    with Threads(1) as beside:
-        # What is needed afterwards compiles while the search does.
-        beside.submit(follow, model, axes, seen, box.start[None], chosen_times(model, seen))
+    with compiling_paths(model, axes, seen, box.start):
         best = optimise(task, box, given_roughness(spec, axes), starts=spec.starts, seed=seed)
     if not np.isfinite(best.optimum.point.objective):
         raise _unsolvable(best, box)

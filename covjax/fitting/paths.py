@@ -1,7 +1,9 @@
 """What follows from points of the coordinates: states, expected values and reproduction numbers."""
 
 import functools
-from collections.abc import Callable
+import importlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +13,7 @@ from jaxtyping import Array
 
 from covjax.analysis.threshold.reproduction import effective_reproduction_number, r0_and_state
 from covjax.core.compilation import kernel_for, to_numpy
-from covjax.core.devices import on_all_cores
+from covjax.core.devices import Threads, on_all_cores
 from covjax.fitting.approximation import NORMAL_QUANTILE, TAILS
 from covjax.fitting.coordinates import Axes, apply
 from covjax.fitting.distribution import Distribution
@@ -20,7 +22,7 @@ from covjax.fitting.results import Estimate
 from covjax.fitting.search import FitProblem, workload
 from covjax.model import dynamics
 from covjax.model.base import Model
-from covjax.simulation.equations import with_settings
+from covjax.simulation.equations import coupled_size, with_settings
 from covjax.simulation.solve import explicit_first
 
 DRAWS = 1000
@@ -31,11 +33,11 @@ _MANY_INFECTED, _FEW_TIMES = 40, 12
 
 
 class Paths(NamedTuple):
-    """A row for each point. `reproduction` is R0, then the effective number at each chosen time."""
+    """A row for each point."""
 
     mean: Any
     end_state: Any
-    reproduction: Any
+    rows: Any  # at the chosen times: the state, then the parameters that events set
     negative: Any  # whether people became negative
     end_row: Any  # the end state, then the parameters that events set
     status: Any  # of the solve
@@ -44,16 +46,47 @@ class Paths(NamedTuple):
 def follow(
     model: Model, axes: Axes, observations: Observations, points: np.ndarray, picks: Any = None
 ) -> Paths:
-    """Solve at each point. Reproduction numbers are taken only if `picks` gives the indices of times."""
+    """Solve at each point. `picks` gives the indices of the times whose rows are kept."""
 
     def solved(part: np.ndarray) -> Paths:
-        attempt = functools.partial(
-            _follow, model, axes, observations, np.resize(part, (_CHUNK, part.shape[1])), picks
-        )
-        return to_numpy(explicit_first(attempt, lambda paths: paths.status))
+        attempt = functools.partial(_follow, model, axes, observations, part, picks)
+        return explicit_first(attempt, lambda paths: paths.status)
 
-    chunks = on_all_cores(solved, [points[first : first + _CHUNK] for first in range(0, len(points), _CHUNK)])
-    return Paths(*(np.concatenate(part)[: len(points)] for part in zip(*chunks, strict=True)))
+    return _in_chunks(solved, points)
+
+
+def reproduction_at(model: Model, axes: Axes, points: np.ndarray, times: Any, rows: Any) -> np.ndarray:
+    """For each point: R0, then the effective number at each of the `times`, from its `rows`."""
+    return _in_chunks(lambda *part: _reproduction(model, axes, times, *part), points, rows)
+
+
+def _in_chunks(work: Callable[..., Any], *tables: np.ndarray) -> Any:
+    """Every call has the same shapes, so that one compilation serves any number of points."""
+    count = len(tables[0])
+
+    def chunk(first: int) -> Any:
+        chosen = np.minimum(np.arange(first, first + _CHUNK), count - 1)
+        return to_numpy(work(*(table[chosen] for table in tables)))
+
+    chunks = on_all_cores(chunk, range(0, count, _CHUNK))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)
+
+
+@contextmanager
+def compiling_paths(model: Model, axes: Axes, seen: Observations, point: np.ndarray) -> Iterator[None]:
+    """Compile and import what follows a search, on the cores that it leaves idle while it compiles."""
+    picks = chosen_times(model, seen)
+
+    def then_import(compile_one: Callable[..., Any], *arguments: Any) -> None:
+        compile_one(model, axes, *arguments)
+        importlib.import_module("scipy.special")
+
+    with Threads(2) as beside:
+        if picks is not None:
+            rows = np.zeros((1, picks.size, coupled_size(model)))
+            beside.submit(then_import, reproduction_at, point[None], seen.times[picks], rows)
+        beside.submit(then_import, follow, seen, point[None], picks)
+        yield
 
 
 def chosen_times(model: Model, seen: Observations) -> np.ndarray | None:
@@ -75,18 +108,21 @@ def reproduction_numbers(
         unknown = Estimate(value=np.nan, lower=np.nan, upper=np.nan)
         return unknown, None, follow(model, axes, seen, centre[None])
 
-    def at(points: np.ndarray) -> np.ndarray:
-        return follow(model, axes, seen, points, picks).reproduction
+    def at(points: np.ndarray, paths: Paths | None = None) -> np.ndarray:
+        rows = (paths or follow(model, axes, seen, points, picks)).rows
+        return reproduction_at(model, axes, points, seen.times[picks], rows)
 
-    best = follow(model, axes, seen, np.vstack([centre, *rivals]), picks)
-    value = best.reproduction[0]
+    optima = np.vstack([centre, *rivals])
+    best = follow(model, axes, seen, optima, picks)
+    numbers = at(optima, best)
+    value = numbers[0]
     if method == "wald":
         lower, upper = _wald(at, distribution, value)
     else:
         lower, upper = quantiles(at(distribution.draw(DRAWS, seed)), TAILS)
     if method == "draws":
-        lower = np.minimum(lower, np.fmin.reduce(best.reproduction))
-        upper = np.maximum(upper, np.fmax.reduce(best.reproduction))
+        lower = np.minimum(lower, np.fmin.reduce(numbers))
+        upper = np.maximum(upper, np.fmax.reduce(numbers))
     shared: dict[str, Any] = {"method": method, "determined": method != "draws"}
     r0 = Estimate(value=float(value[0]), lower=float(lower[0]), upper=float(upper[0]), **shared)
     effective = Estimate(value=value[1:], lower=lower[1:], upper=upper[1:], time=seen.times[picks], **shared)
@@ -133,13 +169,19 @@ def _follow(
         mean, solution = expect(
             here, observations, differentiation="forward", check_signs=True, implicit=implicit
         )
-        numbers = jnp.zeros(0)
-        if picks is not None:
-            moments = jnp.asarray(observations.times)[picks], solution.coupled[picks]
-            effective = jax.lax.map(lambda moment: effective_r_at(here, *moment), moments)
-            numbers = jnp.append(r0_and_state(here)[0], effective)
+        rows = jnp.zeros(0) if picks is None else solution.coupled[picks]
         return Paths(
-            mean, solution.states[-1], numbers, solution.negative.found, solution.coupled[-1], solution.status
+            mean, solution.states[-1], rows, solution.negative.found, solution.coupled[-1], solution.status
         )
 
     return jax.lax.map(one, points)
+
+
+@kernel_for(lambda model, *_: workload(model))
+def _reproduction(model: Model, axes: Axes, times: Any, points: Any, rows: Any) -> Array:
+    def one(given: tuple[Array, Array]) -> Array:
+        here = apply(model, axes, given[0])
+        effective = jax.lax.map(lambda moment: effective_r_at(here, *moment), (times, given[1]))
+        return jnp.append(r0_and_state(here)[0], effective)
+
+    return jax.lax.map(one, (points, rows))

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array
-from scipy import special
 
 from covjax.core.compilation import kernel, to_numpy
 from covjax.core.devices import on_all_cores
@@ -62,13 +62,15 @@ def sample(
     starts = [(random.normal(size=space.shift.size), random.integers(2**31)) for _ in range(CHAINS)]
     if modes := _other_modes(best, approximation, priors):
         shares = np.clip((np.array(modes) - space.lower) / (space.upper - space.lower), 1e-6, 1 - 1e-6)
-        centres = np.linalg.solve(space.scale[:size, :size], (special.logit(shares) - space.shift[:size]).T).T
+        centres = np.linalg.solve(
+            space.scale[:size, :size], (scipy.special.logit(shares) - space.shift[:size]).T
+        ).T
         for (start, _), centre in zip(starts, itertools.cycle(centres)):
             start[:size] = centre
     chains = on_all_cores(lambda start: to_numpy(_chain(task, space, priors, *start, int(count))), starts)
     z, divergent = (np.stack(part) for part in zip(*chains, strict=True))
     free = space.shift + z @ space.scale.T
-    x = space.lower + (space.upper - space.lower) * special.expit(free[..., :size])
+    x = space.lower + (space.upper - space.lower) * scipy.special.expit(free[..., :size])
     r_hat, ess = _rhat_and_ess(free)
     samples = x.reshape(-1, size)
     estimates = {}
@@ -130,7 +132,7 @@ def _log_prior(axes: Axes, priors: tuple[Prior | None, ...], x: Any) -> Any:
 def _space(best: Best, gaussian: Distribution, approximation: Approximation, seed: int) -> _Space:
     size, seen = gaussian.centre.size, best.task.observations
     shares = (gaussian.draw(500 + 50 * size, seed) - gaussian.lower) / (gaussian.upper - gaussian.lower)
-    logits = special.logit(np.clip(shares, 1e-15, 1 - 1e-15))
+    logits = scipy.special.logit(np.clip(shares, 1e-15, 1 - 1e-15))
     firsts = np.unique(seen.pools, return_index=True)[1]
     noise = {
         "poisson": np.zeros(0),
@@ -206,7 +208,7 @@ def _rhat_and_ess(chains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         from scipy.stats import rankdata
 
         ranks = rankdata(values.reshape(-1, values.shape[-1]), axis=0)
-        return special.ndtri((ranks - 0.375) / (len(ranks) + 0.25)).reshape(values.shape)
+        return scipy.special.ndtri((ranks - 0.375) / (len(ranks) + 0.25)).reshape(values.shape)
 
     distances = np.abs(halves - np.median(halves, axis=(0, 1)))
     r_hat, ess = to_numpy(_diagnose(scores(halves), scores(distances)))

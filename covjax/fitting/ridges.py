@@ -6,7 +6,7 @@ So each round starts from the anchor that weighs most, and all are weighed by th
 """
 
 import numpy as np
-from scipy import special
+import scipy
 
 from covjax.fitting.approximation import approximate
 from covjax.fitting.coordinates import Box
@@ -88,8 +88,11 @@ def _resampled(
         anchors = [(one, anchor) for one in rounds for anchor in one.anchors]
         if not anchors:
             return distribution, False
-        weights = special.softmax(
-            [-x.objective - special.logsumexp([one.log_density(x) for one in rounds]) for _, x in anchors]
+        weights = scipy.special.softmax(
+            [
+                -x.objective - scipy.special.logsumexp([one.log_density(x) for one in rounds])
+                for _, x in anchors
+            ]
         )
         heaviest = anchors[np.argmax(weights)][1]
         about = gaussian(heaviest.x, approximate(task, heaviest), box)

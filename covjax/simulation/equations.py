@@ -50,6 +50,11 @@ def coupled_start(model: Model, state: Array | None = None) -> Array:
     return jnp.concatenate([state, dynamics.stack(settings.values())]) if settings else state
 
 
+def coupled_size(model: Model) -> int:
+    names = dynamics.formulation(model)
+    return len(names.structure.compartments) + len(names.entries(names.settings))
+
+
 def with_settings(model: Model, x: Any) -> tuple[Model, Any]:
     """The model with its parameters as events have left them in `x`, and the compartments."""
     names, size = dynamics.formulation(model).settings, len(dynamics.structure(model).compartments)

@@ -10,7 +10,10 @@ def factored(expression: Any) -> Any:
     """The same factors as SymPy's, each with a positive leading coefficient."""
     parts = [part.as_base_exp() for part in sp.Mul.make_args(sp.together(expression))]
     factors = [factor**power for base, power in parts for factor in _factors(base, power)]
-    constant, rest = sp.Mul(*(x for x in factors if x.is_Number)), sp.Mul(*(x for x in factors if not x.is_Number))
+    constant, rest = (
+        sp.Mul(*(x for x in factors if x.is_Number)),
+        sp.Mul(*(x for x in factors if not x.is_Number)),
+    )
     # A number would be multiplied into a lone sum, as SymPy lets only a sign be.
     return sp.Mul(constant, rest, evaluate=False) if rest.is_Add and abs(constant) != 1 else constant * rest
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy
 
 MAX_GROWTH = 0.5  # in the log, over a period
 CALIBRATED_HORIZONS = 4
@@ -80,8 +80,8 @@ def quantiles(
     counts: bool,
 ) -> np.ndarray:
     """A row for each median: Student's t in the log, widened by noise whose variance is `noise`."""
-    median, z = median[:, None], special.ndtri(levels)
-    spread = (median + offset) * np.expm1(np.outer(scale, special.stdtrit(_DEGREES_OF_FREEDOM, levels)))
+    median, z = median[:, None], scipy.special.ndtri(levels)
+    spread = (median + offset) * np.expm1(np.outer(scale, scipy.special.stdtrit(_DEGREES_OF_FREEDOM, levels)))
     noise = np.maximum(noise, _SMALLEST_RATE * counts)[:, None]
     chance = z * np.sqrt(noise)
     if counts:  # the skew of a negative binomial count, by the Cornish-Fisher expansion
