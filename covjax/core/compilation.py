@@ -124,8 +124,7 @@ def to_numpy(tree: Any) -> Any:
     """`jax.device_get`, less its asynchronous copies, which on a CPU take longer than a small kernel."""
     if current_device().platform != "cpu":
         return jax.device_get(tree)
-    leaves, treedef = jax.tree.flatten(tree)
-    return treedef.unflatten([np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf for leaf in leaves])
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
 
 
 class _Skeleton(NamedTuple):

@@ -146,6 +146,6 @@ class InteriorPoint:
             self.steppings[0].implicit,
             padded(adjoints, self.mesh.edges.size),
             self.problem.parts(np.where(self.mesh.used[:, None], estimate.multipliers.constraints, 0.0)),
-            np.concatenate(self.history or [[(self.objective, self.residual, count)]]),
+            np.concatenate(self.history or [np.array([[self.objective, self.residual, count]])]),
             self.is_blocked,
         )
