@@ -14,6 +14,7 @@ from covjax.core.compilation import Buffer, is_traced
 # The weights of where controls move, where states move, where a limit is near, and of time alone.
 _SHARES = (0.65, 0.1, 0.4, 0.25)
 SAME_TIME = 1e-9  # of the span
+OVERFLOW = 8  # a mesh that outgrows its capacity gets this many times as much, and compiles again
 
 
 def library_of(*trees: Any) -> Any:
@@ -164,6 +165,10 @@ def averaged(edges: np.ndarray, levels: np.ndarray, mesh: Mesh, timetable: Timet
         result[:, column] = means[starts[:, column].cumsum() - 1]
     # Differences of sums blur a bound, and a stiff model can tell 1 from 1 - 1e-13.
     return padded(result.round(10).clip(0.0, 1.0), mesh.edges.size - 1)
+
+
+def room_for(count: int, capacity: int) -> int:
+    return capacity if count <= capacity else OVERFLOW * capacity
 
 
 def padded(rows: np.ndarray, length: int, filling: float | None = None) -> np.ndarray:

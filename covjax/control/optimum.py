@@ -117,6 +117,8 @@ def solve_task(
         if not floors or not task.active.any():
             break
         task = task._replace(problem=task.problem.replace(limits=[*task.problem.limits, *floors]))
+        if task.draws is not None and task.draws.are_alike:  # which would rule out Newton's method
+            task = task._replace(draws=None)
     is_stepwise = any(
         active and bounds.every is not None
         for active, bounds in zip(task.active, task.problem.bounds, strict=True)

@@ -18,7 +18,7 @@ from covjax.control.constraints import (
     limit_excess,
     sizes_on,
 )
-from covjax.control.mesh import Mesh, padded
+from covjax.control.mesh import Mesh, padded, room_for
 from covjax.control.task import Schedule, Task, workload
 from covjax.core.compilation import Buffer, kernel_for, to_numpy
 from covjax.core.errors import located
@@ -45,7 +45,7 @@ class ControlPath(NamedTuple):
     @classmethod
     def of(cls, task: Task, edges: np.ndarray, levels: np.ndarray, capacity: int) -> "ControlPath":
         """From a policy in the solver's time: a level for each interval, or one for each of its ends."""
-        rises = None
+        rises, capacity = None, room_for(len(levels), capacity)
         if levels.ndim == 3:
             levels, rises = (
                 levels.mean(axis=1),

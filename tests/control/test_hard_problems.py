@@ -168,3 +168,45 @@ def test_one_policy_for_many_draws_minimises_the_mean(load_text):
     assert optimum["u"] == pytest.approx(level, rel=1e-3)
     each = covjax.evaluate_policy(study.problem, optimum, draws=draws)
     assert each.objective == pytest.approx(level**2 + (gains * level - 1) ** 2, rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("rate", "limit", "expected"),
+    [
+        ("u", "u <= 0.1 + 0.009 * t", -55.0),  # the integral of the bound
+        ("u * S", "u * S <= 0.9", -90.0),  # 0.9 a day, of 100 people, for 100 days
+    ],
+)
+def test_a_limit_on_a_control_that_slopes_is_followed_until_the_mesh_settles(
+    rate, limit, expected, load_text
+):
+    study = load_text(f"""
+        horizon = 100
+        compartments.S = 100
+        flows.doses = {{ from = "S", rate = "{rate}" }}
+        controls.u = {{ max = 1 }}
+        objective = {{ burden = "-doses", limits = ["{limit}"] }}
+    """)
+    result = covjax.optimal_control(study.problem)
+    assert result.verified, result.warnings
+    assert result.objective == pytest.approx(expected, rel=5e-4)
+    assert covjax.evaluate_policy(study.problem, result).objective == pytest.approx(
+        result.objective, rel=1e-7
+    )
+
+
+@pytest.mark.slow
+def test_stepwise_controls_that_share_a_supply(load_text):
+    """Apart they would each be 1. With the same price on both, u = 2 v - 1."""
+    study = load_text("""
+        horizon = 20
+        compartments.X = 0
+        equations.X = "u + 2 * v"
+        controls = { u = { max = 1, every = 5 }, v = { max = 1, every = 5 } }
+        objective = { cost = "u^2 / 2 + v^2", terminal = "-X", limits = ["u + v <= 0.8"] }
+    """)
+    result = covjax.optimal_control(study.problem)
+    assert result.verified and result.restarted is None and not result.warnings
+    assert result["u"] == pytest.approx(0.2, abs=1e-4) and result["v"] == pytest.approx(0.6, abs=1e-4)
+    assert result.constraints[0].shadow_price == pytest.approx(20 * 0.8, rel=1e-3)

@@ -7,7 +7,7 @@ import sympy as sp
 
 
 def factored(expression: Any) -> Any:
-    """The same factors as SymPy's, each with a positive leading coefficient."""
+    """A product of irreducible factors, each with a positive leading coefficient."""
     parts = [part.as_base_exp() for part in sp.Mul.make_args(sp.together(expression))]
     factors = [factor**power for base, power in parts for factor in _factors(base, power)]
     constant, rest = (

@@ -7,7 +7,7 @@ mesh are compiled. Here is how they start, and what is carried from one mesh to 
 import numpy as np
 
 from covjax.control.indirect.candidate import Accuracy, Candidate, Start
-from covjax.control.mesh import Mesh, padded, transfer
+from covjax.control.mesh import Mesh, padded, room_for, transfer
 from covjax.control.newton.iteration import MAX_ITERATIONS, Estimate, Stop, is_within, minimise
 from covjax.control.newton.subproblem import Multipliers, Subproblem, Weights
 from covjax.control.starts import bring_within_reach
@@ -36,9 +36,6 @@ class InteriorPoint:
         adjoints = np.zeros((len(levels), states + columns + 1 + len(problem.budgets)))
         adjoints[:, states + columns] = 1.0
         self._set_mesh(start.mesh)
-        self.unknown = Multipliers(
-            np.full(self.problem.weights.shape, np.nan), np.full((len(levels), 2, columns), np.nan)
-        )
         rho = np.ones(len(task.problem.constraints))
         self.estimate = Estimate(levels, adjoints, adjoints[0], self.unknown, Weights(1.0, rho), 0.0)
         if start.is_close:
@@ -55,6 +52,7 @@ class InteriorPoint:
         weights = np.zeros((mesh.edges.size - 1, 2 * limits + constraints))
         weights[:, : 2 * limits], weights[0, 2 * limits :] = mesh.shares[:, None] / 2, 1.0
         level_weights = survey.timetable.durations(mesh) / (mesh.edges[-1] - mesh.edges[0])
+        self.unknown = Multipliers(weights + np.nan, np.stack([level_weights] * 2, axis=1) + np.nan)
         self.problem = Subproblem(
             *(survey.task, survey.acting, mesh, self.steppings[0], weights, level_weights),
             *(self.slack, self.terms, self.accuracy.tolerance),
@@ -112,11 +110,13 @@ class InteriorPoint:
         priced = self.problem.parts(multipliers).limits.mean(axis=1) * np.abs(limits[:, 1] - limits[:, 0])
         loss = old.shares * np.sum(priced, axis=1) / (2 * self.accuracy.tolerance * self.size)
         near_limit = np.any(limits > -0.01, axis=(1, 2))
-        mesh = timetable.refine(
-            old, estimate.levels, old.widths[:, None], self.found.states, near_limit, loss
-        )
+        levels = padded(estimate.levels, room_for(2 * int(old.count), len(estimate.levels)))
+        mesh = timetable.refine(old, levels, old.widths[:, None], self.found.states, near_limit, loss)
         self._set_mesh(mesh)
-        self._integrate(timetable.transfer_levels(estimate.levels, old, mesh))
+        self.estimate = estimate._replace(
+            adjoints=transfer(estimate.adjoints, old, mesh), multipliers=self.unknown
+        )
+        self._integrate(timetable.transfer_levels(levels, old, mesh))
         # The new edges break the limits a little, and a narrow barrier would make the way back slow.
         excess, equal = self.problem.table(self.found.excess), self.problem.equal
         charged = np.sum(
@@ -125,10 +125,12 @@ class InteriorPoint:
         mu = max((1 if keep_barrier else 10) * mu, min(0.1 * charged, 0.01 * self.size) / self.terms)
         known = self.unknown._replace(constraints=transfer(multipliers, old, mesh))
         self.estimate = self.estimate._replace(
-            adjoints=transfer(estimate.adjoints, old, mesh),
             multipliers=self.unknown if keep_barrier else known,
             weights=Weights(mu, rho),
         )
+        if keep_barrier:  # another refinement may follow at once, and needs the multipliers
+            self._run(1.0, 0)
+            self.estimate = self.found.estimate
 
     def candidate(self, stationary: bool, settled: bool) -> Candidate:
         estimate, acting, count = self.estimate, self.survey.acting, int(self.mesh.count)

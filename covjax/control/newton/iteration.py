@@ -33,7 +33,7 @@ class Stop(enum.IntEnum):
 
 
 class Estimate(NamedTuple):
-    """Of the solution. A multiplier that is NaN is set to what the barrier implies."""
+    """Of the solution. `minimise` sets a multiplier that is NaN to what the barrier implies."""
 
     levels: Schedule
     adjoints: Buffer  # of the point at the end of each interval
