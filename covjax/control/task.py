@@ -19,7 +19,7 @@ from covjax.model import dynamics
 from covjax.model.base import Model, Values
 from covjax.model.dynamics import State
 from covjax.model.expression import Expression
-from covjax.model.vectorised import is_small
+from covjax.model.vectorised import in_blocks, is_small
 from covjax.simulation.equations import Equations, coupled_size, coupled_start, equations_of, with_settings
 
 # 0 at a control's lower bound and 1 at its upper. A free end time has a last column of its own.
@@ -135,7 +135,7 @@ class Task(NamedTuple):
         model, compartments = with_settings(self.problem.model, y)
         return dynamics.quantities(model, t, compartments)
 
-    def equations(self, levels: Levels) -> Equations:
+    def equations(self, levels: Levels, *, blocks: bool = True) -> Equations:
         """In the model's time. The totals are the running objective, then each budget's spending."""
         problem = self.problem
 
@@ -143,12 +143,29 @@ class Task(NamedTuple):
             spending = (budget.quantity(values) for budget in problem.budgets)
             return [problem.burden(values) + problem.cost(values), *spending]
 
-        return equations_of(problem.model, integrands, model_at=lambda t: self.model_under(t, levels))
+        return equations_of(
+            problem.model, integrands, model_at=lambda t: self.model_under(t, levels), blocks=blocks
+        )
 
     def rates(self, t: Array, y: State, levels: Levels) -> Float[Array, " rates"]:
         """Of the state and the totals, in the solver's time."""
         t, pace = self.clock(t, levels)
         return pace * self.equations(levels).rates(t, y)
+
+    def curvatures(self, t: Array, y: State, levels: Levels, prices: Array) -> Levels:
+        """The second derivative by each level of the Hamiltonian, `prices @ rates`.
+
+        Traced number by number, all that is linear in the controls drops out, which is most of a model.
+        """
+
+        def hamiltonian(levels: Levels) -> Array:
+            now, pace = self.clock(t, levels)
+            return jnp.sum(prices * (pace * self.equations(levels, blocks=False).rates(now, y)))
+
+        def along(direction: Array) -> Array:
+            return jax.jvp(lambda x: jax.jvp(hamiltonian, (x,), (direction,))[1], (levels,), (direction,))[1]
+
+        return jax.vmap(along)(jnp.eye(levels.size))
 
     @property
     def has_events(self) -> bool:
@@ -213,7 +230,8 @@ class Task(NamedTuple):
 
 def workload(task: Task, *_: Any) -> Workload:
     """Of a kernel that integrates the task inside loops of its own."""
-    return Workload.NESTED_LOOPS if is_small(task.problem.model) else Workload.USUAL
+    model = task.problem.model
+    return Workload.NESTED_LOOPS if is_small(model) or in_blocks(model) else Workload.USUAL
 
 
 def make_task(problem: Problem, controls: Sequence[str] | None, draws: Model | None = None) -> Task:

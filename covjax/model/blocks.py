@@ -20,7 +20,7 @@ from covjax.model.dynamics import State
 from covjax.model.expression import Expression
 from covjax.model.formulation import Formulation
 from covjax.model.functions import FUNCTIONS
-from covjax.model.syntax import Across, Call, Compare, Name, Node, Number, Power, Product, Sum
+from covjax.model.syntax import Across, Call, Compare, Name, Node, Number, Power, Product, Slot, Sum
 
 Kind = Literal["derivatives", "new_infections", "transitions", "flows"]
 _ZERO, _ONE = Number(0.0), Number(1.0)
@@ -73,7 +73,7 @@ class Blocks:
                 slots.update({self._numbers[step]: start + lane for lane, step in enumerate(block)})
                 # Spare lanes and operands repeat real ones, so they cannot make a NaN of their own.
                 operands = np.resize(
-                    [np.resize([slots[k] for k in step[1:]], 3) for step in block], (width, 3)
+                    [np.resize([slots[k] for k in step[1:]], 2) for step in block], (width, 2)
                 )
                 blocks.append((self._operations.index(block[0][0]), start, operands.T))
         self._blocks = tuple(np.array(column) for column in zip(*blocks, strict=True))
@@ -91,7 +91,9 @@ class Blocks:
         def run(values: Array, block: Any) -> tuple[Array, None]:
             operation, start, operands = block
             results = jax.lax.switch(operation, branches, _take(values, operands))
-            return jax.lax.dynamic_update_slice_in_dim(values, results, start, 0), None
+            return jax.lax.dynamic_update_slice_in_dim(
+                values, results, start, 0, allow_negative_indices=False
+            ), None
 
         # Written out, the blocks would be fused, and each value computed again for every use.
         values = jax.lax.scan(run, values, self._blocks)[0] if self._blocks else values
@@ -112,6 +114,9 @@ class Blocks:
                 return self._named[name]
             case Sum(terms):
                 return self._inverse_pair("+", "-", terms, _ZERO)
+            case Product(((1, Number() | Slot() as first), second, *rest)) if rest:
+                # The rest is often shared, as `I / N` is in a sum over contacts.
+                return self._step("*", self._add(first), self._add(Product((second, *rest))))
             case Product(factors):
                 return self._inverse_pair("*", "/", factors, _ONE)
             # In an array a constant would be differentiated too, and the root of zero has no derivative.
@@ -155,9 +160,9 @@ blocks_of = functools.lru_cache(maxsize=64)(Blocks)
 
 def _apply(name: str, operands: Array) -> Array:
     if name in _ARITHMETIC:
-        return _ARITHMETIC[name](*operands[:2])
+        return _ARITHMETIC[name](*operands)
     return FUNCTIONS[name].compute(jnp, *operands[: FUNCTIONS[name].arguments])
 
 
 def _take(values: Array, slots: Any) -> Array:
-    return values.at[slots].get(mode="promise_in_bounds")
+    return values.at[slots].get(mode="promise_in_bounds", wrap_negative_indices=False)

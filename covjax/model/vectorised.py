@@ -43,11 +43,16 @@ def rates(model: Model, t: Array | float, state: State, *kinds: Kind) -> tuple[A
 
 
 def with_totals(
-    model: Model, t: Array, state: State, integrands: Callable[[Values], list[Any]], all_flows: bool
+    model: Model,
+    t: Array,
+    state: State,
+    integrands: Callable[[Values], list[Any]],
+    all_flows: bool,
+    blocks: bool,
 ) -> Array:
     """The derivatives, then every flow and `infections` if `all_flows`, then the integrands."""
     now = dynamics.evaluate(model, t, state)
-    if not in_blocks(model):
+    if not (blocks and in_blocks(model)):
         flows = [*now.flows, now.values["infections"]] if all_flows else []
         return dynamics.stack([*now.derivatives, *flows, *integrands(now.values)])
     change, moving, new = rates(model, t, state, "derivatives", "flows", "new_infections")

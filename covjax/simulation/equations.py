@@ -75,8 +75,12 @@ def equations_of(
     model_at: Callable[[Array], Model] | None = None,
     feedback: Callable[[Model, Array, Array], Model] | None = None,
     amounts: Callable[[str, Any], Any] = lambda _, amount: amount,
+    blocks: bool = True,
 ) -> Equations:
-    """`amounts(name, amount)` may change what an event moves. See `solve` for the other arguments."""
+    """`amounts(name, amount)` may change what an event moves. See `solve` for the other arguments.
+
+    Without `blocks`, even a model that writes out many compartments is traced number by number.
+    """
     names, size = dynamics.formulation(model), len(dynamics.structure(model).compartments)
     transfers = names.transfers if all_flows else {}
 
@@ -89,7 +93,7 @@ def equations_of(
 
     def rates(t: Array, x: Array) -> Array:
         now, state = current(t, x)
-        rows = vectorised.with_totals(now, t, state, totalled, all_flows)
+        rows = vectorised.with_totals(now, t, state, totalled, all_flows, blocks)
         return (
             jnp.concatenate([rows[:size], jnp.zeros(x.size - size), rows[size:]]) if names.settings else rows
         )

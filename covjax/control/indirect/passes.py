@@ -157,9 +157,6 @@ def backward_pass(task: Task, changes: Array, stepping: Stepping, forward: Forwa
         adjoint = before.adjoints + jnp.where(entering, row(paid.states, index + 1), 0.0)
         prices = jnp.concatenate([adjoint, paid.totals])
 
-        def hamiltonian(level: Levels) -> Array:
-            return jnp.sum(prices * task.rates(t + 0.5 * length, y, level))
-
         _, pull_back = jax.vjp(lambda y, level: take_step(task, stepping, t, length, y, level)[0], y, level)
         by_state, by_level = pull_back(prices)
         by_level += jnp.where(entering, row(paid.levels, index), 0.0)
@@ -168,7 +165,7 @@ def backward_pass(task: Task, changes: Array, stepping: Stepping, forward: Forwa
             adjoint + by_state,
             jnp.where(afresh, 0.0, before.gradient) + by_level,
             jnp.where(afresh, 0.0, before.curvature)
-            + jnp.maximum(length, 0.0) * second_derivatives(hamiltonian, level),
+            + jnp.maximum(length, 0.0) * task.curvatures(t + 0.5 * length, y, level, prices),
         )
         reached = jax.tree.map(lambda new, old: jnp.where(count > 0, new, old), reached, before)
         return (
@@ -183,15 +180,6 @@ def backward_pass(task: Task, changes: Array, stepping: Stepping, forward: Forwa
     start = (jnp.where(forward.finished, forward.steps, 0), jnp.asarray(intervals), zeros, rows)
     adjoints, gradient, curvature = _loop(lambda carry: carry[0] > 0, retreat, start)[3]
     return Backward(adjoints, jnp.where(changes, gradient, 0.0), jnp.where(changes, curvature, 0.0))
-
-
-def second_derivatives(function: Callable[[Array], Array], x: Array) -> Array:
-    """The diagonal of the Hessian."""
-
-    def along(direction: Array) -> Array:
-        return jax.jvp(lambda x: jax.jvp(function, (x,), (direction,))[1], (x,), (direction,))[1]
-
-    return jax.vmap(along)(jnp.eye(x.size))
 
 
 def _loop(unfinished: Callable[[Any], Array], body: Callable[[Any], Any], start: Any) -> Any:

@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Array
 
 from covjax.control.indirect.candidate import Candidate
-from covjax.control.indirect.passes import second_derivatives
 from covjax.control.mesh import Timetable, averaged
 from covjax.control.replay import Replay
 from covjax.control.task import Task
@@ -63,7 +62,7 @@ def _hamiltonians(
 
         tried = jnp.column_stack([jnp.broadcast_to(_LEVELS, (own.size, _LEVELS.size)), own])
         changed = jnp.where(np.eye(own.size, dtype=bool)[:, None], tried[:, :, None], own)
-        return jax.vmap(jax.vmap(hamiltonian))(changed), second_derivatives(hamiltonian, own)
+        return jax.vmap(jax.vmap(hamiltonian))(changed), task.curvatures(t, y, own, price)
 
     return jax.lax.map(at_time, (times, states, levels, prices))
 
