@@ -66,6 +66,7 @@ class Blocks:
 
         computed = sorted((step for step in steps if step[0] not in _GIVEN), key=group)
         self._operations = sorted({step[0] for step in computed})
+        arity = max((len(step) - 1 for step in computed), default=0)
         width, blocks = len(computed) // 32 + 1, list[tuple[int, int, np.ndarray]]()
         for _, members in itertools.groupby(computed, group):
             while block := list(itertools.islice(members, width)):
@@ -73,7 +74,7 @@ class Blocks:
                 slots.update({self._numbers[step]: start + lane for lane, step in enumerate(block)})
                 # Spare lanes and operands repeat real ones, so they cannot make a NaN of their own.
                 operands = np.resize(
-                    [np.resize([slots[k] for k in step[1:]], 2) for step in block], (width, 2)
+                    [np.resize([slots[k] for k in step[1:]], arity) for step in block], (width, arity)
                 )
                 blocks.append((self._operations.index(block[0][0]), start, operands.T))
         self._blocks = tuple(np.array(column) for column in zip(*blocks, strict=True))
@@ -160,7 +161,7 @@ blocks_of = functools.lru_cache(maxsize=64)(Blocks)
 
 def _apply(name: str, operands: Array) -> Array:
     if name in _ARITHMETIC:
-        return _ARITHMETIC[name](*operands)
+        return _ARITHMETIC[name](*operands[:2])
     return FUNCTIONS[name].compute(jnp, *operands[: FUNCTIONS[name].arguments])
 
 
