@@ -31,6 +31,8 @@ def machine() -> dict[str, Any]:
     processor = platform.processor()
     with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
         processor = next(line for line in lines if line.startswith("model name")).split(":")[1].strip()
+        flags = next(line for line in lines if line.startswith("flags")).split()
+        processor += ", AVX-512" if "avx512f" in flags else ", AVX2" if "avx2" in flags else ""
     versions = {"python": platform.python_version()}
     for name in LIBRARIES:
         with contextlib.suppress(metadata.PackageNotFoundError):

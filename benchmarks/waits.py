@@ -9,28 +9,31 @@ from benchmarks.harness import REPEATS, Process, Row, python
 
 # Each command with its target, as a multiple of the floor.
 COMMANDS = {"simulate seir": 0.5, "fit ethiopia": 1.2, "control seir": 1.5, "report": 3.0}
-_COLD_REPEATS = 2
 
 
 def run(quick: bool = False) -> list[Row]:
     # As pip does when it installs, and has done for the floor's libraries.
     compileall.compile_dir(Path(covjax.__file__).parent, quiet=1)
-    repeats, rows = 1 if quick else _COLD_REPEATS, []
-    floor = min(python("-m", "benchmarks.peers.floor").seconds for _ in range(repeats))
+    rows = []
     with tempfile.TemporaryDirectory() as folder:
 
         def command(words: str, cache: str) -> Process:
             return python("-m", "covjax", *words.split(" ", 1), COVJAX_CACHE=str(Path(folder, cache)))
 
-        for words, target in COMMANDS.items():
-            cold = min(command(words, f"{words} {k}") for k in range(repeats))
+        # In turns, so that a slow spell of the machine falls on the floor and the commands alike.
+        rounds = [
+            [python("-m", "benchmarks.peers.floor"), *(command(words, f"{words} {k}") for words in COMMANDS)]
+            for k in range(1 if quick else REPEATS)
+        ]
+        floor, *shortest = map(min, zip(*rounds, strict=True))
+        for (words, target), cold in zip(COMMANDS.items(), shortest, strict=True):
             case, memory = f"`covjax {words}`, the first time", f"{cold.megabytes:,.0f} MB"
             rows.append(
                 Row(
                     case,
                     cold.seconds,
                     "the floor",
-                    floor,
+                    floor.seconds,
                     at_most=target,
                     note=memory,
                     headline=words == "report",
