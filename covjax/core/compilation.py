@@ -156,8 +156,15 @@ def _is_data(leaf: Any) -> bool:
 
 def _split(tree: Any) -> tuple[list[Any], _Skeleton]:
     leaves, treedef = jax.tree.flatten(tree)
-    arrays = [np.asarray(leaf) if isinstance(leaf, float) else leaf for leaf in leaves if _is_data(leaf)]
-    return arrays, _Skeleton(treedef, tuple([None if _is_data(leaf) else leaf for leaf in leaves]))
+    arrays: list[Any] = []
+    others: list[Any] = []
+    for leaf in leaves:
+        if _is_data(leaf):
+            arrays.append(np.asarray(leaf) if isinstance(leaf, float) else leaf)
+            others.append(None)
+        else:
+            others.append(leaf)
+    return arrays, _Skeleton(treedef, tuple(others))
 
 
 class _Prepared(NamedTuple):

@@ -108,13 +108,14 @@ def reproduction_numbers(
         unknown = Estimate(value=np.nan, lower=np.nan, upper=np.nan)
         return unknown, None, follow(model, axes, seen, centre[None])
 
-    def at(points: np.ndarray, paths: Paths | None = None) -> np.ndarray:
-        rows = (paths or follow(model, axes, seen, points, picks)).rows
+    def of_chunk(points: np.ndarray) -> np.ndarray:
+        rows = follow(model, axes, seen, points, picks).rows
         return reproduction_at(model, axes, points, seen.times[picks], rows)
 
+    at = functools.partial(_in_chunks, of_chunk)  # the rows of all draws at once would fill the memory
     optima = np.vstack([centre, *rivals])
     best = follow(model, axes, seen, optima, picks)
-    numbers = at(optima, best)
+    numbers = reproduction_at(model, axes, optima, seen.times[picks], best.rows)
     value = numbers[0]
     if method == "wald":
         lower, upper = _wald(at, distribution, value)
