@@ -120,6 +120,7 @@ def integrate(
     # Imported here, because a command whose kernels are on disk never needs diffrax.
     import diffrax
 
+    from covjax.simulation.diffrax_loop import ForwardMode, ReverseMode
     from covjax.simulation.stepper import Controller, Setup, Solver
 
     size, times = people.size, jnp.asarray(times)
@@ -166,7 +167,7 @@ def integrate(
                 solver_state=True,
             ),
             stepsize_controller=Controller(setup),
-            adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints) if reverse else diffrax.ForwardMode(),
+            adjoint=ReverseMode(checkpoints) if reverse else ForwardMode(),
             max_steps=max_steps,
             throw=False,
         )
