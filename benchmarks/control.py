@@ -12,7 +12,7 @@ from scipy.integrate import odeint
 import covjax
 from benchmarks.harness import Row, best_of, timed
 from benchmarks.peers.casadi_control import PROBLEMS, SOLVERS, Answer, measured, optimise, program_near
-from covjax.core.devices import core_count
+from covjax.core.processes import core_count
 
 TESTS = Path(__file__).parents[1] / "tests"
 CONSTRAINED = {"lockdown": 0.5949025, "cap": 2.338063}

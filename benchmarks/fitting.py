@@ -14,7 +14,7 @@ from scipy.integrate import odeint
 
 import covjax
 from benchmarks.harness import Row, best_of, timed
-from covjax.core.devices import core_count
+from covjax.core.processes import core_count
 from covjax.fitting.arguments import resolve
 from covjax.fitting.coordinates import lay_out
 from covjax.fitting.observations import read_observations

@@ -12,7 +12,7 @@ import numpy as np
 import covjax
 from benchmarks.harness import REPEATS, Process, Row, best_of, python
 from benchmarks.peers import sweeps as peers
-from covjax.core.devices import core_count
+from covjax.core.processes import core_count
 
 MEASURE = "total:infections"
 BATCH = {"beta": (1.5e-9, 5e-9), "sigma": (0.05, 0.3)}

@@ -21,7 +21,8 @@ import numba
 import numpy as np
 from scipy.integrate import DOP853, odeint
 
-from covjax.core.devices import core_count, on_all_cores
+from covjax.core.devices import on_all_cores
+from covjax.core.processes import core_count
 
 Peer = Callable[[np.ndarray, np.ndarray, float], np.ndarray]
 

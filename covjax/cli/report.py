@@ -40,15 +40,16 @@ def command(
     json: Json = False,
 ) -> None:
     """Fit, analyse and control a study, and write one page."""
+    from covjax.report.drawing_process import drawing_process
     from covjax.report.output import to_json
     from covjax.report.terminal import console, print_findings, say
 
-    with progress("Reading the study") as step, chosen_device(device):
+    with progress("Reading the study") as step, drawing_process() as start_drawing, chosen_device(device):
         loaded = open_study(study, set_, horizon, None, output)
 
-        from covjax.pipeline.running import write_report
+        from covjax.pipeline.running import run_study
 
-        report = write_report(loaded, output, data=data, fit_options=table, seed=seed, progress=step)
+        report = run_study(loaded, output, data, table, seed, step, start_drawing)
     screen = console(stderr=json)
     if json:
         sys.stdout.write(to_json(report.to_dict()))

@@ -1,7 +1,6 @@
 """Choosing where to compute: what `--device` and `device=` mean."""
 
 import functools
-import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
@@ -10,6 +9,7 @@ from typing import Any, TypeVar
 import jax
 
 from covjax.core.errors import InputError, suggest
+from covjax.core.processes import core_count
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -85,11 +85,6 @@ def on_all_cores(work: Callable[[T], R], items: Sequence[T]) -> list[R]:
 def _run_on(device: Any, job: Callable[[], Any]) -> Any:
     with jax.default_device(device):
         return job()
-
-
-def core_count() -> int:
-    """The cores that this process may use, which under a job scheduler are fewer than the machine's."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _devices_of(platform: str) -> list[Any]:

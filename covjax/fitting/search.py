@@ -15,7 +15,8 @@ import numpy as np
 from jaxtyping import Array
 
 from covjax.core.compilation import Workload, kernel_for
-from covjax.core.devices import core_count, current_device, on_all_cores
+from covjax.core.devices import current_device, on_all_cores
+from covjax.core.processes import core_count
 from covjax.fitting.coordinates import Axes, Box, apply
 from covjax.fitting.likelihoods import score
 from covjax.fitting.observations import Observations, expect

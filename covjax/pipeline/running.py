@@ -18,7 +18,7 @@ from covjax.pipeline import parts
 from covjax.pipeline.parts import Progress
 from covjax.report.blocks import Context, Details, Heading, Section, section_of
 from covjax.report.document import Document, context_of
-from covjax.report.drawing import draw_all
+from covjax.report.drawing import Drawn, draw_now
 from covjax.report.output import RESULTS, check_folder, default_folder
 from covjax.study.loading import Study, load
 
@@ -96,6 +96,18 @@ def write_report(
         ('report.html', True)
     """
     study = study if isinstance(study, Study) else load(study)
+    return run_study(study, output, data, fit_options, seed, progress, draw_now)
+
+
+def run_study(
+    study: Study,
+    output: str | os.PathLike[str] | None,
+    data: Any,
+    fit_options: Mapping[str, Any] | None,
+    seed: int,
+    progress: Progress | None,
+    start_drawing: Callable[[Section], Callable[[], Drawn]],
+) -> Report:
     folder = default_folder(study.name) if output is None else Path(output)
     check_folder(folder, ["report.html", RESULTS])
     wants_fit = data is not None or bool(fit_options)
@@ -105,7 +117,7 @@ def write_report(
         )
 
     outcomes: dict[str, _PartResult] = {}
-    images: dict[str, dict[str, bytes]] = {}
+    drawings: dict[str, Callable[[], Drawn]] = {}
     with sized_for(len(dynamics.structure(study.model).compartments)), _workers(progress) as (pool, step):
         fit, doubt, unfitted = None, [], study
         if wants_fit or (study.fit is not None and study.fit.estimate):
@@ -128,13 +140,9 @@ def write_report(
             jobs["forecast"] = pool.submit(forecast, unfitted, data, **options)
         pending = {future: key for key, future in jobs.items()}
 
-        def draw(key: str) -> None:
-            section, images[key] = draw_all(outcomes[key].section)
-            outcomes[key] = outcomes[key]._replace(section=section)
-
         # matplotlib is not thread-safe, so this thread draws while the others compile and solve.
         if "fit" in outcomes:
-            draw("fit")
+            drawings["fit"] = start_drawing(outcomes["fit"].section)
         for future in as_completed(pending):
             key = pending[future]
             outcome = _outcome(key, future.result, context)
@@ -142,9 +150,13 @@ def write_report(
                 warnings = [*outcome.section.warnings, *study.cautions]
                 outcome = outcome._replace(section=replace(outcome.section, warnings=warnings))
             outcomes[key] = outcome._replace(section=_in_report(key, outcome.section, doubt))
-            draw(key)
+            drawings[key] = start_drawing(outcomes[key].section)
         step("Writing the report")
 
+    images = {}
+    for key, finished in drawings.items():
+        section, images[key] = finished()
+        outcomes[key] = outcomes[key]._replace(section=section)
     ordered = {key: outcomes[key] for key in parts.TITLES if key in outcomes}
     content = {key: _with_status(outcomes[key]) if key in outcomes else None for key in parts.TITLES}
     sections = {key: outcome.section for key, outcome in ordered.items()}

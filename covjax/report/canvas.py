@@ -37,6 +37,9 @@ class PlainFigure(Figure):
         if engine := self.get_layout_engine():
             FigureCanvasSVG(self)
             self._make_plain()
+            for axis in (axis for axes in self.axes for axis in (axes.xaxis, axes.yaxis)):
+                if not (axis.label.get_visible() and axis.label.get_text()):
+                    axis.set_label_coords(0.5, 0.5)  # or every tick is measured to place it
             with _any_glyphs():
                 engine.execute(self)
             self.set_layout_engine(None)

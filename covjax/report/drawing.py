@@ -2,30 +2,41 @@
 
 import io
 import os
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 from covjax.report.blocks import Chart, Section, walk
 
+Drawn = tuple[Section, dict[str, bytes]]
 
-def draw_all(section: Section) -> tuple[Section, dict[str, bytes]]:
+
+def charts_on_page(section: Section) -> list[Chart]:
+    return [block for block in walk(section.blocks) if isinstance(block, Chart) and block.page]
+
+
+def draw_all(section: Section, ready: Mapping[str, bytes] | None = None) -> Drawn:
     """The section's figures by name. One that fails becomes a warning, and spoils nothing else."""
     images = {}
-    for block in walk(section.blocks):
-        if isinstance(block, Chart) and block.page:
-            try:
-                images[block.name] = _svg(block)
-            except Exception as error:
-                if os.environ.get("COVJAX_DEBUG"):
-                    raise
-                warning = f"The figure {block.name!r} could not be drawn: {error}"
-                section = replace(section, warnings=[*section.warnings, warning], reached=False)
+    for chart in charts_on_page(section):
+        try:
+            images[chart.name] = (ready or {}).get(chart.name) or to_svg(chart.draw)
+        except Exception as error:
+            if os.environ.get("COVJAX_DEBUG"):
+                raise
+            warning = f"The figure {chart.name!r} could not be drawn: {error}"
+            section = replace(section, warnings=[*section.warnings, warning], reached=False)
     return section, images
 
 
-def _svg(chart: Chart) -> bytes:
-    image = io.BytesIO()
-    figure: Any = chart.draw()
+def draw_now(section: Section) -> Callable[[], Drawn]:
+    """In the form of `drawing_process`, whose figures come later."""
+    drawn = draw_all(section)
+    return lambda: drawn
+
+
+def to_svg(draw: Callable[[], Any]) -> bytes:
+    image, figure = io.BytesIO(), draw()
     figure.fix_layout()
     figure.savefig(image, format="svg", dpi=200, metadata={"Date": None, "Creator": None})
     return image.getvalue()

@@ -27,6 +27,7 @@ def next_in(times: Float[Array, " times"]) -> Callable[[Array], Array]:
     """The function that gives the first of these after `t`, or infinity. They need not be sorted."""
     if times.size <= 4 * _ROW:
         return lambda t: jnp.min(jnp.where(times > t, times, np.inf))
-    table = jnp.append(jnp.sort(times), np.inf)
+    is_sorted = jnp.all(times[1:] >= times[:-1])  # as a mesh is, and sorting would outlast a short solve
+    table = jnp.append(jax.lax.cond(is_sorted, lambda: times, lambda: jnp.sort(times)), np.inf)
     rank = rank_in(table)
     return lambda t: jax.lax.dynamic_index_in_dim(table, rank(t), keepdims=False)

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from covjax.core.devices import choose_devices, core_count
+from covjax.core.devices import choose_devices
+from covjax.core.processes import core_count
 from covjax.sweeps.designs import Design
 from covjax.sweeps.evaluation import Part, Plan, evaluate, least_part
 

@@ -1,20 +1,18 @@
 """Running SymPy in another process, since only a process can be stopped on any platform, from any thread."""
 
-import contextlib
 import math
-import os
 import pickle
 import subprocess
-import sys
 import threading
 import time
-from pathlib import Path
 from typing import Any, Self
 
-import covjax
+from covjax.analysis.symbolic.memory import Entry
 from covjax.core.errors import InputError
+from covjax.core.processes import reap, start_process
 
 DONE = "done"
+_TOO_DEEP = "the expressions are nested too deeply"
 
 
 def check_time_limit(seconds: float) -> float:
@@ -24,7 +22,7 @@ def check_time_limit(seconds: float) -> float:
 
 
 class Worker:
-    """Starts importing SymPy at once, takes one task, and keeps the results that arrive in time."""
+    """Takes one task, and keeps the results that arrive in time. It does not repeat one that was finished."""
 
     def __init__(self, time_limit: float) -> None:
         self._limit = time_limit
@@ -32,36 +30,33 @@ class Worker:
         self._results: dict[Any, Any] = {}
         self._process: subprocess.Popen[bytes] | None = None
         self._thread: threading.Thread | None = None
-        self._problem = f"the time limit of {time_limit:g} s was reached"
+        self._problem: str | None = None
 
     def __enter__(self) -> Self:
-        folders = [str(Path(covjax.__file__).parents[1]), *filter(None, sys.path)]
-        # With -P, a user's file named like a library is not imported in its place.
-        command = [sys.executable, "-P", "-m", "covjax.analysis.symbolic.worker"]
-        # A fixed hash seed makes SymPy arrange a formula the same way each time.
-        environment = {**os.environ, "PYTHONPATH": os.pathsep.join(folders), "PYTHONHASHSEED": "0"}
-        errors = None if os.environ.get("COVJAX_DEBUG") else subprocess.DEVNULL
-        if self._limit:
-            try:
-                pipe = subprocess.PIPE
-                self._process = subprocess.Popen(
-                    command, stdin=pipe, stdout=pipe, stderr=errors, env=environment
-                )
-            except OSError as error:
-                self._problem = f"the symbolic process could not start ({error})"
         return self
 
     def start(self, task: str, *arguments: Any) -> None:
+        self._problem = f"the time limit of {self._limit:g} s was reached"
         self._deadline = time.monotonic() + self._limit
-        job = (task, arguments, self._limit)
-        self._thread = threading.Thread(target=self._converse, args=(job,), daemon=True)
-        self._thread.start()
+        if not self._limit:
+            return
+        try:
+            entry, job = Entry((task, arguments)), pickle.dumps((task, arguments, self._limit))
+            self._results = entry.read() or {}
+            if not self._results:
+                # A fixed hash seed makes SymPy arrange a formula the same way each time.
+                self._process = start_process("covjax.analysis.symbolic.worker", PYTHONHASHSEED="0")
+                self._thread = threading.Thread(target=self._converse, args=(job, entry), daemon=True)
+                self._thread.start()
+        except RecursionError:
+            self._problem = _TOO_DEEP
+        except OSError as error:
+            self._problem = f"the symbolic process could not start ({error})"
 
     def finish(self) -> tuple[dict[Any, Any], str | None]:
         """The results by key, and why some are missing, to follow a "because"."""
-        if self._thread is None:
-            return {}, None
-        self._thread.join(max(0.0, self._deadline - time.monotonic()))
+        if self._thread is not None:
+            self._thread.join(max(0.0, self._deadline - time.monotonic()))
         results = self._results.copy()
         return results, None if results.pop(DONE, False) else self._problem
 
@@ -70,22 +65,20 @@ class Worker:
             self._process.kill()
             if self._thread is not None:
                 self._thread.join()
-            # Closes the pipes and reaps the process.
-            with contextlib.suppress(OSError), self._process:
-                pass
+            reap(self._process)
 
-    def _converse(self, job: Any) -> None:
+    def _converse(self, job: bytes, entry: Entry) -> None:
         process = self._process
-        if process is None or process.stdin is None or process.stdout is None:
-            return
+        assert process is not None and process.stdin is not None and process.stdout is not None
         try:
-            process.stdin.write(pickle.dumps(job))
+            process.stdin.write(job)
             process.stdin.flush()
             while DONE not in self._results:
                 key, value = pickle.load(process.stdout)
                 self._results[key] = value
+            entry.write(self._results)
         except RecursionError:
-            self._problem = "the expressions are nested too deeply"
+            self._problem = _TOO_DEEP
         except (OSError, EOFError, pickle.UnpicklingError):
             if time.monotonic() < self._deadline:
                 self._problem = "the symbolic process ended early"
