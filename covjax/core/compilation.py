@@ -309,6 +309,11 @@ def wide_kernel(
     )
 
 
+def fusing_kernel(function: Callable[P, R]) -> Kernel[P, R]:
+    """A `wide_kernel` that may hold a ready-made fusion, on which XLA's newer code generator aborts."""
+    return Kernel(function, FASTER_COMPILER | _WIDE | _NO_LIBRARY)
+
+
 def quick_kernel(function: Callable[P, R]) -> Kernel[P, R]:
     """A `kernel` that runs so briefly that optimising it does not pay. It cannot be called under `jit`."""
     return Kernel(function, _UNOPTIMISED)

@@ -14,7 +14,8 @@ from covjax.model import dynamics
 from covjax.model.base import Model
 from covjax.simulation.rosenbrock import MAX_ELIMINATED, MAX_INVERTED
 from covjax.sweeps import kernels
-from covjax.sweeps.lockstep import Wanted
+from covjax.sweeps.fusion import can_fuse
+from covjax.sweeps.lockstep import MAX_UNROLLED, Wanted
 from covjax.sweeps.measures import Measures
 from covjax.sweeps.status import INVALID, NEGATIVE, NOT_INTEGRATED, UNDEFINED
 
@@ -23,6 +24,7 @@ from covjax.sweeps.status import INVALID, NEGATIVE, NOT_INTEGRATED, UNDEFINED
 _ATTEMPTS = ((False, 1_000), (True, 5_000), (False, 50_000), (True, 200_000))
 # Measured on a CPU: fewer runs leave the vectors unused, and more overflow the first-level cache.
 CPU_CHUNK, _CPU_BLOCK = 64, 4096
+_LONG_BLOCK = 16_384  # for the smallest models, whose runs take a microsecond or two
 
 _thread = threading.local()
 _turns = itertools.count()
@@ -61,7 +63,8 @@ def sizes_for(device: Any, compartments: int, *, stiff: bool = False) -> Sizes:
     if device.platform == "cpu":
         if compartments > (MAX_ELIMINATED if stiff else MAX_INVERTED):
             return Sizes(1, _CPU_BLOCK)
-        return Sizes(CPU_CHUNK // 2 if stiff or compartments > 8 else CPU_CHUNK, _CPU_BLOCK)
+        is_least = not stiff and compartments <= 8
+        return Sizes(CPU_CHUNK, _LONG_BLOCK) if is_least else Sizes(CPU_CHUNK // 2, _CPU_BLOCK)
     # An accelerator wants every run at once. An implicit step holds a few matrices and 16 stages for each.
     memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
     fitting = memory // 4 // (8 * (4 * min(compartments, MAX_INVERTED) ** 2 + 64 * compartments))
@@ -125,12 +128,15 @@ def _integrate(
     groups = {"final": wanted.finals, "total": wanted.totals, "peak": wanted.peaks, "peak_time": wanted.peaks}
     outputs = [(kind, quantity) for kind, group in groups.items() for quantity in group]
     runs = np.flatnonzero(status != INVALID)
+    compartments = len(dynamics.structure(plan.model).compartments)
+    fuses = compartments <= MAX_UNROLLED and can_fuse(device)
     for stiff, max_steps in _ATTEMPTS:
         if not runs.size:
             return
-        sizes = sizes_for(device, len(dynamics.structure(plan.model).compartments), stiff=stiff)
+        sizes = sizes_for(device, compartments, stiff=stiff)
+        kernel = kernels.fused_trajectories if fuses and not stiff else kernels.trajectories
         arguments = (wanted, plan.horizon, plan.tolerance, float(max_steps), stiff)
-        rows = _in_blocks(kernels.trajectories, plan.model, plan, values, runs, sizes, arguments)
+        rows = _in_blocks(kernel, plan.model, plan, values, runs, sizes, arguments)
         finished, valid, negative = rows[-3:] > 0
         for measure in plan.measures.along:
             row = rows[outputs.index((measure.kind, measure.quantity))]
@@ -153,21 +159,27 @@ def _in_blocks(
     arguments: tuple[Any, ...],
 ) -> np.ndarray:
     """Every call has the same shapes, so that one compilation serves any number of runs."""
+
+    def solved(seated: np.ndarray) -> np.ndarray:
+        results = []
+        for start in range(0, seated.shape[1], sizes.block):
+            block = seated[:, start : start + sizes.block]
+            count = block.shape[1]
+            if count < sizes.block:
+                block = np.pad(block, ((0, 0), (0, sizes.block - count)), mode="edge")
+            rows = kernel(kernels.Block(model, plan.names, block, np.int64(count), sizes.chunk), *arguments)
+            results.append(np.asarray(rows)[:, :count])
+        return np.hstack(results)
+
+    if runs.size == values.shape[1] and plan.first % sizes.chunk == 0:  # each is in its seat already
+        return solved(values)
     seats = _seats(plan.first + runs, sizes.chunk)
     # An empty seat repeats a run near it.
     sitting = np.zeros(seats.max() + 1, dtype=int)
     sitting[seats] = np.arange(runs.size)
     taken = np.zeros_like(sitting) + seats.min()
     taken[seats] = seats
-    seated = values[:, runs[sitting[np.maximum.accumulate(taken)]]]
-    results = []
-    for start in range(0, sitting.size, sizes.block):
-        block = seated[:, start : start + sizes.block]
-        count = block.shape[1]
-        padded = np.pad(block, ((0, 0), (0, sizes.block - count)), mode="edge")
-        rows = kernel(kernels.Block(model, plan.names, padded, np.int64(count), sizes.chunk), *arguments)
-        results.append(np.asarray(rows))
-    return np.hstack(results)[:, seats]
+    return solved(values[:, runs[sitting[np.maximum.accumulate(taken)]]])[:, seats]
 
 
 def _seats(numbers: np.ndarray, chunk: int) -> np.ndarray:

@@ -3,6 +3,7 @@
 `values` has a row for each varied name and a column for each run. Results have a row for each output.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from covjax.core.compilation import kernel, wide_kernel
+from covjax.core.compilation import fusing_kernel, kernel, wide_kernel
 from covjax.model.base import Model
 from covjax.model.vectorised import has_small_matrices
 from covjax.sweeps.lockstep import Wanted, integrate_chunk
@@ -34,18 +35,20 @@ def trajectories(
     block: Block, wanted: Wanted, horizon: Any, tolerance: Any, max_steps: Any, stiff: bool
 ) -> Float[Array, "outputs runs"]:
     """The rows of a `lockstep.Outcome`, in its order."""
+    return _outcomes(block, wanted, horizon=horizon, tolerance=tolerance, max_steps=max_steps, stiff=stiff)
 
-    def solve(changes: dict[str, Array]) -> Any:
-        return integrate_chunk(
-            block.model,
-            changes,
-            wanted,
-            horizon=horizon,
-            tolerance=tolerance,
-            max_steps=max_steps,
-            stiff=stiff,
-        )
 
+@fusing_kernel
+def fused_trajectories(
+    block: Block, wanted: Wanted, horizon: Any, tolerance: Any, max_steps: Any, stiff: bool
+) -> Float[Array, "outputs runs"]:
+    """The same, with each explicit step in one loop over the runs where the model allows."""
+    options = {"horizon": horizon, "tolerance": tolerance, "max_steps": max_steps, "stiff": stiff}
+    return _outcomes(block, wanted, fuse=True, **options)
+
+
+def _outcomes(block: Block, wanted: Wanted, **options: Any) -> Array:
+    solve = functools.partial(integrate_chunk, block.model, wanted=wanted, **options)
     return _by_chunks(block, solve, len(wanted.finals) + len(wanted.totals) + 2 * len(wanted.peaks) + 3)
 
 

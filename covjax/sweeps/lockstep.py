@@ -33,13 +33,14 @@ from covjax.simulation.runge_kutta import Rows, dop853, explicit_step, total, un
 from covjax.simulation.sliding import Regime
 from covjax.simulation.solve import MAX_STEPS
 from covjax.simulation.switching import Switching
+from covjax.sweeps.fusion import fused
 
 Runs = Float[Array, " runs"]
 
 # The share of its steps that a run may use before it has to keep pace with the horizon.
 _HEAD_START = 0.2
 # Up to this many compartments the stages are unrolled. Past it, that would take too long to compile.
-_SMALL = 16
+MAX_UNROLLED = 16
 
 
 class Wanted(NamedTuple):
@@ -127,7 +128,11 @@ class _Chunk:
             return self.each(lambda model, *now: self.switching(model).rates(*now), t, x, regime)
         rows = self.pick(lambda now: [*now.derivatives, *_evaluated(self.wanted.totals, now.values)], t, y)
         if isinstance(y, list):
-            return [row for groups in rows for row in groups.reshape(-1, t.size)]
+            return [
+                row
+                for groups in rows
+                for row in ([groups] if groups.ndim == 1 else groups.reshape(-1, t.size))
+            ]
         if all(row.ndim == 1 for row in rows):
             return jnp.stack(rows)
         return jnp.concatenate([row.reshape(-1, t.size) for row in rows])
@@ -158,6 +163,7 @@ def integrate_chunk(
     tolerance: Array,
     max_steps: Array,
     stiff: bool,
+    fuse: bool = False,
 ) -> Outcome:
     """Solve from time 0 to `horizon`, with `tolerance` on the relative error of each step."""
     chunk, is_people = _Chunk(model, changes, wanted), dynamics.structure(model).is_people
@@ -167,22 +173,19 @@ def integrate_chunk(
     floor = error_floor(start[: is_people.size])
     lowest = negative_below(start[people] + 1e-6 * jnp.sum(start[people], axis=0), floor, tolerance)
     finish = horizon + output_lag(horizon, horizon) if chunk.is_watched else horizon
-    unroll = coupled <= _SMALL and not chunk.is_watched
+    unroll = coupled <= MAX_UNROLLED and not chunk.is_watched
     # GMRES cannot resolve rows that are far below the others.
     infected = [] if stiff and coupled > MAX_INVERTED else dynamics.structure(model).infected_slots
 
-    def advance(now: _LoopState) -> _LoopState:
-        t, y, active = now.t, now.y, now.proposal > 0
-        stop = jnp.min(jnp.where(jumps > t, jumps, finish), axis=0, initial=jnp.inf) if jumps.size else finish
-        stop = jnp.minimum(stop, finish)
-        h = jnp.minimum(jnp.minimum(now.proposal, now.longest), stop - t)
-        end = jnp.where(h == stop - t, stop, t + h)
+    def within(time: Runs, t: Runs, end: Runs) -> Runs:
+        return inside(time, t, end, horizon) if jumps.size else time
 
-        def clock(time: Runs) -> Runs:
-            return inside(time, t, end, horizon) if jumps.size else time
+    def attempt(now: _LoopState, h: Runs, end: Runs, whole: bool = False) -> tuple[Any, Runs, Any]:
+        """The next state, the square of its relative error, and for an implicit step the error's floors."""
+        t, y = now.t, now.y
 
         def field(time: Runs, state: Any) -> Any:
-            return chunk.field(clock(time), state, now.regime)
+            return chunk.field(within(time, t, end), state, now.regime)
 
         def scaled(error: Rows, before: Rows, after: Rows, floor: Rows) -> Rows:
             return error / (floor + jnp.maximum(jnp.abs(before), jnp.abs(after)))
@@ -192,13 +195,23 @@ def integrate_chunk(
         if stiff:
             after, errors, _ = rosenbrock_step(field, t, h, y, coupled, unroll)
         elif unroll:
-            after, errors = unrolled_step(dop853(), field, t, h, y, coupled)
+            after, errors = unrolled_step(dop853(), field, t, h, y, coupled, whole=whole)
         else:
             after, errors, _ = explicit_step(dop853(), field, t, h, y, coupled)[0]
-        floors, strain = _floors(y, floor, start, infected), now.strain
-        if strain is not None:
-            floors = jnp.where(follows_trough(strain, h, horizon), floors, floor)
-        error = _squares(jax.tree.map(scaled, errors, y, after, floors)) / tolerance**2
+        floors = _floors(y, floor, start, infected)
+        if now.strain is not None:
+            floors = jnp.where(follows_trough(now.strain, h, horizon), floors, floor)
+        return after, _squares(jax.tree.map(scaled, errors, y, after, floors)), floors if stiff else None
+
+    def advance(attempt: Callable[..., Any], now: _LoopState) -> _LoopState:
+        t, y, strain, active = now.t, now.y, now.strain, now.proposal > 0
+        stop = jnp.min(jnp.where(jumps > t, jumps, finish), axis=0, initial=jnp.inf) if jumps.size else finish
+        stop = jnp.minimum(stop, finish)
+        h = jnp.minimum(jnp.minimum(now.proposal, now.longest), stop - t)
+        end = jnp.where(h == stop - t, stop, t + h)
+        clock = functools.partial(within, t=t, end=end)
+        after, error, floors = attempt(now, h, end)
+        error /= tolerance**2
         if chunk.is_watched:
             after, error = jnp.where(h == 0, y, after), jnp.where(h == 0, 0.0, error)
         accurate = active & (error <= 1)
@@ -252,7 +265,11 @@ def integrate_chunk(
         chunk.each(lambda model, *now: chunk.switching(model).start(*now), zero, start) if watched else None,
         zero if stiff else None,
     )
-    last = jax.lax.while_loop(lambda now: jnp.any(now.proposal > 0), advance, begin)
+    in_one_loop = None
+    if fuse and unroll and not stiff:
+        in_one_loop = fused(functools.partial(attempt, whole=True), zero.size, begin, zero, zero)
+    body = functools.partial(advance, in_one_loop or attempt)
+    last = jax.lax.while_loop(lambda now: jnp.any(now.proposal > 0), body, begin)
     finals = chunk.values(wanted.finals, jnp.minimum(last.t, horizon), last.y)
     finished = (last.t >= finish) & jnp.all(jnp.isfinite(jnp.asarray(last.y)), axis=0)
     totals = list(last.y[coupled : coupled + len(wanted.totals)])

@@ -221,6 +221,22 @@ def test_algebra_is_solved_once_and_again_if_its_file_is_damaged(tmp_path, monke
     assert remembered(roots, x**2 - 4) == [-2, 2] and len(asked) == 3
 
 
+def test_a_finished_task_starts_no_process_again_until_a_value_changes(tmp_path, monkeypatch):
+    from covjax.analysis.symbolic import process
+
+    def noting(*arguments, **options):
+        started.append(arguments)
+        return start(*arguments, **options)
+
+    started, start, model = [], process.start_process, covjax.load("seir").model
+    monkeypatch.setenv("COVJAX_CACHE", str(tmp_path))
+    monkeypatch.setattr(process, "start_process", noting)
+    assert covjax.derive_formulas(model, time_limit=1e-3).r0 is None
+    first, again = (covjax.derive_formulas(model, time_limit=300) for _ in range(2))
+    assert len(started) == 2 and first.verified and first.to_dict() == again.to_dict()
+    assert covjax.derive_formulas(model.replace(beta=0.02), time_limit=300).verified and len(started) == 3
+
+
 CAMPAIGN = """
 compartments = { S = 990, I = 10 }
 equations = { S = "-(1 - u)*S*I/2000", I = "(1 - u)*S*I/2000 - I/5" }

@@ -152,3 +152,15 @@ def test_a_large_model_of_separate_towns_gives_each_its_final_size(load_text):
     assert [end[f"S{k}"] for k in range(15)] == pytest.approx(spared, rel=1e-7)
     assert end["total:infections"] == pytest.approx(np.sum(0.999 - spared))
     assert [end["total:ill3"], end["total:2 * ill3"] / 2] == pytest.approx([0.999 - spared[3]] * 2)
+
+
+def test_the_quicker_step_back_is_the_previous_float_and_replaces_that_of_diffrax():
+    from covjax.simulation.diffrax_loop import previous_float
+
+    powers = 2.0 ** np.arange(-900, 900, 7)
+    x = np.concatenate([powers, np.nextafter(powers, 0), np.random.default_rng(0).lognormal(0, 30, 10_000)])
+    for numbers in (x, -x):
+        np.testing.assert_array_equal(previous_float(numbers), np.nextafter(numbers, -np.inf))
+    model = covjax.load("seir").model
+    traced = jax.make_jaxpr(lambda end: covjax.simulate(model, times=end * np.arange(2)).converged)(5.0)
+    assert "previous_float" in str(traced) and "nextafter" not in str(traced)

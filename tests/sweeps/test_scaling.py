@@ -32,7 +32,8 @@ def noting(*arguments):
     rows = solve(*arguments)
     used.update(device.id for device in rows.devices())
     return rows
-kernels.trajectories, workers._MAX_PART_RUNS = noting, 64
+kernels.trajectories = kernels.fused_trajectories = noting
+workers._MAX_PART_RUNS = 64
 options = dict(vary={"beta": (0.3, 1, 2000)}, measures="final:S")
 study = covjax.load(sys.argv[1])
 everywhere = covjax.sweep(study, **options)["final:S"]

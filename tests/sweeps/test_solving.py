@@ -1,5 +1,7 @@
 """Measures against closed forms and SciPy, and runs that must not disturb each other."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -54,13 +56,14 @@ def test_the_tolerance_decides_the_error(sir):
 
 
 def test_a_stiff_run_is_solved_apart_and_changes_no_neighbour(sir, monkeypatch):
-    calls, solve = [], kernels.trajectories
+    calls = []
 
-    def counting(block, *arguments):
+    def counting(solve, block, *arguments):
         calls.append((int(block.size), arguments[-1]))
         return solve(block, *arguments)
 
-    monkeypatch.setattr(kernels, "trajectories", counting)
+    for name in ("trajectories", "fused_trajectories"):
+        monkeypatch.setattr(kernels, name, functools.partial(counting, getattr(kernels, name)))
     calm = {"beta": np.linspace(0.3, 1, 40), "gamma": np.full(40, 0.25)}
     mixed = {"beta": np.r_[3e4, calm["beta"][1:]], "gamma": np.r_[1e4, calm["gamma"][1:]]}
     together = covjax.sweep(sir, draws=mixed, measures=ALONG)

@@ -1,0 +1,50 @@
+"""Figures from the second process are those of the first, which takes over whatever that cannot draw."""
+
+import re
+from functools import partial
+
+import numpy as np
+import psutil
+import pytest
+
+from covjax.report import drawing, drawing_process
+from covjax.report.blocks import Chart, Context, Section
+from covjax.report.figures.simulation import compartments
+
+TIME = np.linspace(0, 10, 50)
+DRAW = partial(compartments, TIME, {"S": np.exp(-TIME), "I": TIME}, Context())
+
+
+def without_ids(svg):
+    return re.sub(rb"\b[mp][0-9a-f]{10}\b", b"", svg)
+
+
+@pytest.fixture
+def drawn_here(monkeypatch):
+    calls, to_svg = [], drawing.to_svg
+    monkeypatch.delenv("COVJAX_DEBUG", raising=False)
+    monkeypatch.setattr(drawing_process, "core_count", lambda: 2)
+    monkeypatch.setattr(drawing, "to_svg", lambda draw: calls.append(draw) or to_svg(draw))
+    return calls
+
+
+def test_only_what_cannot_be_sent_or_drawn_comes_back(drawn_here):
+    unsendable, broken = lambda: DRAW(), partial(DRAW, names=["X"])
+    section = Section("", [], [], blocks=[Chart("a", DRAW), Chart("b", unsendable), Chart("c", broken)])
+    before = set(psutil.Process().children())
+    with drawing_process.drawing_process() as start:
+        marked, images = start(section)()
+    assert drawn_here == [unsendable, broken]
+    assert list(images) == ["a", "b"] and without_ids(images["a"]) == without_ids(images["b"])
+    assert not marked.reached and "'c' could not be drawn: unknown name 'X'" in marked.warnings[0]
+    assert set(psutil.Process().children()) <= before
+
+
+def test_no_figure_is_lost_when_the_process_dies(drawn_here):
+    section, before = Section("", [], [], blocks=[Chart("a", DRAW)]), set(psutil.Process().children())
+    with drawing_process.drawing_process() as start:
+        (child,) = set(psutil.Process().children()) - before
+        child.kill()
+        results = [finished() for finished in [start(section), start(section)]]
+    assert drawn_here == [DRAW, DRAW]
+    assert all(marked.reached and b"<svg" in images["a"] for marked, images in results)
