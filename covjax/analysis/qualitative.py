@@ -42,6 +42,7 @@ from covjax.analysis.threshold.periodic import NoPeriodicR0, Periodic, periodic_
 from covjax.analysis.threshold.reproduction import r0_with_indices, require_new_infections
 from covjax.analysis.threshold.routes import split_by_route
 from covjax.analysis.threshold.variation import sample_times
+from covjax.core.devices import beside
 from covjax.core.errors import InputError
 from covjax.core.user_code import follows_edits
 from covjax.model import dynamics
@@ -110,10 +111,12 @@ def analyze(
     step, random = progress or (lambda message: None), np.random.default_rng(seed)
     if is_large(model):
         return analyze_large(model, system, horizon=horizon, parameter=parameter, period=period, step=step)
-    with Worker(check_time_limit(time_limit)) as worker:
+    with Worker(check_time_limit(time_limit)) as worker, beside() as pool:
         step("Finding R0")
         no_r0, notes = caveats.why_no_r0(system), caveats.time_notes(model, system, period=period)
         varies = bool(notes)
+        # The longest compilation by far, and nothing else waits for it.
+        outbreak = None if horizon is None or no_r0 else pool.submit(follow_outbreak, model, horizon)
         at_any_time = system.over(sample_times(model)) if varies else system
         notes += [*caveats.import_notes(system), *caveats.people_from_nowhere(system)]
         notes += [] if no_r0 else caveats.choice_notes(model, system) + prior_immunity_notes(model)
@@ -141,9 +144,9 @@ def analyze(
         if r0_holds and not no_r0:
             chance = outbreak_probability(model, system, varies)
             parts["outbreak_probability"], parts["outbreak_probability_note"] = chance
-        if horizon is not None and not no_r0:
+        if outbreak:
             step("Following the outbreak")
-            parts["outbreak"] = follow_outbreak(model, horizon)
+            parts["outbreak"] = outbreak.result()
             if parts["outbreak"] is None:
                 failures.append(UNFINISHED)
             else:

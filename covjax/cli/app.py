@@ -1,5 +1,7 @@
 """The list of commands, and how every kind of failure ends: a message and a status, never a traceback."""
 
+import atexit
+import contextlib
 import gc
 import importlib
 import io
@@ -47,13 +49,22 @@ def main() -> NoReturn:
         os.environ.setdefault(name, value)
     # Importing and tracing make many objects and little garbage, so collect it less often.
     gc.set_threshold(2_000_000, 50, 100)
+    statuses: list[int] = []
+    atexit.register(lambda: statuses and _leave(statuses[0]))  # before any library's, and so run after them
     status = on_long_stack(run, sys.argv[1:])
     if status and any(not thread.daemon for thread in threading.enumerate()[1:]):
         # A compilation in another thread cannot be interrupted, and Python would wait for it.
-        sys.stderr.flush()
-        os._exit(status)
-    gc.freeze()  # spares a last collection on the way out
+        _leave(status)
+    statuses.append(status)
     sys.exit(status)
+
+
+def _leave(status: int) -> NoReturn:
+    """At once. Python would spend a tenth of a quick command's time on freeing its objects."""
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(OSError, ValueError):
+            stream.flush()
+    os._exit(status)
 
 
 def run(arguments: Sequence[str]) -> int:

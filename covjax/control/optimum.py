@@ -23,7 +23,7 @@ from covjax.control.verification.evidence import Evidence
 from covjax.control.verification.feasibility import emptied, outside_bounds
 from covjax.control.verification.verdict import verify
 from covjax.core.compilation import is_traced
-from covjax.core.devices import Threads
+from covjax.core.devices import Threads, beside
 from covjax.core.errors import InputError
 from covjax.core.user_code import follows_edits
 from covjax.model import dynamics
@@ -91,14 +91,12 @@ def prepare(task: Task, effect: str | None = None) -> None:
 @contextmanager
 def second_opinions(tasks: Mapping[str, Task]) -> Iterator[dict[str, SecondOpinion]]:
     """Start the direct method on each task in a thread of its own."""
-    pool, started = Threads(1), {}
-    try:
+    started = {}
+    with beside() as pool:
         for name, task in sorted(tasks.items(), key=lambda item: item[1].active.sum()):
             surveyed = narrowed(task)
             started[name] = SecondOpinion(surveyed, pool.submit(optimise_directly, surveyed))
         yield started
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def solve_task(

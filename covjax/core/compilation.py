@@ -82,25 +82,25 @@ _data_types: dict[type, bool] = {}
 _tracing = threading.RLock()
 _check_lock = threading.Lock()
 _check_depth = 0
-_check_setting = "raise"
+_check: Any = None
 
 
 @contextmanager
 def without_runtime_checks() -> Iterator[None]:
     """Trace without equinox's `error_if`, whose host callbacks can neither be stored nor stay on a GPU.
 
-    Kernels validate their input beforehand and return a status instead. Equinox offers this switch
-    only for a whole process, which would also silence the checks in the user's own code.
+    Kernels validate their input beforehand and return a status instead. Equinox's own switch is for a whole
+    process, which would also silence the user's own checks, and each would still format the stack.
     """
-    global _check_depth, _check_setting
+    global _check_depth, _check
     errors: Any = getattr(eqx, "_errors", None)
-    if not hasattr(errors, "EQX_ON_ERROR"):
+    if not hasattr(errors, "branched_error_if_impl_jit"):
         # With the checks in, a kernel still runs. It just cannot be stored.
         yield
         return
     with _check_lock:
         if _check_depth == 0:
-            _check_setting, errors.EQX_ON_ERROR = errors.EQX_ON_ERROR, "off"
+            _check, errors.branched_error_if_impl_jit = errors.branched_error_if_impl_jit, _unchecked
         _check_depth += 1
     try:
         yield
@@ -108,7 +108,11 @@ def without_runtime_checks() -> Iterator[None]:
         with _check_lock:
             _check_depth -= 1
             if _check_depth == 0:
-                errors.EQX_ON_ERROR = _check_setting
+                errors.branched_error_if_impl_jit = _check
+
+
+def _unchecked(value: Any, *condition: Any, **options: Any) -> Any:
+    return value if options.get("on_error") == "default" else _check(value, *condition, **options)
 
 
 def is_traced(tree: Any) -> bool:

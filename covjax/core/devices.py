@@ -71,15 +71,22 @@ class Threads(ThreadPoolExecutor):
         return super().submit(_run_on, jax.default_device.value, functools.partial(job, *args, **kwargs))
 
 
+@contextmanager
+def beside(threads: int = 1, name: str = "") -> Iterator[Threads]:
+    """Threads that are not waited for on leaving, as after an error: a compilation cannot be interrupted."""
+    pool = Threads(threads, thread_name_prefix=name)
+    try:
+        yield pool
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
 def on_all_cores(work: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """`map` in threads, which keep this thread's device."""
     if len(items) < 2:
         return [work(item) for item in items]
-    pool = Threads(core_count())
-    try:
+    with beside(core_count()) as pool:
         return list(pool.map(work, items))
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def _run_on(device: Any, job: Callable[[], Any]) -> Any:

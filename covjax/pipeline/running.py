@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from covjax.core.devices import Threads, sized_for
+from covjax.core.devices import Threads, beside, sized_for
 from covjax.core.errors import InputError
 from covjax.core.result import Result
 from covjax.core.user_code import follows_edits
@@ -225,9 +225,8 @@ def _workers(progress: Progress | None) -> Iterator[tuple[Threads, Progress]]:
         if progress:
             progress(message)
 
-    pool = Threads(parts.THREADS, thread_name_prefix="covjax-report")
-    try:
-        yield pool, step
-    finally:
-        abandoned.set()
-        pool.shutdown(wait=False, cancel_futures=True)
+    with beside(parts.THREADS, "covjax-report") as pool:
+        try:
+            yield pool, step
+        finally:
+            abandoned.set()

@@ -40,6 +40,23 @@ class ForwardMode(diffrax.ForwardMode):
         return _quicker(super()._loop)
 
 
+class PlainForwardMode(ForwardMode):
+    """With JAX's own loops, which trace faster. Under `vmap` they would copy the output at every step."""
+
+    def loop(
+        self, *, throw: Any, passed_solver_state: Any, passed_controller_state: Any, **given: Any
+    ) -> Any:
+        return self._loop(inner_while_loop=_while_loop, outer_while_loop=_while_loop, **given)
+
+
+def _while_loop(goes_on: Any, advance: Any, start: Any, *, max_steps: int, **_: Any) -> Any:
+    return jax.lax.while_loop(
+        lambda carry: goes_on(carry[1]) & (carry[0] < max_steps),
+        lambda carry: (carry[0] + 1, advance(carry[1])),
+        (0, start),
+    )[1]
+
+
 class ReverseMode(diffrax.RecursiveCheckpointAdjoint):
     @property
     def _loop(self) -> Any:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from covjax.core.compilation import without_runtime_checks
+from covjax.core.devices import current_device
 from covjax.model import dynamics
 from covjax.model.base import Model
 from covjax.simulation.equations import Equations, Integrands, coupled_start, equations_of
@@ -120,7 +121,7 @@ def integrate(
     # Imported here, because a command whose kernels are on disk never needs diffrax.
     import diffrax
 
-    from covjax.simulation.diffrax_loop import ForwardMode, ReverseMode
+    from covjax.simulation.diffrax_loop import ForwardMode, PlainForwardMode, ReverseMode
     from covjax.simulation.stepper import Controller, Setup, Solver
 
     size, times = people.size, jnp.asarray(times)
@@ -147,6 +148,7 @@ def integrate(
     still: Any = jax.lax.stop_gradient((t0, x0))
     first_rates = switching.switches.detached()(*still).outputs[0]
     reverse = differentiation == "reverse"
+    is_alone = not implicit and current_device().platform == "cpu"  # a caller's `vmap` gets both methods
     # Each holds several copies of the rows, so a large model keeps fewer and repeats more steps.
     checkpoints = int(np.clip(2**21 // first_rates.size, 16, 256))
 
@@ -167,7 +169,11 @@ def integrate(
                 solver_state=True,
             ),
             stepsize_controller=Controller(setup),
-            adjoint=ReverseMode(checkpoints) if reverse else ForwardMode(),
+            adjoint=ReverseMode(checkpoints)
+            if reverse
+            else PlainForwardMode()
+            if is_alone
+            else ForwardMode(),
             max_steps=max_steps,
             throw=False,
         )

@@ -6,9 +6,8 @@ import gc
 import pickle
 import sys
 
-from covjax.analysis.symbolic.derivation import derive
 from covjax.analysis.symbolic.process import DONE
-from covjax.analysis.symbolic.proofs import prove
+from covjax.core.stack import on_long_stack
 
 _MAX_BYTES = 2**31
 _GRACE = 5.0
@@ -19,7 +18,11 @@ def main() -> None:
         import resource
 
         resource.setrlimit(resource.RLIMIT_AS, (_MAX_BYTES, _MAX_BYTES))
-    gc.set_threshold(200_000, 50, 100)  # SymPy makes many objects and little cyclic garbage
+    gc.set_threshold(200_000, 50, 100)  # SymPy makes many objects and little cyclic garbage, imported too
+
+    from covjax.analysis.symbolic.derivation import derive
+    from covjax.analysis.symbolic.proofs import prove
+
     task, arguments, time_limit = pickle.load(sys.stdin.buffer)
     # Ends this process even if its parent was killed, and even in the middle of one long multiplication.
     faulthandler.dump_traceback_later(time_limit + _GRACE, exit=True)
@@ -34,4 +37,4 @@ def _send(result: object) -> None:
 
 
 if __name__ == "__main__":
-    main()
+    on_long_stack(main)
