@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -16,6 +17,7 @@ from covjax.control.sampling import check_function, with_jumps
 from covjax.control.task import Rule, Task, make_task
 from covjax.control.verification.feasibility import breaches, counts_people, outside_bounds
 from covjax.core.compilation import to_numpy
+from covjax.core.devices import on_all_cores
 from covjax.core.errors import InputError, located, unknown_whole
 from covjax.core.user_code import follows_edits
 from covjax.model import dynamics
@@ -58,10 +60,8 @@ def evaluate_policy(
         50
     """
     if isinstance(policy, PolicyRun):
-        task = make_task(problem, _active_names(policy), draws)
-        return _run(
-            _following(task, [policy._rule], 0) if policy._rule else task, plan_from(task, policy), effect
-        )
+        task = _task_of(problem, policy, draws)
+        return _run(task, plan_from(task, policy), effect)
     task = make_task(problem, None, draws)
     plain, rest = dict[str, Any](), dict[str, Any]()
     for name, value in policy.items():
@@ -72,6 +72,35 @@ def evaluate_policy(
     rule = parse_rule(problem.model, rest)
     task = task._replace(active=np.isin(problem.names, list(plain)))
     return _run_mapping(_following(task, [rule], 0) if rule or problem.end_time else task, plain, effect)
+
+
+def _task_of(problem: Problem, policy: PolicyRun, draws: Model | None) -> Task:
+    task = make_task(problem, _active_names(policy), draws)
+    return _following(task, [policy._rule], 0) if policy._rule else task
+
+
+def totals_by_draw(
+    problem: Problem, policy: PolicyRun, draws: Model, width: int, effect: str
+) -> dict[str, np.ndarray]:
+    """Of an earlier result, in batches of `width` draws, which share the compiled code of a search as wide.
+
+    People below zero, or a control out of its bounds, count as a constraint missed in full.
+    """
+    task = _task_of(problem, policy, draws)
+    plan, expression, count = plan_from(task, policy), effect_expression(task, effect), task.draw_count
+    tables, rest = eqx.partition(to_numpy(task.draws), lambda leaf: np.ndim(leaf) > 0)
+
+    def batch(start: int) -> list[np.ndarray]:
+        chosen = np.minimum(np.arange(start, start + width), count - 1)
+        some = eqx.combine(jax.tree.map(lambda table: table[chosen], tables), rest)
+        run = replay_each(task._replace(draws=some), plan, expression)
+        outside, negative = _faults(task, plan, run)
+        is_plain = ~negative & np.isfinite(run.objective) & (not outside)
+        violation = np.where(is_plain | (run.violation > CONSTRAINT_TOLERANCE), run.violation, 1.0)
+        return [run.cost, run.outcome, run.objective, violation]
+
+    totals = np.hstack(on_all_cores(batch, range(0, count, width)))
+    return dict(zip(("cost", "outcome", "objective", "violation"), totals[:, :count], strict=True))
 
 
 def _by_entry(problem: Problem, name: str, value: Any) -> dict[str, Any]:
@@ -190,13 +219,9 @@ def run_fields(
     edges = np.asarray(plan.mesh.edges)[: count + 1]
     time = at_both_ends(edges, count)
     time[1:-1:2] -= _INSTANT * np.diff(edges)[:-1]
-    controls = (replayed.controls if replayed.controls.ndim == 2 else replayed.controls[0])[:count]
+    controls, (outside, negative) = _controls(plan, replayed), _faults(task, plan, replayed)
     names = ("objective", "burden", "cost", "terminal", "infections", "outcome", "violation")
     totals = {name: getattr(replayed, name) for name in names}
-    rule = task.rules[int(np.argmax(task.followed))] if task.rules else ()
-    is_set = plan.active | groups.chosen(problem.names, [name for name, _ in rule])
-    outside = outside_bounds(problem, np.vstack([controls, *np.asarray(replayed.extremes)]), is_set)
-    negative = (replayed.emptied >= 0) & counts_people(problem)
     feasible = (replayed.violation <= tolerance) & np.isfinite(replayed.objective) & ~negative & (not outside)
     if not np.all(np.isfinite(replayed.objective)):
         warnings = [
@@ -220,7 +245,7 @@ def run_fields(
         },
         "_plan": plan,
         "_caps": _caps(problem, task.compartments),
-        "_rule": rule,
+        "_rule": _rule_of(task),
         "_stepwise": tuple(
             name
             for (name, bounds), active in zip(problem.controls.items(), plan.active, strict=True)
@@ -228,6 +253,22 @@ def run_fields(
         ),
         "_is_sound": bool(np.all(np.isfinite(replayed.objective)) and not np.any(negative)),
     }
+
+
+def _rule_of(task: Task) -> Rule:
+    return task.rules[int(np.argmax(task.followed))] if task.rules else ()
+
+
+def _controls(plan: ControlPath, replayed: Replay) -> np.ndarray:
+    """In each interval; with draws, those of the first."""
+    return (replayed.controls if replayed.controls.ndim == 2 else replayed.controls[0])[: plan.mesh.count]
+
+
+def _faults(task: Task, plan: ControlPath, replayed: Replay) -> tuple[list[str], Any]:
+    """A sentence for each control that leaves its bounds, and whether people go negative."""
+    problem, reached = task.problem, np.vstack([_controls(plan, replayed), *np.asarray(replayed.extremes)])
+    is_set = plan.active | groups.chosen(problem.names, [name for name, _ in _rule_of(task)])
+    return outside_bounds(problem, reached, is_set), (replayed.emptied >= 0) & counts_people(problem)
 
 
 def at_both_ends(at_edges: Any, count: int) -> np.ndarray:
@@ -289,6 +330,8 @@ def _plan(task: Task, mesh: Mesh, values: Mapping[str, Any]) -> ControlPath:
 
 
 def _caps(problem: Problem, compartments: Sequence[str]) -> dict[str, float]:
+    if not problem.limits:
+        return {}
     changing = {*problem.names, *dynamics.formulation(problem.model).settings}
     inputs = dynamics.inputs(problem.model)
     fixed = {name for name, value in inputs.items() if getattr(value, "ndim", 1) == 0} - changing

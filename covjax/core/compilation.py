@@ -9,7 +9,7 @@ import enum
 import functools
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 
@@ -255,6 +255,7 @@ class Kernel(Generic[P, R]):
                         lowered = on_long_stack(
                             self._jitted.lower, shapes, slots, _split(template.value)[1], 0
                         )
+                    _drop_locations(lowered)
                     compiled = lowered.compile(self._options_for(*template.value[0]) or None)
                     code_cache.store(path, compiled)
                 self._executables[path] = compiled
@@ -263,6 +264,15 @@ class Kernel(Generic[P, R]):
         result = _split(template.undo(static.skeleton.fill(blanks)))[1]
         with jax.ensure_compile_time_eval():  # or a caller's `jit` would leave a tracer in the cache
             return _Prepared(compiled, jax.device_put(numbers), result)
+
+
+def _drop_locations(lowered: Any) -> None:
+    """Only a profiler reads where each operation came from, which is a third of what is stored and loaded."""
+    with suppress(Exception):
+        from jaxlib.mlir.passmanager import PassManager
+
+        module = lowered.compiler_ir()
+        PassManager.parse("builtin.module(strip-debuginfo)", module.context).run(module.operation)
 
 
 @contextmanager

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from covjax.core.compilation import kernel
+from covjax.core.compilation import Workload, kernel_for
 from covjax.core.errors import InputError
 from covjax.fitting.coordinates import Axes, Axis, apply
 from covjax.fitting.distribution import Distribution
@@ -161,7 +161,7 @@ def _array(values: Any) -> Any:
     return None if values is None else np.asarray(values, dtype=float)
 
 
-@kernel
+@kernel_for(lambda *given: Workload.BRIEF if given[-1] is None else Workload.USUAL)
 def _models(model: Model, axes: Axes, points: Any, end_time: Any) -> Model:
     if end_time is None:
         return eqx.filter_vmap(lambda x: apply(model, axes, x))(points)

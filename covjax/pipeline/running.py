@@ -16,6 +16,7 @@ from covjax.core.user_code import follows_edits
 from covjax.model import dynamics
 from covjax.pipeline import parts
 from covjax.pipeline.parts import Progress
+from covjax.report import page
 from covjax.report.blocks import Context, Details, Heading, Section, section_of
 from covjax.report.document import Document, context_of
 from covjax.report.drawing import Drawn, draw_now
@@ -154,7 +155,8 @@ def run_study(
         step("Writing the report")
 
     images = {}
-    for key, finished in drawings.items():
+    page.prepare(outcome.section for outcome in outcomes.values())
+    for key, finished in reversed(drawings.items()):
         section, images[key] = finished()
         outcomes[key] = outcomes[key]._replace(section=section)
     ordered = {key: outcomes[key] for key in parts.TITLES if key in outcomes}

@@ -2,7 +2,7 @@
 
 import io
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -15,12 +15,12 @@ def charts_on_page(section: Section) -> list[Chart]:
     return [block for block in walk(section.blocks) if isinstance(block, Chart) and block.page]
 
 
-def draw_all(section: Section, ready: Mapping[str, bytes] | None = None) -> Drawn:
+def draw_all(section: Section, ready: Callable[[str], bytes | None] = lambda _: None) -> Drawn:
     """The section's figures by name. One that fails becomes a warning, and spoils nothing else."""
     images = {}
     for chart in charts_on_page(section):
         try:
-            images[chart.name] = (ready or {}).get(chart.name) or to_svg(chart.draw)
+            images[chart.name] = ready(chart.name) or to_svg(chart.draw)
         except Exception as error:
             if os.environ.get("COVJAX_DEBUG"):
                 raise

@@ -2,14 +2,14 @@
 
 import base64
 import datetime
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cache
 from typing import Any
 
 import jinja2
 from markupsafe import Markup
 
-from covjax.report.blocks import Fact, Section, Table
+from covjax.report.blocks import Equation, Fact, Section, Table, walk
 from covjax.report.document import Document, versions
 from covjax.report.drawing import draw_all
 from covjax.report.escaping import printable
@@ -24,27 +24,40 @@ _MAX_FACTS = 4
 def page(document: Document, images: Mapping[str, Mapping[str, bytes]]) -> str:
     """The whole page. `images` holds each section's drawn figures."""
     sections, headlines = document.sections, document.headlines
-    return _template("page.html").render(
-        document=document,
-        title=document.study.title if document.study else next(iter(sections.values())).title,
-        sections=sections,
-        headlines=headlines,
-        facts=_facts(list(headlines.values())),
-        warnings=document.warnings,
-        record=record_of(document, versions()),
-        images=images,
-        today=datetime.date.today(),
+    return (
+        _environment()
+        .get_template("page.html")
+        .render(
+            document=document,
+            title=document.study.title if document.study else next(iter(sections.values())).title,
+            sections=sections,
+            headlines=headlines,
+            facts=_facts(list(headlines.values())),
+            warnings=document.warnings,
+            record=record_of(document, versions()),
+            images=images,
+            today=datetime.date.today(),
+        )
     )
+
+
+def prepare(sections: Iterable[Section]) -> None:
+    """Do the slow parts of a page that need no figure, while those are being drawn."""
+    for name in ("page.html", "blocks.html"):
+        _environment().get_template(name)
+    for block in (block for section in sections for block in walk(section.blocks)):
+        if isinstance(block, Equation):
+            typeset(block.latex)
 
 
 def fragment(section: Section) -> str:
     """One section with its own styles."""
     section, images = draw_all(section)
-    return _template("fragment.html").render(section=section, images=images)
+    return _environment().get_template("fragment.html").render(section=section, images=images)
 
 
 @cache
-def _template(name: str) -> jinja2.Template:
+def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("covjax.report"),
         autoescape=True,
@@ -59,7 +72,7 @@ def _template(name: str) -> jinja2.Template:
         typeset=lambda latex: Markup(typeset(latex)),
         embedded=lambda svg: f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}",
     )
-    return environment.get_template(name)
+    return environment
 
 
 def _facts(sections: list[Section]) -> list[tuple[Section, Fact]]:

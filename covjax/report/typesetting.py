@@ -1,5 +1,6 @@
 """LaTeX formulas as MathML, which browsers typeset with no script and no network."""
 
+import functools
 import html
 import re
 from collections.abc import Iterable, Iterator
@@ -17,6 +18,7 @@ _BREAK_BEFORE = {"+", "−", "=", "≤", "≥"}
 _PIECE, _LINE = 16, 52  # characters; a printed line holds about 55
 
 
+@functools.lru_cache(maxsize=1024)
 def typeset(latex: str) -> str:
     """HTML for one formula: a run of `<math>` pieces, since browsers break lines only between them."""
     from latex2mathml.converter import convert_to_element

@@ -11,12 +11,12 @@ import numpy as np
 from covjax.control.comparison import Comparison, compare_strategies
 from covjax.control.newton.refinement import suits_newton
 from covjax.control.optimum import optimal_control, prepare
-from covjax.control.policy import CONSTRAINT_TOLERANCE, evaluate_policy
+from covjax.control.policy import totals_by_draw
 from covjax.control.problem import Problem
 from covjax.control.results import PolicyRun
 from covjax.control.task import Task, make_task
 from covjax.core.compilation import to_numpy
-from covjax.core.devices import Threads, on_all_cores
+from covjax.core.devices import Threads
 from covjax.core.errors import InputError, unknown
 from covjax.core.user_code import follows_edits
 from covjax.core.wording import listed
@@ -89,7 +89,7 @@ def compare_under_uncertainty(
     width = min(policy_draws, draws)
 
     def follow(policy: PolicyRun) -> dict[str, np.ndarray]:
-        return _follow(problem, policy, models, width, comparison.effect)
+        return totals_by_draw(problem, policy, models, width, comparison.effect)
 
     say(f"Following each strategy in {draws:,} plausible models")
     controls = comparison[strategy].active
@@ -216,24 +216,6 @@ def _require_some(solved: np.ndarray, count: int) -> None:
 
 def _pick(models: Any, which: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[which] if eqx.is_array(leaf) else leaf, models)
-
-
-def _follow(
-    problem: Problem, policy: PolicyRun, models: Model, width: int, effect: str
-) -> dict[str, np.ndarray]:
-    """In batches as wide as the search's, so that the two share their compiled code."""
-
-    def batch(start: int) -> list[np.ndarray]:
-        draws = _pick(models, np.minimum(np.arange(start, start + width), count - 1))
-        run = evaluate_policy(problem, policy, draws=draws, effect=effect)
-        # People below zero, or a control out of its bounds, count as a constraint missed in full.
-        violation = np.where(run.feasible | (run.violation > CONSTRAINT_TOLERANCE), run.violation, 1.0)
-        return [run.cost, run.outcome, run.objective, violation]
-
-    count = len(next(filter(eqx.is_array, jax.tree.leaves(models))))
-    names = ("cost", "outcome", "objective", "violation")
-    totals = np.hstack(on_all_cores(batch, range(0, count, width)))
-    return dict(zip(names, totals[:, :count], strict=True))
 
 
 def _representatives(totals: dict[str, np.ndarray], usable: np.ndarray, count: int) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Figures from the second process are those of the first, which takes over whatever that cannot draw."""
 
 import re
+from concurrent.futures import Future
 from functools import partial
 
 import numpy as np
@@ -28,16 +29,28 @@ def drawn_here(monkeypatch):
     return calls
 
 
-def test_only_what_cannot_be_sent_or_drawn_comes_back(drawn_here):
+def test_only_what_cannot_be_sent_or_drawn_comes_back(drawn_here, monkeypatch):
     unsendable, broken = lambda: DRAW(), partial(DRAW, names=["X"])
     section = Section("", [], [], blocks=[Chart("a", DRAW), Chart("b", unsendable), Chart("c", broken)])
     before = set(psutil.Process().children())
     with drawing_process.drawing_process() as start:
-        marked, images = start(section)()
+        finish = start(section)
+        with monkeypatch.context() as patch:  # or this process would take over what is not yet begun
+            patch.setattr(Future, "cancel", lambda _: False)
+            marked, images = finish()
     assert drawn_here == [unsendable, broken]
     assert list(images) == ["a", "b"] and without_ids(images["a"]) == without_ids(images["b"])
     assert not marked.reached and "'c' could not be drawn: unknown name 'X'" in marked.warnings[0]
     assert set(psutil.Process().children()) <= before
+
+
+def test_this_process_draws_what_the_other_has_not_begun(drawn_here):
+    section = Section("", [], [], blocks=[Chart(name, DRAW) for name in "ab"])
+    with drawing_process.drawing_process() as start:
+        first, last = start(section), start(section)
+        drawn = [last()[1], first()[1]]
+    assert 2 <= len(drawn_here) <= 4
+    assert len({without_ids(images[name]) for images in drawn for name in "ab"}) == 1
 
 
 def test_no_figure_is_lost_when_the_process_dies(drawn_here):
