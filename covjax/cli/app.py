@@ -61,7 +61,7 @@ def main() -> NoReturn:
 
 def _leave(status: int) -> NoReturn:
     """At once. Python would spend a tenth of a quick command's time on freeing its objects."""
-    for stream in (sys.stdout, sys.stderr):
+    for stream in filter(None, (sys.stdout, sys.stderr)):
         with contextlib.suppress(OSError, ValueError):
             stream.flush()
     os._exit(status)

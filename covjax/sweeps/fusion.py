@@ -104,7 +104,7 @@ def _without_repeats(program: Program) -> Program:
     """Each stage traces the model anew, with its own copy of all that only the parameters decide."""
     firsts: dict[Any, int] = {}
     same = {
-        slot: firsts.setdefault((np.result_type(value), repr(value)), slot)
+        slot: firsts.setdefault((np.asarray(value).dtype, np.asarray(value).tobytes()), slot)
         for slot, value in program.constants.items()
         if _is_literal(value)
     }

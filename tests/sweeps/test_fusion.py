@@ -36,11 +36,23 @@ def neutral(xp, x, y, flag):
     return [x * 0.0, y + 0.0, 1.0 * x, x - x, xp.maximum(y, y), flag & flag, x + x, y]
 
 
+def near_twins(xp, x, y, _):
+    """Constants that print alike."""
+    return [
+        x * 1.000000001,
+        x * 1.000000004,
+        y + 1400000000.0,
+        y + 1400000001.0,
+        1 / (x * 0.0),
+        1 / (x * -0.0),
+    ]
+
+
 def alone(xp, x, y, _):
     return [x * y]
 
 
-@pytest.mark.parametrize("function", [arithmetic, comparisons, choices, neutral, alone])
+@pytest.mark.parametrize("function", [arithmetic, comparisons, choices, neutral, near_twins, alone])
 @pytest.mark.parametrize("second", [Y, np.asarray(-1.5)], ids=["vector", "scalar"])
 @pytest.mark.parametrize("is_closed_over", [False, True])
 def test_each_operator_agrees_with_numpy(function, second, is_closed_over):

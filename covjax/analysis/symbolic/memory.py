@@ -13,7 +13,7 @@ from covjax.core.files import write_atomically
 from covjax.core.settings import cache_directory, is_as_imported, version_of
 
 T = TypeVar("T")
-_SOURCES = (Path(__file__).parent, Path(__file__).parents[2] / "model")
+_SOURCES = [Path(__file__).parents[2] / package for package in ("analysis", "model")]
 
 
 class _OrderedPickler(pickle.Pickler):
@@ -30,7 +30,7 @@ class Entry:
         key = io.BytesIO()
         _OrderedPickler(key).dump((version_of("sympy"), question))
         for folder in _SOURCES:
-            key.writelines(file.read_bytes() for file in sorted(folder.glob("*.py")))
+            key.writelines(file.read_bytes() for file in sorted(folder.rglob("*.py")))
         digest = hashlib.sha256(key.getvalue()).hexdigest()[:32]
         self._path = cache_directory() / "compiled" / f"algebra-{digest}.bin"
 
