@@ -1,6 +1,7 @@
 """Whole commands on a model never seen, beside the floor: a script that compiles one gradient."""
 
 import compileall
+import shutil
 import tempfile
 from pathlib import Path
 
@@ -43,8 +44,17 @@ def run(quick: bool = False) -> list[Row]:
         edited = Path(folder, "edited.toml")
         edited.write_text(covjax.load("seir").text.replace("40*u1^2", "55*u1^2"), encoding="utf-8")
         again = command(f"control {edited}", "control seir 0").seconds
+        ethiopia = covjax.load("ethiopia")
+        shutil.copy(Path(covjax.__file__).parent / "study" / "builtin_studies" / "ethiopia.csv", folder)
+
+        def reweighted(weight: int) -> float:
+            """Each has a cost of its own, so that no algebra is remembered."""
+            edited.write_text(ethiopia.text.replace("w3*u3^2) / 2", f"w3*u3^2) / {weight}"), encoding="utf-8")
+            return command(f"report {edited}", "report 0").seconds
+
         rows += [
             Row("`covjax report`, again", warm, headline=True),
+            Row("`covjax report`, with a cost edited", min(map(reweighted, range(3, 3 + REPEATS)))),
             Row("`covjax control`, with a cost edited", again),
         ]
         if not quick:

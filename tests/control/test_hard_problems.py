@@ -210,3 +210,27 @@ def test_stepwise_controls_that_share_a_supply(load_text):
     assert result.verified and result.restarted is None and not result.warnings
     assert result["u"] == pytest.approx(0.2, abs=1e-4) and result["v"] == pytest.approx(0.6, abs=1e-4)
     assert result.constraints[0].shadow_price == pytest.approx(20 * 0.8, rel=1e-3)
+
+
+@slow
+@pytest.mark.parametrize("slope", [2e-4, 4.5e-4, 8e-4])
+def test_a_supply_that_rises_from_nothing_is_verified_unaided(slope, load_text):
+    study = load_text(f"""
+        horizon = 100
+        infected = ["I"]
+        compartments = {{ S = 9990, I = 10 }}
+        flows.infection = {{ from = "S", to = "I", rate = "0.45*S*I/10000", infection = true }}
+        flows.recovery = {{ from = "I", rate = "0.15*I" }}
+        flows.doses = {{ from = "S", rate = "v*S" }}
+        controls.v = {{ max = 0.1 }}
+        objective = {{ burden = "I", limits = ["v <= {slope} * t"] }}
+    """)
+
+    def all_that_is_allowed(t, y):
+        new = 0.45 * y[0] * y[1] / 10_000
+        return [-new - slope * t * y[0], new - 0.15 * y[1], y[1]]
+
+    expected = solve_ivp(all_that_is_allowed, (0, 100), [9990, 10, 0], rtol=1e-10).y[2, -1]
+    result = covjax.optimal_control(study.problem)
+    assert result.verified and not result.warnings
+    assert [result.objective, result.direct_objective] == pytest.approx([expected] * 2, rel=1e-3)

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from covjax.control.constraints import equalities
 from covjax.control.direct.integration import Integrator, Lines
-from covjax.control.direct.rollout import Rollout, consequences
+from covjax.control.direct.rollout import Rollout, consequences, limit_slopes
 from covjax.control.task import Task, workload
 from covjax.core.compilation import Buffer, kernel_for
 
@@ -88,6 +88,13 @@ def descend(
         ends = _augmented(run.ends, multipliers[1], penalty.parameters, equalities(task.problem))
         return run.objective + jnp.sum(limits) + jnp.sum(ends), run
 
+    def penalty_curvature(free: Array, task: Task, states: Array) -> Array:
+        """By each slot, were each limit on a control to bind. It is steep while a moving bound is near 0."""
+        slopes = jnp.nan_to_num(limit_slopes(task, knots.times, linked(free), states), posinf=0.0, neginf=0.0)
+        shares = jnp.diff(knots.times)[:, None, None] / jnp.ptp(knots.times) / 2
+        by_end = shares * jnp.sum(penalty.parameters[:count, None] * slopes**2, axis=2)
+        return jax.linear_transpose(linked, free)(by_end)[0]
+
     def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         evaluations, failures, best, scale, unit, search = carry
         angles = search.angles + search.length * search.direction
@@ -102,21 +109,29 @@ def descend(
         keep = (evaluations == 0) | (value < best.merit)
         best = jax.tree.map(lambda new, old: jnp.where(keep, new, old), here, best)
 
-        # The first evaluation only sets the scales. Gradients span many orders of magnitude, and near a
-        # bound they are the angle's curvature.
         size = jnp.mean(each.size)
-        first_scale = jnp.sqrt(jnp.minimum(jnp.abs(gradient) / size, 1e12) + 1e-2 * knots.shares)
-        # At a bound the angle has no gradient, so a level that wants to leave one is nudged off it.
-        nudged = jnp.clip(free, _NUDGE * (gradient < 0), 1 - _NUDGE * (gradient > 0))
-        by_angle = gradient * jnp.sin(2 * angles / scale) / scale / unit
-        search = jax.lax.cond(
-            evaluations == 0,
-            lambda: search._replace(angles=jnp.arcsin(jnp.sqrt(nudged)) * first_scale),
-            lambda: _next(
-                optimiser, search, angles, value / unit, by_angle, gain * size / unit, evaluations == 1
-            ),
-        )
-        scale, unit = jnp.where(evaluations == 0, first_scale, scale), jnp.where(evaluations == 0, size, unit)
+
+        def begin() -> tuple[Array, Array, _LineSearch]:
+            """The first evaluation only sets the scales, since curvatures span many orders of magnitude."""
+            # At a bound the angle has no gradient, so a level that wants to leave one is nudged off it.
+            nudged = jnp.clip(free, _NUDGE * (gradient < 0), 1 - _NUDGE * (gradient > 0))
+            # Near a bound, the gradient by a level is the curvature by its angle.
+            curvature = jnp.abs(gradient)
+            if any(task.problem._reads_time(limit.bound) for limit in task.problem.limits):
+                added = task.for_each_draw(functools.partial(penalty_curvature, free), each.states)
+                curvature += 2 * nudged * (1 - nudged) * jnp.mean(added, axis=0)
+            scale = jnp.sqrt(jnp.minimum(curvature / size, 1e12) + 1e-2 * knots.shares)
+            return scale, size, search._replace(angles=jnp.arcsin(jnp.sqrt(nudged)) * scale)
+
+        def go_on() -> tuple[Array, Array, _LineSearch]:
+            by_angle, least = gradient * jnp.sin(2 * angles / scale) / scale / unit, gain * size / unit
+            return (
+                scale,
+                unit,
+                _next(optimiser, search, angles, value / unit, by_angle, least, evaluations == 1),
+            )
+
+        scale, unit, search = jax.lax.cond(evaluations == 0, begin, go_on)
         return evaluations + 1, failures + (value == jnp.inf), best, scale, unit, search
 
     def unfinished(carry: tuple[Any, ...]) -> Array:
