@@ -4,13 +4,13 @@ covjax has its default tolerance. Each peer gets the loosest at which its larges
 and the faster of its two orders.
 """
 
-import functools
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 import covjax
-from benchmarks.harness import REPEATS, Process, Row, best_of, python
+from benchmarks.harness import REPEATS, Process, Row, best_in_turn, best_of, python
 from benchmarks.peers import sweeps as peers
 from covjax.core.processes import core_count
 
@@ -25,21 +25,26 @@ def run(quick: bool = False) -> list[Row]:
     runs, whole = side * side, _grid(BATCH, side, side)
     compiling = _command(8, 8).seconds - _command(8, 8).seconds
     command, tenfold = min(_command(side, side) for _ in range(REPEATS)), _command(10 * side, side)
-    call, accuracy = _per_run(ours, whole, None), _error(ours, BATCH, None)
+    accuracy = _error(ours, BATCH, None)
 
     def row(case: str, seconds: float, peer: str, peer_seconds: float, **rest: Any) -> Row:
         return Row(case, 1e6 * seconds, peer, 1e6 * peer_seconds, "µs a run", **rest)
 
-    rivals = {"SciPy's odeint": (_scipy(BATCH, accuracy), 300.0)}
+    candidates = []
     for name, make, batch, target in (
         ("vmap over diffrax", peers.plain_vmap, _grid(BATCH, *((16, 16) if quick else (128, 64))), 30),
         ("numba", peers.numba_loop, _grid(BATCH, side // 4, side), 3),
         ("vectorised C", peers.vectorised_c, whole, 1 / 1.5),
     ):
         built = {order: peer for order in peers.SCHEMES if (peer := make(order))}
-        times = {order: _per_run(peer, batch, _tuned(peer, BATCH, accuracy)) for order, peer in built.items()}
-        if times:
-            rivals[f"{name}, order {min(times, key=times.__getitem__)}"] = min(times.values()), target
+        tuned = {order: partial(peer, *batch, _tuned(peer, BATCH, accuracy)) for order, peer in built.items()}
+        if tuned:
+            order = min(tuned, key=lambda order: best_of(tuned[order], 2))
+            candidates.append((f"{name}, order {order}", tuned[order], batch[0].size, target))
+    call, *times = best_in_turn(partial(ours, *whole, None), *(work for _, work, _, _ in candidates))
+    call, rivals = call / runs, {"SciPy's odeint": (_scipy(BATCH, accuracy), 300.0)}
+    for (name, _, size, target), seconds in zip(candidates, times, strict=True):
+        rivals[name] = seconds / size, target
     rows = []
     for name, (theirs, target) in rivals.items():
         case, note = f"`covjax.sweep`, {runs:,} runs", f"relative error {accuracy:.0e}"
@@ -76,7 +81,7 @@ def _scipy(ranges: dict[str, tuple[float, float]], accuracy: float) -> float:
     return _per_run(peers.scipy_loop, _grid(ranges, 8, 16), tolerance) / core_count()
 
 
-@functools.cache
+@cache
 def _study() -> covjax.Study:
     return covjax.load("seihr")
 
@@ -86,7 +91,7 @@ def _grid(ranges: dict[str, tuple[float, float]], *counts: int) -> tuple[np.ndar
     return tuple(values.ravel() for values in np.meshgrid(*axes, indexing="ij"))
 
 
-@functools.cache
+@cache
 def _reference(*ranges: tuple[str, tuple[float, float]]) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
     # Each value of beta fills a chunk, as it does in the whole grid. That favours a shared step.
     batch = _grid(dict(ranges), 8, 64)
