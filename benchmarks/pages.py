@@ -34,7 +34,7 @@ def _cells(row: dict[str, Any]) -> dict[str, str]:
         ""
         if not theirs
         else f"{_rounded(ours / theirs)} ×"
-        if ours > theirs
+        if ours > 0.95 * theirs
         else f"1/{_rounded(theirs / ours)}"
     )
     cells = (
