@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -14,7 +13,7 @@ from covjax.control.problem import Problem
 from covjax.control.replay import ControlPath, Replay, effect_expression, replay_each
 from covjax.control.results import PolicyRun
 from covjax.control.sampling import check_function, with_jumps
-from covjax.control.task import Rule, Task, make_task
+from covjax.control.task import Rule, Task, make_task, pick_draws
 from covjax.control.verification.feasibility import breaches, counts_people, outside_bounds
 from covjax.core.compilation import to_numpy
 from covjax.core.devices import on_all_cores
@@ -88,11 +87,11 @@ def totals_by_draw(
     """
     task = _task_of(problem, policy, draws)
     plan, expression, count = plan_from(task, policy), effect_expression(task, effect), task.draw_count
-    tables, rest = eqx.partition(to_numpy(task.draws), lambda leaf: np.ndim(leaf) > 0)
+    every = to_numpy(task.draws)
 
     def batch(start: int) -> list[np.ndarray]:
         chosen = np.minimum(np.arange(start, start + width), count - 1)
-        some = eqx.combine(jax.tree.map(lambda table: table[chosen], tables), rest)
+        some = every._replace(models=pick_draws(every.models, chosen))
         run = replay_each(task._replace(draws=some), plan, expression)
         outside, negative = _faults(task, plan, run)
         is_plain = ~negative & np.isfinite(run.objective) & (not outside)

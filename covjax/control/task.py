@@ -275,6 +275,11 @@ def _fully_batched(draws: Model, model: Model) -> Model:
     return jax.tree.map_with_path(spread, draws)
 
 
+def pick_draws(draws: Any, which: Any) -> Any:
+    """Index the leading axis of each array."""
+    return jax.tree.map(lambda leaf: leaf[which] if eqx.is_array(leaf) else leaf, draws)
+
+
 def map_batch(function: Callable[[Any], Any], batch: Any, are_alike: Buffer = False) -> Any:
     """Map over the leading axis: in turn on a CPU, where each loop then ends when it can, else at once."""
     arrays, static = eqx.partition(batch, eqx.is_array)

@@ -141,7 +141,7 @@ def run_study(
             jobs["forecast"] = pool.submit(forecast, unfitted, data, **options)
         pending = {future: key for key, future in jobs.items()}
 
-        # matplotlib is not thread-safe, so this thread draws while the others compile and solve.
+        # matplotlib is not thread-safe, so only this thread draws, or hands figures to another process.
         if "fit" in outcomes:
             drawings["fit"] = start_drawing(outcomes["fit"].section)
         for future in as_completed(pending):

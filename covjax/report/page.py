@@ -24,20 +24,17 @@ _MAX_FACTS = 4
 def page(document: Document, images: Mapping[str, Mapping[str, bytes]]) -> str:
     """The whole page. `images` holds each section's drawn figures."""
     sections, headlines = document.sections, document.headlines
-    return (
-        _environment()
-        .get_template("page.html")
-        .render(
-            document=document,
-            title=document.study.title if document.study else next(iter(sections.values())).title,
-            sections=sections,
-            headlines=headlines,
-            facts=_facts(list(headlines.values())),
-            warnings=document.warnings,
-            record=record_of(document, versions()),
-            images=images,
-            today=datetime.date.today(),
-        )
+    template = _environment().get_template("page.html")
+    return template.render(
+        document=document,
+        title=document.study.title if document.study else next(iter(sections.values())).title,
+        sections=sections,
+        headlines=headlines,
+        facts=_facts(list(headlines.values())),
+        warnings=document.warnings,
+        record=record_of(document, versions()),
+        images=images,
+        today=datetime.date.today(),
     )
 
 

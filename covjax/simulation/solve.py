@@ -148,7 +148,8 @@ def integrate(
     still: Any = jax.lax.stop_gradient((t0, x0))
     first_rates = switching.switches.detached()(*still).outputs[0]
     reverse = differentiation == "reverse"
-    is_alone = not implicit and current_device().platform == "cpu"  # a caller's `vmap` gets both methods
+    # A solve that a caller may `vmap` is traced with both methods, and a GPU maps its batches.
+    forward = ForwardMode() if implicit or current_device().platform != "cpu" else PlainForwardMode()
     # Each holds several copies of the rows, so a large model keeps fewer and repeats more steps.
     checkpoints = int(np.clip(2**21 // first_rates.size, 16, 256))
 
@@ -169,11 +170,7 @@ def integrate(
                 solver_state=True,
             ),
             stepsize_controller=Controller(setup),
-            adjoint=ReverseMode(checkpoints)
-            if reverse
-            else PlainForwardMode()
-            if is_alone
-            else ForwardMode(),
+            adjoint=ReverseMode(checkpoints) if reverse else forward,
             max_steps=max_steps,
             throw=False,
         )

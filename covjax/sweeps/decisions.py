@@ -14,7 +14,7 @@ from covjax.control.optimum import optimal_control, prepare
 from covjax.control.policy import totals_by_draw
 from covjax.control.problem import Problem
 from covjax.control.results import PolicyRun
-from covjax.control.task import Task, make_task
+from covjax.control.task import Task, make_task, pick_draws
 from covjax.core.compilation import to_numpy
 from covjax.core.devices import Threads
 from covjax.core.errors import InputError, unknown
@@ -94,14 +94,14 @@ def compare_under_uncertainty(
     say(f"Following each strategy in {draws:,} plausible models")
     controls = comparison[strategy].active
     with Threads(1) as beside:
-        beside.submit(prepare, make_task(problem, controls, _pick(models, np.zeros(width, dtype=int))))
+        beside.submit(prepare, make_task(problem, controls, pick_draws(models, np.zeros(width, dtype=int))))
         totals = {name: follow(optimum) for name, optimum in comparison.strategies.items()}
     solved = np.all([np.isfinite(each["objective"] + each["outcome"]) for each in totals.values()], axis=0)
     _require_some(solved, draws)
     say("Finding the policy that is best on average")
     chosen = _representatives(totals[strategy], np.flatnonzero(solved), width)
     average = optimal_control(
-        problem, controls=controls, draws=_pick(models, chosen), effect=comparison.effect
+        problem, controls=controls, draws=pick_draws(models, chosen), effect=comparison.effect
     )
     average_totals = follow(average)
     solved &= np.isfinite(average_totals["objective"])
@@ -194,12 +194,12 @@ def _plausible_models(
         [np.isfinite(leaf).reshape(count, -1).all(axis=1) for leaf in jax.tree.leaves(values)], axis=0
     )
     _require_some(whole, count)
-    single = problem.model.replace(_pick(values, np.argmax(whole)))
+    single = problem.model.replace(pick_draws(values, np.argmax(whole)))
 
     def spread(one: Any, many: Any) -> Any:
         return np.broadcast_to(many, (whole.sum(), *np.shape(one))) if eqx.is_array(one) else one
 
-    return problem, jax.tree.map(spread, single, problem.model.replace(_pick(values, whole))), sources
+    return problem, jax.tree.map(spread, single, problem.model.replace(pick_draws(values, whole))), sources
 
 
 def _as_one(name: str, strata: Strata) -> str:
@@ -212,10 +212,6 @@ def _require_some(solved: np.ndarray, count: int) -> None:
         raise InputError(
             f"{count - solved.sum()} of the {count} models cannot be solved. Narrow what is uncertain."
         )
-
-
-def _pick(models: Any, which: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf[which] if eqx.is_array(leaf) else leaf, models)
 
 
 def _representatives(totals: dict[str, np.ndarray], usable: np.ndarray, count: int) -> np.ndarray:
