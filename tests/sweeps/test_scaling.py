@@ -25,14 +25,15 @@ ENVIRONMENT = {**os.environ, "PYTHONPATH": str(Path(covjax.__file__).parents[1])
 SWEEP = {"vary": {"beta": (0.3, 1, 200), "gamma": (0.1, 0.3, 100)}, "measures": ["peak:I", "r0"]}
 
 ON_THREE_DEVICES = """
-import sys, covjax, jax, numpy as np
+import functools, sys, covjax, jax, numpy as np
 from covjax.sweeps import kernels, workers
-used, solve = set(), kernels.trajectories
-def noting(*arguments):
+used = set()
+def noting(solve, *arguments):
     rows = solve(*arguments)
     used.update(device.id for device in rows.devices())
     return rows
-kernels.trajectories = kernels.fused_trajectories = noting
+for name in ("trajectories", "fused_trajectories"):
+    setattr(kernels, name, functools.partial(noting, getattr(kernels, name)))
 workers._MAX_PART_RUNS = 64
 options = dict(vary={"beta": (0.3, 1, 2000)}, measures="final:S")
 study = covjax.load(sys.argv[1])
