@@ -143,33 +143,40 @@ def unrolled_step(
     step: Array,
     rows: list[Array],
     coupled: int,
-    *,
-    whole: bool = False,
 ) -> tuple[list[Array], list[Array]]:
-    """The next state and its error, for many runs of a small model. Each row is an array of its own.
-
-    The stages are kept apart, unless the caller is to fuse the `whole` step.
-    """
+    """The next state and its error, for many runs of a small model. Each row is an array of its own."""
     slopes: list[list[Array]] = []
-
-    def stage(compute: Callable[[], list[Array]]) -> list[Array]:
-        return compute() if whole else _unfused(compute, step, rows)
 
     def change(weights: np.ndarray, row: int) -> Array:
         return step * combine(weights, [slope[row] for slope in slopes])
 
-    def reached(weights: np.ndarray, row: int) -> Array:
-        if not whole or len(slopes) < 2:
-            return rows[row] + change(weights, row)
-        # One loop waits for each stage in turn, so the newest slope goes through as little as it can.
-        older = step * combine(weights, [slope[row] for slope in slopes[:-1]])
-        return rows[row] + older + step * weights[len(slopes) - 1] * slopes[-1][row]
+    for time, weights in zip(tableau.times, tableau.stages, strict=True):
+        state = [rows[row] + change(weights, row) for row in range(coupled)]
+        slopes.append(_unfused(functools.partial(field, t + time * step, state), step, rows))
+    after = _unfused(lambda: [y + change(tableau.weights, row) for row, y in enumerate(rows)], step, rows)
+    return after, [change(tableau.error, row) for row in range(len(rows))]
+
+
+def step_by_increments(
+    tableau: Tableau,
+    increments: Callable[..., list[Array]],
+    t: Array,
+    step: Array,
+    rows: list[Array],
+    coupled: int,
+) -> tuple[list[Array], list[Array]]:
+    """The same from `step` times the field, in the fewest multiplications, for a caller that fuses it all."""
+    stages: list[list[Array]] = []
+
+    def terms(weights: np.ndarray, row: int) -> list[Array]:
+        return [weight * stage[row] for weight, stage in zip(weights, stages, strict=False) if weight]
 
     for time, weights in zip(tableau.times, tableau.stages, strict=True):
-        state = [reached(weights, row) for row in range(coupled)]
-        slopes.append(stage(functools.partial(field, t + time * step, state)))
-    after = stage(lambda: [y + change(tableau.weights, row) for row, y in enumerate(rows)])
-    return after, [change(tableau.error, row) for row in range(len(rows))]
+        stages.append(
+            increments(t + time * step, [sum(terms(weights, row), rows[row]) for row in range(coupled)])
+        )
+    after = [y + total(terms(tableau.weights, row)) for row, y in enumerate(rows)]
+    return after, [total(terms(tableau.error, row)) for row in range(len(rows))]
 
 
 def _unfused(compute: Callable[[], T], step: Array, like: T) -> T:

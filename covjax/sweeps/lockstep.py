@@ -29,11 +29,19 @@ from covjax.simulation.precision import (
     trough_floor,
 )
 from covjax.simulation.rosenbrock import MAX_ELIMINATED, MAX_INVERTED, rosenbrock_step
-from covjax.simulation.runge_kutta import Rows, dop853, explicit_step, total, unrolled_step
+from covjax.simulation.runge_kutta import (
+    Rows,
+    dop853,
+    explicit_step,
+    step_by_increments,
+    total,
+    unrolled_step,
+)
 from covjax.simulation.sliding import Regime
 from covjax.simulation.solve import MAX_STEPS
 from covjax.simulation.switching import Switching
 from covjax.sweeps.fusion import fused
+from covjax.sweeps.like_terms import increments
 
 Runs = Float[Array, " runs"]
 
@@ -187,6 +195,9 @@ def integrate_chunk(
         def field(time: Runs, state: Any) -> Any:
             return chunk.field(within(time, t, end), state, now.regime)
 
+        def moves(time: Runs, state: Any) -> Any:
+            return increments(functools.partial(chunk.field, regime=None), within(time, t, end), state, h)
+
         def scaled(error: Rows, before: Rows, after: Rows, floor: Rows) -> Rows:
             return error / (floor + jnp.maximum(jnp.abs(before), jnp.abs(after)))
 
@@ -194,8 +205,10 @@ def integrate_chunk(
         errors: Any
         if stiff:
             after, errors, _ = rosenbrock_step(field, t, h, y, coupled, unroll)
+        elif whole:
+            after, errors = step_by_increments(dop853(), moves, t, h, y, coupled)
         elif unroll:
-            after, errors = unrolled_step(dop853(), field, t, h, y, coupled, whole=whole)
+            after, errors = unrolled_step(dop853(), field, t, h, y, coupled)
         else:
             after, errors, _ = explicit_step(dop853(), field, t, h, y, coupled)[0]
         floors = _floors(y, floor, start, infected)

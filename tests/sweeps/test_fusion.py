@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 
 import covjax
 from covjax.core.compilation import fusing_kernel
-from covjax.sweeps import fusion, lockstep
+from covjax.sweeps import fusion, like_terms, lockstep
 
 pytestmark = pytest.mark.skipif(not fusion.can_fuse(jax.devices()[0]), reason="another release of XLA")
 AWKWARD = [0.0, -0.0, 1.5, -2.25, 1e300, np.inf, -np.inf, np.nan]
@@ -105,3 +105,42 @@ def test_sweeps_agree_with_scipy_whether_or_not_they_fuse(
     assert [each is not None for each in made] == [is_fused]
     solved = [solve_ivp(field, (0, 100), [999, 1], "DOP853", args=[b], rtol=1e-12, atol=1e-14) for b in betas]
     np.testing.assert_allclose(found, [each.y[0, -1] for each in solved], rtol=1e-7)
+
+
+def test_collecting_like_terms_changes_nothing_but_rounding():
+    a, b, step, t, *rows = np.random.default_rng(0).uniform(0.1, 2, (7, 5))
+
+    def field(t, rows):
+        x, y, z = rows
+        return [
+            3 - a * x - x * b - x * y,
+            b * (x - z) * 2 - (y * a + y),
+            -(a * z) + t * x + a * (b * y),
+            x - 2 * z,
+        ]
+
+    found = like_terms.increments(field, jnp.asarray(t), list(map(jnp.asarray, rows)), step)
+    np.testing.assert_allclose(found, step * np.array(field(t, rows)), rtol=1e-13)
+
+
+@pytest.mark.parametrize("balance", ["S + V - N", "-N + S + V", "(713 - N) + V"])
+def test_terms_that_cancel_seed_no_infection(load_text, balance):
+    """The least rounding would grow into an epidemic. A round horizon gives round steps, which hide it."""
+    study = f"""
+    infected = ["I"]
+    [compartments]
+    S = 713
+    V = 287
+    I = 0
+    [parameters]
+    N = 1000
+    g = 0.4
+    [equations]
+    S = "0"
+    V = "0"
+    I = "{balance} + g*I*(1 - I/N)"
+    """
+    model = load_text(study).model
+    for horizon in (151.2, 180.39999999999998, 163.7):
+        found = covjax.sweep(model, vary={"g": (0.3, 0.5, 64)}, measures="final:I", horizon=horizon)
+        assert not found["final:I"].any()
