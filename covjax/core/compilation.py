@@ -17,7 +17,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from covjax.core import code_cache, literals, user_code
+from covjax.core import code_cache, literals, packing, user_code
 from covjax.core.devices import current_device
 from covjax.core.stack import on_long_stack
 
@@ -66,18 +66,30 @@ _NO_LIBRARY = (
 
 
 class Workload(enum.Enum):
-    """What one call of a kernel does, with the compiler's options for it."""
+    """What one call of a kernel does."""
 
-    BRIEF = _UNOPTIMISED
-    NESTED_LOOPS = FASTER_COMPILER | _FEWER_PASSES  # over a few scalars
-    USUAL = FASTER_COMPILER
-    SMALL_MATRICES = (
-        FASTER_COMPILER | _WIDE | _NO_LIBRARY
-    )  # calls to a library would cost more than they save
-    LARGE = FASTER_COMPILER | _WIDE
+    BRIEF = enum.auto()
+    NESTED_LOOPS = enum.auto()  # over a few scalars
+    FREQUENT = enum.auto()  # the same, for under a millisecond: it is packed, and may return NumPy values
+    USUAL = enum.auto()
+    SMALL_MATRICES = enum.auto()  # calls to a library would cost more than they save
+    LARGE = enum.auto()
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The compiler's."""
+        return {
+            Workload.BRIEF: _UNOPTIMISED,
+            Workload.NESTED_LOOPS: FASTER_COMPILER | _FEWER_PASSES,
+            Workload.FREQUENT: FASTER_COMPILER | _FEWER_PASSES,
+            Workload.USUAL: FASTER_COMPILER,
+            Workload.SMALL_MATRICES: FASTER_COMPILER | _WIDE | _NO_LIBRARY,
+            Workload.LARGE: FASTER_COMPILER | _WIDE,
+        }[self]
 
 
 _NO_NUMBERS = np.zeros(0)
+_ON_HOST = frozenset([np.ndarray, bool, int, float])
 _data_types: dict[type, bool] = {}
 _tracing = threading.RLock()
 _check_lock = threading.Lock()
@@ -86,24 +98,25 @@ _check: Any = None
 
 
 @contextmanager
-def without_runtime_checks() -> Iterator[None]:
+def without_runtime_checks() -> Iterator[bool]:
     """Trace without equinox's `error_if`, whose host callbacks can neither be stored nor stay on a GPU.
 
     Kernels validate their input beforehand and return a status instead. Equinox's own switch is for a whole
     process, which would also silence the user's own checks, and each would still format the stack.
+    Yields whether the checks are indeed off.
     """
     global _check_depth, _check
     errors: Any = getattr(eqx, "_errors", None)
     if not hasattr(errors, "branched_error_if_impl_jit"):
         # With the checks in, a kernel still runs. It just cannot be stored.
-        yield
+        yield False
         return
     with _check_lock:
         if _check_depth == 0:
             _check, errors.branched_error_if_impl_jit = errors.branched_error_if_impl_jit, _unchecked
         _check_depth += 1
     try:
-        yield
+        yield True
     finally:
         with _check_lock:
             _check_depth -= 1
@@ -126,6 +139,8 @@ def _any_tracer(leaves: list[Any]) -> bool:
 
 def to_numpy(tree: Any) -> Any:
     """`jax.device_get`, less its asynchronous copies, which on a CPU take longer than a small kernel."""
+    if _ON_HOST.issuperset(map(type, jax.tree.leaves(tree))):
+        return tree
     if current_device().platform != "cpu":
         return jax.device_get(tree)
     return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
@@ -146,6 +161,7 @@ class _Skeleton(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class _Static:
     skeleton: _Skeleton
+    layout: packing.Layout = ()  # of the results, where they are packed
 
 
 def _is_data(leaf: Any) -> bool:
@@ -163,7 +179,7 @@ def _split(tree: Any) -> tuple[list[Any], _Skeleton]:
     arrays: list[Any] = []
     others: list[Any] = []
     for leaf in leaves:
-        if _is_data(leaf):
+        if _data_types.get(type(leaf)) or _is_data(leaf):
             arrays.append(np.asarray(leaf) if isinstance(leaf, float) else leaf)
             others.append(None)
         else:
@@ -171,12 +187,8 @@ def _split(tree: Any) -> tuple[list[Any], _Skeleton]:
     return arrays, _Skeleton(treedef, tuple(others))
 
 
-class _Prepared(NamedTuple):
-    """An executable, the literals that it takes as data, and the shape of its result."""
-
-    compiled: Any
-    numbers: Any
-    result: _Skeleton
+# An executable with its literals, from the arrays among the arguments to the result.
+_Prepared = Callable[[list[Any]], Any]
 
 
 class Kernel(Generic[P, R]):
@@ -187,9 +199,10 @@ class Kernel(Generic[P, R]):
         function: Callable[P, R],
         compiler_options: dict[str, Any] | None = None,
         options_for: Callable[..., dict[str, Any]] = lambda *_: {},
+        is_packed: Callable[..., bool] = lambda *_: False,
     ) -> None:
         functools.update_wrapper(self, function)
-        self._function, self._options_for = function, options_for
+        self._function, self._options_for, self._is_packed = function, options_for, is_packed
         self._calls: dict[Any, _Prepared | None] = {}
         self._executables: dict[Path, Any] = {}
         self._locks: dict[Path, threading.Lock] = {}
@@ -204,13 +217,26 @@ class Kernel(Generic[P, R]):
             outputs, output_skeleton = _split(bound.undo(result) if bound.originals else result)
             return outputs, _Static(output_skeleton)
 
-        flat.__name__ = function.__name__
+        def packed(vector: Any, layout: packing.Layout, skeleton: _Skeleton) -> tuple[Any, _Static]:
+            statics = []
+
+            def compute() -> list[Any]:
+                *arrays, numbers = packing.unpack(vector, layout)
+                outputs, static = flat(arrays, numbers, skeleton, 0)
+                statics.append(static)
+                return outputs
+
+            outputs, output_layout = packing.in_one_loop(compute)
+            return outputs, _Static(statics[0].skeleton, output_layout)
+
+        flat.__name__ = packed.__name__ = function.__name__
         self._jitted = jax.jit(flat, static_argnums=(2, 3), compiler_options=compiler_options)
+        self._packed = jax.jit(packed, static_argnums=(1, 2))
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
         arrays, skeleton = _split((args, kwargs))
         if call := self._stored(arrays, skeleton):
-            return call.result.fill(call.compiled(arrays, call.numbers)[0])
+            return call(arrays)
         outputs, static = self._jitted(arrays, _NO_NUMBERS, skeleton, user_code.edition())
         return static.skeleton.fill(outputs)
 
@@ -246,24 +272,35 @@ class Kernel(Generic[P, R]):
             return None
         if path is None:
             return None
+        *shapes, slots = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in (*arrays, numbers)]
+        is_packed = device.platform == "cpu" and self._is_packed(*template.value[0])
+        layout = packing.layout_of([*shapes, slots])
         with self._locks.setdefault(path, threading.Lock()):
             if path not in self._executables:
                 compiled = code_cache.load(path, device)
                 if compiled is None:
-                    *shapes, slots = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in (*arrays, numbers)]
+                    blank, vector = _split(template.value)[1], jax.ShapeDtypeStruct((layout[-1][1],), float)
                     with _turn_to_trace():
-                        lowered = on_long_stack(
-                            self._jitted.lower, shapes, slots, _split(template.value)[1], 0
+                        lowered = (
+                            on_long_stack(self._packed.lower, vector, layout, blank)
+                            if is_packed
+                            else on_long_stack(self._jitted.lower, shapes, slots, blank, 0)
                         )
                     _drop_locations(lowered)
                     compiled = lowered.compile(self._options_for(*template.value[0]) or None)
                     code_cache.store(path, compiled)
                 self._executables[path] = compiled
         compiled = self._executables[path]
-        blanks, static = compiled.out_tree.unflatten([_NO_NUMBERS] * compiled.out_tree.num_leaves)
-        result = _split(template.undo(static.skeleton.fill(blanks)))[1]
+        static = compiled.out_tree.unflatten([_NO_NUMBERS] * compiled.out_tree.num_leaves)[1]
+        result = _split(template.undo(static.skeleton.fill([_NO_NUMBERS] * len(static.skeleton.leaves))))[1]
+        if is_packed:
+            pack = packing.Packer(layout)
+            return lambda arrays: result.fill(
+                packing.unpack(np.asarray(compiled(pack([*arrays, numbers]))[0]), static.layout)
+            )
         with jax.ensure_compile_time_eval():  # or a caller's `jit` would leave a tracer in the cache
-            return _Prepared(compiled, jax.device_put(numbers), result)
+            on_device = jax.device_put(numbers)
+        return lambda arrays: result.fill(compiled(arrays, on_device)[0])
 
 
 def _drop_locations(lowered: Any) -> None:
@@ -335,4 +372,8 @@ def quick_kernel(function: Callable[P, R]) -> Kernel[P, R]:
 
 def kernel_for(workload: Callable[..., Workload]) -> Callable[[Callable[P, R]], Kernel[P, R]]:
     """A `kernel` whose stored code suits the `workload` of its positional arguments."""
-    return lambda function: Kernel(function, options_for=lambda *given: workload(*given).value)
+    return lambda function: Kernel(
+        function,
+        options_for=lambda *given: workload(*given).options,
+        is_packed=lambda *given: workload(*given) is Workload.FREQUENT,
+    )

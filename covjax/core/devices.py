@@ -10,6 +10,7 @@ import jax
 
 from covjax.core.errors import InputError, suggest
 from covjax.core.processes import core_count
+from covjax.core.settings import compute_in_calling_thread
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -17,6 +18,8 @@ R = TypeVar("R")
 _PLATFORMS = {"cpu": "cpu", "gpu": "gpu", "cuda": "gpu", "rocm": "gpu", "tpu": "tpu"}
 # One run is a loop of small steps, each of which waits for the host. A GPU pays only where a step is large.
 _STATES_FOR_A_GPU = 5000
+
+compute_in_calling_thread()
 
 
 def choose_devices(device: str | None = None) -> list[Any]:
@@ -81,9 +84,12 @@ def beside(threads: int = 1, name: str = "") -> Iterator[Threads]:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def on_all_cores(work: Callable[[T], R], items: Sequence[T]) -> list[R]:
-    """`map` in threads, which keep this thread's device."""
-    if len(items) < 2:
+def on_all_cores(work: Callable[[T], R], items: Sequence[T], *, is_brief: bool = False) -> list[R]:
+    """`map` in threads, which keep this thread's device.
+
+    Not if each item `is_brief`, a millisecond or so: passing Python's lock around would then take longer.
+    """
+    if len(items) < 2 or is_brief:
         return [work(item) for item in items]
     with beside(core_count()) as pool:
         return list(pool.map(work, items))

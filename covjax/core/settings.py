@@ -1,12 +1,15 @@
-"""The two things that importing covjax changes in JAX, and where its cache lives."""
+"""What importing covjax changes in JAX, and where its cache lives."""
 
+import contextlib
 import functools
 import importlib.util
 import os
 import sys
 from pathlib import Path
 
-_SMALL_LOOPS = "xla_cpu_small_while_loop_byte_threshold"
+_SMALL_LOOPS = "xla_cpu_small_while_loop_byte_threshold=1000000000"
+# LLVM would mark every load of a loop again for each loop around it, which is a tenth of the compiling.
+_PLAIN_INLINING = "-enable-noalias-to-md-conversion=false"
 _EXTRA_OPTIONS = "--xla_backend_extra_options"
 _SOURCE = Path(__file__).parents[1]
 
@@ -18,7 +21,17 @@ def configure_jax() -> None:
         sys.modules["jax"].config.update("jax_enable_x64", True)
     flags = os.environ.get("XLA_FLAGS", "")
     if _EXTRA_OPTIONS not in flags and _jax_version() < (0, 12):
-        os.environ["XLA_FLAGS"] = f"{flags} {_EXTRA_OPTIONS}={_SMALL_LOOPS}=1000000000".strip()
+        os.environ["XLA_FLAGS"] = f"{flags} {_EXTRA_OPTIONS}={_SMALL_LOOPS},{_PLAIN_INLINING}".strip()
+
+
+def compute_in_calling_thread() -> None:
+    """On a CPU, JAX would hand each kernel to another thread, which takes as long as a brief one does.
+
+    JAX has no variable for this, so it is set once JAX is imported, and counts only before its first work.
+    """
+    if os.environ.get("COVJAX_ASYNC_DISPATCH", "0") == "0":
+        with contextlib.suppress(AttributeError):
+            sys.modules["jax"].config.update("jax_cpu_enable_async_dispatch", False)
 
 
 def _installed_state() -> list[tuple[str, int, int]] | None:

@@ -56,3 +56,10 @@ def over_blocks(count: Array, capacity: int, visit: Callable[[Block, T], T], sta
         lambda carry: (carry[0] + size, visit(Block(carry[0], size), carry[1])),
         (0 * count, start),
     )[1]
+
+
+def only_if(is_wanted: Array, change: Callable[[T], T], tables: T) -> T:
+    """As a loop of one turn or none, which works in place. XLA copies what passes through a branch."""
+    return jax.lax.while_loop(
+        lambda carry: carry[0], lambda carry: (~carry[0], change(carry[1])), (is_wanted, tables)
+    )[1]

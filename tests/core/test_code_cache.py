@@ -89,3 +89,15 @@ def test_importing_loads_no_jax_and_keeps_the_users_flags(flags):
     )
     assert printed.startswith("False")
     assert not flags or printed.split()[1:] == [flags]
+
+
+@pytest.mark.parametrize(("variable", "expected"), [("0", "False"), ("1", "True")])
+def test_a_cpu_computes_in_the_calling_thread_unless_told_not_to(variable, expected):
+    program = (
+        "import covjax, jax; covjax.load('seir'); print(jax.config.read('jax_cpu_enable_async_dispatch'))"
+    )
+    environment = {**os.environ, "COVJAX_ASYNC_DISPATCH": variable}
+    assert (
+        subprocess.check_output([sys.executable, "-c", program], env=environment, text=True).strip()
+        == expected
+    )
