@@ -1,4 +1,4 @@
-"""diffrax's own loop, in a form that compiles in two thirds of the time.
+"""diffrax's own loop and step, with quicker versions of a few of the functions that they call.
 
 The loop first steps back 100 ulps from the end time. XLA spells each of those out in 25 operations, which is
 more than all the rest of a small solve. Here a step back takes four, and gives the same number.
@@ -15,6 +15,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from covjax.simulation.runge_kutta import combine
+
+_FEW_ROWS = 4  # up to which stages compile as quickly written out, and then run twice as fast
+
 
 @jax.jit
 def previous_float(x: Array) -> Array:
@@ -23,15 +27,34 @@ def previous_float(x: Array) -> Array:
     return x - (limits.eps / 2 * (1 + limits.eps) * jnp.abs(x) + limits.tiny)
 
 
+def _copy(function: Any, of_equinox: dict[str, Any], **own: Any) -> Callable[..., Any]:
+    """With other meanings for some global names, and no other user of diffrax touched."""
+    if not isinstance(function, types.FunctionType):
+        return function
+    names = {**function.__globals__, **own, "eqxi": types.SimpleNamespace(**vars(eqxi) | of_equinox)}
+    copy = types.FunctionType(function.__code__, names, None, function.__defaults__, function.__closure__)
+    copy.__kwdefaults__ = function.__kwdefaults__
+    return copy
+
+
 @functools.cache
 def _quicker(loop: Any) -> Callable[..., Any]:
-    """A copy, so that no other user of diffrax is touched."""
-    if not isinstance(loop, types.FunctionType):
-        return loop
-    names = {**loop.__globals__, "eqxi": types.SimpleNamespace(**vars(eqxi) | {"prevbefore": previous_float})}
-    copy = types.FunctionType(loop.__code__, names, loop.__name__, loop.__defaults__, loop.__closure__)
-    copy.__kwdefaults__ = loop.__kwdefaults__
-    return copy
+    return _copy(loop, {"prevbefore": previous_float})
+
+
+def tsit5_step(field: Callable[..., Array], start: Array, end: Array, y: Array, args: Any) -> Any:
+    """The next state and its error. With a plain scan over the stages, a gradient takes half the time."""
+
+    def every_stage(_: Any, advance: Any, first: Any, *, max_steps: int, **__: Any) -> Any:
+        return jax.lax.scan(
+            lambda stage, _: (advance(stage), None), first, length=max_steps, unroll=y.size <= _FEW_ROWS
+        )[0]
+
+    step = _copy(
+        diffrax.Tsit5.step, {"while_loop": every_stage}, vector_tree_dot=combine, is_okay=lambda _: True
+    )
+    solver, arguments = diffrax.Tsit5(), (diffrax.ODETerm(field), start, end, y, args)
+    return step(solver, *arguments, solver.init(*arguments), made_jump=True)[:2]
 
 
 class ForwardMode(diffrax.ForwardMode):

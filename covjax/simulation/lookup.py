@@ -23,11 +23,10 @@ def rank_in(table: Float[Array, " times"]) -> Callable[[Array], Array]:
     return rank
 
 
-def next_in(times: Float[Array, " times"]) -> Callable[[Array], Array]:
-    """The function that gives the first of these after `t`, or infinity. They need not be sorted."""
+def next_in(times: Float[Array, " times"], *, is_sorted: bool = False) -> Callable[[Array], Array]:
+    """The function that gives the first of these after `t`, or infinity."""
     if times.size <= 4 * _ROW:
-        return lambda t: jnp.min(jnp.where(times > t, times, np.inf))
-    is_sorted = jnp.all(times[1:] >= times[:-1])  # as a mesh is, and sorting would outlast a short solve
-    table = jnp.append(jax.lax.cond(is_sorted, lambda: times, lambda: jnp.sort(times)), np.inf)
+        return lambda t: jnp.min(jnp.where(times > t, times, np.inf), initial=np.inf)
+    table = jnp.append(times if is_sorted else jnp.sort(times), np.inf)
     rank = rank_in(table)
     return lambda t: jax.lax.dynamic_index_in_dim(table, rank(t), keepdims=False)

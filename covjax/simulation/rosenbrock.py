@@ -93,11 +93,13 @@ def rosenbrock_step(field: Field, t: Array, step: Array, y: Rows, coupled: int, 
         by_time = slopes[0]
         solve = (_solver_for_one if y.ndim == 1 else _solver_for_many)(scale * slopes[1:], coupled)
 
+    drift = scale * step * by_time
+
     def increment(times: Any, weights: Any, earlier: Any) -> Rows:
         right = field(t + times[0] * step, y + combine(weights[0], earlier))
-        return solve((right + combine(weights[1], earlier) / step + times[1] * step * by_time) * scale)
+        return solve(scale * right + (combine(weights[1], earlier) + times[1] * drift))
 
-    stages = _run_stages(increment, np.stack([TIMES, D], axis=1), np.stack([A, C], axis=1), y, unroll)
+    stages = _run_stages(increment, np.stack([TIMES, D], axis=1), np.stack([A, GAMMA * C], axis=1), y, unroll)
     dense = DenseOutput(combine(_POWERS, stages)) if y.ndim == 1 else None
     return Step(y + combine(B, stages), stages[-1], dense)
 

@@ -101,6 +101,8 @@ def integrate(
     *,
     people: np.ndarray,
     jumps: Float[Array, " jumps"],
+    edges: Float[Array, " edges"] | None = None,
+    count: Array | None = None,
     infected: Sequence[int] = (),
     peaks: Float[ArrayLike, "peaks compartments"] | None = None,
     watch: Callable[[Array, Array], Array] | None = None,
@@ -114,6 +116,7 @@ def integrate(
 
     `people` has a flag for each compartment that may not go negative; a search that solves many times can
     save that check for its end. The `infected` rows keep their relative accuracy through a trough.
+    `edges` are more `jumps`, in increasing order. With a `count`, the times after so many repeat the last.
     Each row of `peaks` weighs the compartments into a sum whose highest value is wanted, with its
     derivatives. `watch(t, coupled)` gives any other values whose highest is, with none.
     Without `implicit`, the solve stops where it would have turned to Rodas5P.
@@ -130,16 +133,18 @@ def integrate(
     scales = Scales(tolerance, error_floor(x0[:size]), span)
     lag = output_lag(times[-1], span) if switching.has_switches else jnp.zeros(())
     stops = jnp.concatenate([jumps, switching.switches.table_times()])
+    edges = jnp.zeros(0) if edges is None else edges
+    next_stop, next_edge = next_in(stops), next_in(edges, is_sorted=True)
     is_infected = np.isin(np.arange(size), infected)
     setup = Setup(
         switching,
         scales,
-        stops,
+        stops.size + edges.size,
         lag,
         people if check_signs else None,
         peaks,
         implicit,
-        next_in(stops),
+        (lambda t: jnp.minimum(next_stop(t), next_edge(t))) if edges.size else next_stop,
         watch,
         differentiation == "forward" and size > _LONG,
         is_infected,
@@ -157,7 +162,11 @@ def integrate(
         """Saved apart, since cutting up a large table afterwards would copy it."""
         return y[:size], y[x0.size :], y[size : x0.size]
 
-    with without_runtime_checks():
+    with without_runtime_checks() as is_unchecked:
+        # diffrax never reaches a time past the end, so the repeats cost nothing.
+        count = count if is_unchecked and not reverse else None
+        is_new = jnp.arange(times.size) < (times.size if count is None else count)
+        wanted = times if count is None else jnp.where(is_new, times, times[-1] + span)
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(lambda t, y, _: switching.switches(jnp.asarray(t), y[: x0.size]).outputs[0]),
             Solver(setup),
@@ -166,7 +175,7 @@ def integrate(
             _first_step(x0[:size], first_rates[:size], span),
             jnp.concatenate([x0, jnp.zeros(first_rates.size - x0.size)]),
             saveat=diffrax.SaveAt(
-                subs=[diffrax.SubSaveAt(ts=times + lag, fn=parts), diffrax.SubSaveAt(t1=True)],
+                subs=[diffrax.SubSaveAt(ts=wanted + lag, fn=parts), diffrax.SubSaveAt(t1=True)],
                 solver_state=True,
             ),
             stepsize_controller=Controller(setup),
@@ -175,6 +184,8 @@ def integrate(
             throw=False,
         )
     (tables, last), (_, last_time) = solution.ys, solution.ts  # type: ignore[misc]
+    if count is not None:
+        tables = [jnp.where(is_new[:, None], table, table[count - 1]) for table in tables]
     state: Any = solution.solver_state
     steps = solution.stats["num_steps"]
     states, totals, settings = (jnp.where(jnp.isfinite(table), table, jnp.nan) for table in tables)
@@ -201,7 +212,7 @@ def integrate(
 def explicit_first(run: Callable[[bool], R], status: Callable[[R], Any]) -> R:
     """`run(implicit)`, with Rodas5P only if it is needed, which saves a third of the compiling."""
     result = run(False)
-    return run(True) if Status.STIFF.value in np.asarray(status(result)) else result
+    return run(True) if (np.asarray(status(result)) == Status.STIFF.value).any() else result
 
 
 def _first_step(state: Array, rates: Array, span: Array) -> Array:

@@ -34,7 +34,7 @@ class Setup:
 
     switching: Switching
     scales: Scales
-    stops: Float[Array, " stops"]
+    stop_count: int
     lag: Any  # of the output times
     people: np.ndarray | None  # None where signs are not checked
     peak_weights: Any
@@ -102,7 +102,7 @@ class Solver(diffrax.AbstractSolver):
             peaks = Peaks(jnp.sum(weights * y0[: weights.shape[1]], axis=1), jnp.zeros(len(weights)) + t0)
         regime = switching.start(t0, y0[: switching.coupled])
         signs = None if self.setup.people is None else SignRecord.empty(y0, self.setup.people.size)
-        is_smooth = not (switching.has_switches or switching.is_watched or self.setup.stops.size)
+        is_smooth = not (switching.has_switches or switching.is_watched or self.setup.stop_count)
         slope = switching.rates(t0, y0[: switching.coupled], regime) if is_smooth else None
         highest = None
         if self.setup.watch:
@@ -123,7 +123,7 @@ def _step(setup: Setup, t0: Array, t1: Array, y0: Array, state: SolverState) -> 
     switching, scales, length = setup.switching, setup.scales, t1 - t0
 
     def clock(t: Array) -> Array:
-        return inside(t, t0, t1, scales.span) if setup.stops.size else t
+        return inside(t, t0, t1, scales.span) if setup.stop_count else t
 
     def field(t: Array, y: Array) -> Array:
         return switching.rates(clock(t), y[: switching.coupled], state.regime)
@@ -249,7 +249,7 @@ class Controller(diffrax.AbstractStepSizeController):
     def _end(self, start: Array, length: Array) -> Array:
         """A step of length zero keeps the derivatives of its start. Any other takes them up."""
         end = jax.lax.stop_gradient(start + length)
-        if self.setup.stops.size:
+        if self.setup.stop_count:
             stop = self.setup.next_stop(start + instant(start, self.setup.scales.span) / 3)
             end = jnp.where(end >= stop, stop, end)
         return jnp.where(length == 0, start, end) if self.setup.switching.has_switches else end
