@@ -41,7 +41,8 @@ def by_group(model: Model, controls: Mapping[str, T]) -> dict[str, T]:
 
 def chosen(names: Sequence[str], wanted: Iterable[str]) -> np.ndarray:
     """A flag for each of `names` that is wanted, by itself or as part of its control."""
-    return np.isin(names, wanted := list(wanted)) | np.isin([whole(name) for name in names], wanted)
+    picked = set(wanted)
+    return np.array([name in picked or whole(name) in picked for name in names], dtype=bool)
 
 
 def shortened(names: Sequence[str], active: Iterable[Any]) -> tuple[str, ...]:

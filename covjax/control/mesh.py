@@ -28,6 +28,10 @@ class Mesh(NamedTuple):
     count: Buffer  # type: ignore[assignment]
 
     @property
+    def unpadded(self) -> "Mesh":
+        return Mesh(self.edges[: self.count + 1], self.count)
+
+    @property
     def widths(self) -> Buffer:
         return self.edges[1:] - self.edges[:-1]
 
@@ -65,7 +69,9 @@ class Timetable(NamedTuple):
         """How long each level that is chosen at an edge lasts; 0 where the one before is kept."""
         xp = library_of(self, mesh)
         if xp is np and not self.every.any():
-            return np.outer(mesh.widths * mesh.used, self.active)
+            return mesh.widths[:, None] * self.active
+        if xp is np and mesh.count < mesh.widths.size:
+            return padded(self.durations(mesh.unpadded), mesh.widths.size, 0.0)
         repeats = (self.every > 0) & (self.every < np.inf)
         every = xp.where(repeats, self.every, 1.0)
         period = xp.where(repeats, xp.floor(mesh.middles[:, None] / every), 0.0)
@@ -77,13 +83,17 @@ class Timetable(NamedTuple):
     def even_mesh(self, count: Any, capacity: int) -> Mesh:
         """Of at least `count` intervals, and at least one between any two pins."""
         xp = library_of(self)
-        whole = Mesh(xp.stack([self.begin, self.end]), np.asarray(1))
+        whole = Mesh(xp.asarray([self.begin, self.end]), np.asarray(1))
         return self.spread(whole, np.ones(1), xp.maximum(count, xp.sum(self.pins < np.inf) + 1), capacity)
 
     def spread(self, mesh: Mesh, mass: Buffer, count: Any, capacity: int) -> Mesh:
         """A mesh of `count` intervals with about equal `mass`, which is given for those of `mesh`."""
         xp = library_of(self, mesh, mass, count)
         reached = xp.append(0.0, xp.cumsum(xp.where(mesh.used, mass, 0.0)))
+        if xp is np and count < capacity:  # which need not work on the padding
+            return Mesh(
+                padded(self.spread(mesh, mass, count, int(count)).edges, capacity + 1), np.asarray(count)
+            )
         index = np.arange(capacity + 1)
         if not self.pins.size:
             edges = xp.interp(index / count * reached[-1], reached, mesh.edges)
@@ -116,7 +126,7 @@ class Timetable(NamedTuple):
         xp, capacity = library_of(self, mesh, levels), len(levels)
         if xp is np:  # which need not keep to one shape
             count = int(mesh.count)
-            mesh, states = Mesh(mesh.edges[: count + 1], mesh.count), states[: count + 1]
+            mesh, states = mesh.unpadded, states[: count + 1]
             levels, curvature, near_limit = levels[:count], curvature[:count], near_limit[:count]
             loss = loss[:count] if np.ndim(loss) else loss
         used, widths = mesh.used, mesh.widths
@@ -127,7 +137,8 @@ class Timetable(NamedTuple):
         control = xp.cbrt(xp.sum(curvature * (slopes[1:] + slopes[:-1]), axis=1) * widths**2)
         sizes = xp.max(xp.abs(states), axis=0) + 1e-300
         state = xp.max(xp.abs(xp.diff(states, axis=0)) / sizes, axis=1)
-        parts = xp.nan_to_num(xp.stack([control, state, near_limit * widths, widths]), posinf=0.0) * used
+        parts = xp.asarray([control, state, near_limit * widths, widths])
+        parts = xp.where(used & (parts < np.inf), parts, 0.0)
         mass = xp.sum(np.array(_SHARES)[:, None] * parts / (xp.sum(parts, axis=1)[:, None] + 1e-300), axis=0)
         roots = xp.sqrt(xp.abs(loss))
         mass += xp.minimum(xp.sum(loss) / 3, 2.0) * roots / (xp.sum(roots) + 1e-300)
@@ -144,16 +155,23 @@ class Timetable(NamedTuple):
 
 def transfer(values: Buffer, old: Mesh, new: Mesh) -> Buffer:
     """Values of one mesh's intervals on those of another, by straight lines between their middles."""
-    xp, middles = library_of(values, old, new), old.middles
-    right = xp.clip(xp.searchsorted(middles, new.middles), 1, xp.maximum(old.count - 1, 1))
-    share = xp.clip((new.middles - middles[right - 1]) / (middles[right] - middles[right - 1]), 0.0, 1.0)
+    xp, middles, wanted = library_of(values, old, new), old.middles, new.middles
+    if xp is np:
+        rows = np.empty((new.count, values[0].size))
+        for column, known in zip(
+            rows.T, values[: old.count].reshape(old.count, rows.shape[1]).T, strict=True
+        ):
+            column[:] = np.interp(wanted[: new.count], middles[: old.count], known)
+        return padded(rows, wanted.size).reshape(wanted.size, *values.shape[1:])
+    right = xp.clip(xp.searchsorted(middles, wanted), 1, xp.maximum(old.count - 1, 1))
+    share = xp.clip((wanted - middles[right - 1]) / (middles[right] - middles[right - 1]), 0.0, 1.0)
     share = (share * (old.count > 1)).reshape(-1, *[1] * (values.ndim - 1))
     return values[right - 1] + share * (values[right] - values[right - 1])
 
 
 def averaged(edges: np.ndarray, levels: np.ndarray, mesh: Mesh, timetable: Timetable) -> Schedule:
     """The mean of a stepwise policy over the time that each level on `mesh` lasts."""
-    own = Mesh(mesh.edges[: mesh.count + 1], mesh.count)
+    own = mesh.unpadded
     starts = timetable.durations(own) > 0
     areas = np.zeros((edges.size, levels.shape[1]))
     np.cumsum(levels[: edges.size - 1] * (edges[1:] - edges[:-1])[:, None], axis=0, out=areas[1:])

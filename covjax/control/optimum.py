@@ -132,7 +132,7 @@ def _gather(opinion: SecondOpinion, effect: Expression | None, rivals: Mapping[s
     if not surveyed.timetable.active.any():
         return evidence
     evidence.mend()
-    constant = evidence.constant = best_constant(surveyed, accuracy, evidence.best)
+    constant = evidence.constant = best_constant(surveyed, accuracy, evidence.best, evidence.search.is_stiff)
     evidence.restart_if_beaten("best constant policy", constant.score(accuracy.tolerance), *constant.policy)
     copies = {
         name: policy

@@ -80,6 +80,7 @@ class Replay(NamedTuple):
     emptied: Buffer  # the first compartment to go negative, or -1
     emptied_at: Buffer
     status: Buffer  # of the solve
+    may_be_stiff: Buffer  # whether implicit steps were allowed
     if_ended: Buffer  # with a free end: the objective and the worst violation, were each edge the last
 
     @property
@@ -96,20 +97,28 @@ def _replay_draws(
 
 
 def replay_each(
-    task: Task, plan: ControlPath, effect: Expression | None, tolerance: float = TOLERANCE
+    task: Task,
+    plan: ControlPath,
+    effect: Expression | None,
+    tolerance: float = TOLERANCE,
+    is_stiff: bool = False,
 ) -> Replay:
-    """As NumPy values, with a leading axis for the draws."""
+    """As NumPy values, with a leading axis for the draws. `is_stiff` only spares an explicit try."""
     task = task._replace(stops=None, anchor=0.0)
     plan = plan._replace(rises=np.zeros_like(plan.levels)) if plan.rises is None else plan
     attempt = functools.partial(_replay_draws, task, plan, effect, tolerance)
-    return to_numpy(explicit_first(attempt, lambda runs: runs.status))
+    return to_numpy(attempt(True) if is_stiff else explicit_first(attempt, lambda runs: runs.status))
 
 
 def replay_mean(
-    task: Task, plan: ControlPath, effect: Expression | None, tolerance: float = TOLERANCE
+    task: Task,
+    plan: ControlPath,
+    effect: Expression | None,
+    tolerance: float = TOLERANCE,
+    is_stiff: bool = False,
 ) -> Replay:
     """Over the draws, the mean of the totals and the worst of the constraints. `sizes` keeps them apart."""
-    runs = replay_each(task, plan, effect, tolerance)
+    runs = replay_each(task, plan, effect, tolerance, is_stiff)
     if task.draws is None:
         return jax.tree.map(operator.itemgetter(0), runs)._replace(sizes=runs.sizes)
     mean = jax.tree.map(lambda leaf: leaf[0] if len(leaf) == 1 else np.mean(leaf, axis=0), runs)
@@ -174,7 +183,8 @@ def replay(task: Task, plan: ControlPath, effect: Expression | None = None, **op
         start_time=problem.start_time,
         model_at=lambda t: task.model_under(t, levels_at(t)),
         feedback=task.following,
-        jumps=inner,
+        edges=inner,
+        count=mesh.count * shares.size + 1,
         watch=watched if problem.limits or task.rules else None,
         **options,
     )
@@ -234,6 +244,7 @@ def replay(task: Task, plan: ControlPath, effect: Expression | None = None, **op
         jnp.where(solution.negative.found, solution.negative.slot, -1),
         solution.negative.time,
         solution.status,
+        jnp.asarray(options.get("implicit", True)),
         ended,
     )
 

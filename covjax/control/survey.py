@@ -14,6 +14,7 @@ from covjax.core import limits
 from covjax.core.compilation import Buffer, kernel, to_numpy
 from covjax.model import dynamics, jaxprs
 from covjax.model.switches import Switches
+from covjax.model.vectorised import is_small
 
 _PINNED_JUMPS = 32  # later ones fall inside intervals, where the passes still stop at them
 _GRID = 4096  # times at which switches that are not linear in time are looked at
@@ -29,6 +30,12 @@ class Survey(NamedTuple):
     has_steps: bool  # whether a comparison or a rounding depends on the state or on a control
     has_triggers: bool  # whether an event does
     acting: tuple[bool, ...]  # for each entry of the state, whether anything depends on it
+
+    @property
+    def is_brief(self) -> bool:
+        """Whether a start on a first mesh takes only a millisecond or so, unless it is stiff."""
+        task = self.task
+        return is_small(task.problem.model) and task.draws is None and not self.is_seasonal
 
 
 def survey(task: Task) -> Survey:

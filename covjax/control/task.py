@@ -231,6 +231,8 @@ class Task(NamedTuple):
 def workload(task: Task, *_: Any) -> Workload:
     """Of a kernel that integrates the task inside loops of its own."""
     model = task.problem.model
+    if is_small(model) and task.draws is None:
+        return Workload.FREQUENT
     return Workload.NESTED_LOOPS if is_small(model) or in_blocks(model) else Workload.USUAL
 
 

@@ -4,10 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from covjax.control.direct.angles import angles_of, fold, wave
 from covjax.control.direct.integration import Integrator, integrate
 from covjax.control.mesh import padded
 from covjax.control.survey import survey
 from covjax.control.task import make_task
+from covjax.simulation.diffrax_loop import tsit5_step
 
 KNOTS = np.array([0.0, 7.0, 20.0, 45.0, 100.0])
 LEVELS = np.array([0.1, 0.9, 0.4, 0.7, 0.2])
@@ -46,3 +48,26 @@ def test_the_direct_gradient_is_that_of_a_whole_diffrax_solve(stiff, case, by_di
     value, gradient = jax.jit(jax.value_and_grad(total))(LEVELS)
     assert float(value) == pytest.approx(float(by_diffeqsolve[0]), rel=1e-5)
     assert np.asarray(gradient) == pytest.approx(np.asarray(by_diffeqsolve[1]), rel=1e-4)
+
+
+@pytest.mark.parametrize("size", [2, 6], ids=["written out", "in a loop"])
+def test_the_quicker_step_is_diffraxs_own(size):
+    def field(t, y, rate):
+        return rate * jnp.roll(y, 1) * jnp.cos(t) - y**2
+
+    given = 0.3, 0.9, jnp.linspace(1, 2, size), 0.7
+    solver, term = diffrax.Tsit5(), diffrax.ODETerm(field)
+    expected = solver.step(term, *given, solver.init(term, *given), made_jump=True)[:2]
+    np.testing.assert_allclose(tsit5_step(field, *given), expected, rtol=1e-10)
+    assert "while" not in str(jax.make_jaxpr(lambda: tsit5_step(field, *given))())
+
+
+def test_angles_give_back_their_levels_and_keep_the_bounds_exactly():
+    levels = np.array([0, 1e-12, 1e-4, 0.3, 0.5, 1 - 1e-9, 1])
+    angles = angles_of(levels)
+    for same in (angles, -angles, angles + 3 * np.pi):
+        np.testing.assert_allclose(wave(fold(same))[0], levels, rtol=1e-8, atol=1e-28)
+    assert wave(angles)[0][[0, -1]].tolist() == [0, 1]
+    anywhere = jnp.linspace(-4, 7, 30)
+    slopes = jax.vmap(jax.grad(lambda angle: wave(fold(angle))[0]))(anywhere)
+    np.testing.assert_allclose(wave(fold(anywhere))[1], slopes, atol=1e-14)

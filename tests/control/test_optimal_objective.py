@@ -85,7 +85,7 @@ def test_problems_in_lockstep_as_on_a_gpu_match_the_reference(monkeypatch, refer
     ("name", "module", "kernel"),
     [
         ("closed_form", refinement, "sweep"),
-        ("closed_form", direct, "descend"),
+        ("closed_form", direct, "improve"),
         ("cap", newton, "minimise"),
     ],
 )

@@ -277,3 +277,25 @@ def test_repeated_pulses_do_no_worse_than_the_best_known(case):
     result = covjax.optimal_control(case("intensive_care").problem)
     assert result.feasible and result.objective <= 129.02
     assert result.optima > 1
+
+
+def test_the_best_constant_policy_may_come_from_a_corner(load_text):
+    """The optimum moves to the well at 0.9 late, so its mean lies in the shallower one at 0.2."""
+    study = """
+    horizon = 10
+    [compartments]
+    X = 1
+    [flows]
+    decay = { from = "X", rate = "0.1 * X" }
+    [controls]
+    u = { max = 1 }
+    [objective]
+    cost = "5 + 50*(u - 0.2)^2*(u - 0.9)^2 - (u - 0.2)^2*(1.7 - u)*(8*(t/10)^7 - 0.9)"
+    """
+    levels = np.linspace(0, 1, 100_001)
+    costs = 10 * (
+        5 + 50 * (levels - 0.2) ** 2 * (levels - 0.9) ** 2 - 0.1 * (levels - 0.2) ** 2 * (1.7 - levels)
+    )
+    constant = covjax.optimal_control(load_text(study).problem).best_constant
+    assert constant.objective == pytest.approx(costs.min(), rel=1e-6)
+    assert constant.controls["u"] == pytest.approx(levels[costs.argmin()], abs=1e-3)

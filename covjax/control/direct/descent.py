@@ -1,4 +1,4 @@
-"""optax's L-BFGS on the direct method's objective, over unbounded angles: `level = sin(angle)^2`."""
+"""optax's L-BFGS on the direct method's objective, with a line search that is written into its loop."""
 
 import functools
 from typing import Any, NamedTuple
@@ -8,20 +8,17 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from covjax.control.constraints import equalities
+from covjax.control.direct.angles import TRIALS, Scaling, fold, wave
 from covjax.control.direct.integration import Integrator, Lines
-from covjax.control.direct.rollout import Rollout, consequences, limit_slopes
-from covjax.control.task import Task, workload
-from covjax.core.compilation import Buffer, kernel_for
+from covjax.control.direct.knots import KnotLayout
+from covjax.control.direct.rollout import Rollout, consequences
+from covjax.control.starts import RELIEF
+from covjax.control.task import Task
+from covjax.core.compilation import Buffer
+from covjax.core.tables import only_if
 
-_NUDGE = 1e-4
+_SHRUNK = 0.1  # of the size that set the scales: below that, they are set again
 _MAX_TRIALS = 25  # of one line search
-
-
-class KnotLayout(NamedTuple):
-    times: Buffer  # padded with the end time
-    sources: Buffer  # for each end of each interval and each control: the slot whose value it takes
-    origins: Buffer  # for each slot and each control: the first end that takes its value
-    shares: Buffer  # of the horizon that each slot stands for
 
 
 class Penalty(NamedTuple):
@@ -33,9 +30,16 @@ class Penalty(NamedTuple):
 
 
 class Reached(NamedTuple):
-    lines: Lines
+    angles: Array  # of each slot
     merit: Array
     consequences: Rollout  # for each draw
+
+    @classmethod
+    def untried(cls, task: Task, angles: Array, limits: Array, ends: Array) -> "Reached":
+        """One to start a loop with. `limits` and `ends` give only their shapes."""
+        draws, intervals = limits.shape[:2]
+        states = jnp.zeros((draws, intervals + 1, task.size))
+        return cls(angles, jnp.ones(()), Rollout(jnp.zeros(draws), jnp.ones(draws), limits, ends, states))
 
 
 class Descended(NamedTuple):
@@ -43,6 +47,7 @@ class Descended(NamedTuple):
     evaluations: Array
     failures: Array  # evaluations that ran out of steps
     first_size: Array  # of the objective, which set the scales
+    is_relieved: Array
 
 
 class _LineSearch(NamedTuple):
@@ -59,101 +64,81 @@ class _LineSearch(NamedTuple):
     slow: Array  # how many steps in a row have gained next to nothing
 
 
-@kernel_for(workload)
 def descend(
     task: Task,
     knots: KnotLayout,
-    lines: Lines,
+    first: Array,
     penalty: Penalty,
     integrator: Integrator,
     gain: Any,
     budget: Buffer,
 ) -> Descended:
-    """Go on until steps gain less than `gain`, relative, or `budget` evaluations are spent."""
+    """From the `first` angles, until steps gain under `gain`, relative, or `budget` evaluations are spent.
+
+    With implicit steps it also stops at a `RELIEF`, and says so.
+    """
     import optax  # slow to import, and needed only to compile
 
     optimiser = optax.scale_by_lbfgs(memory_size=24 if task.problem.limits else 10)
-    shape, count = lines.shape, len(task.problem.limits)
-    table = (-1, shape[-1])
-    first = jnp.take_along_axis(lines.reshape(table), knots.origins, axis=0)
+    count = len(task.problem.limits)
 
-    def linked(free: Array) -> Lines:
-        return jnp.take_along_axis(free, knots.sources.reshape(table), axis=0).reshape(shape)
-
-    def merit(free: Array, task: Task, multipliers: tuple[Array, Array]) -> tuple[Array, Rollout]:
+    def merit(lines: Lines, task: Task, multipliers: tuple[Array, Array]) -> tuple[Array, Rollout]:
         """Of one draw."""
-        run = consequences(task, knots.times, linked(free), integrator)
+        run = consequences(task, knots.times, lines, integrator)
         shares = jnp.diff(knots.times)[:, None, None] / jnp.ptp(knots.times) / run.limits.shape[1]
         limits = shares * _augmented(run.limits, multipliers[0], penalty.parameters[:count], False)
         ends = _augmented(run.ends, multipliers[1], penalty.parameters, equalities(task.problem))
         return run.objective + jnp.sum(limits) + jnp.sum(ends), run
 
-    def penalty_curvature(free: Array, task: Task, states: Array) -> Array:
-        """By each slot, were each limit on a control to bind. It is steep while a moving bound is near 0."""
-        slopes = jnp.nan_to_num(limit_slopes(task, knots.times, linked(free), states), posinf=0.0, neginf=0.0)
-        shares = jnp.diff(knots.times)[:, None, None] / jnp.ptp(knots.times) / 2
-        by_end = shares * jnp.sum(penalty.parameters[:count, None] * slopes**2, axis=2)
-        return jax.linear_transpose(linked, free)(by_end)[0]
+    def evaluate(lines: Lines, ceiling: Array, *draw: Any) -> tuple[Array, Rollout, Lines]:
+        value, pull_back, run = jax.vjp(lambda lines: merit(lines, *draw), lines, has_aux=True)
+        return value, run, pull_back(jnp.where(value > ceiling + 1e-12 * jnp.abs(ceiling), 0.0, 1.0))[0]
 
     def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        evaluations, failures, best, scale, unit, search = carry
+        evaluations, failures, best, scaling, search, age, opening_size = carry
         angles = search.angles + search.length * search.direction
-        free = jnp.sin(angles / scale) ** 2
-        (values, each), gradients = task.for_each_draw(
-            functools.partial(jax.value_and_grad(merit, has_aux=True), free), penalty[:2]
-        )
-        value, gradient = jnp.mean(values), jnp.mean(gradients, axis=0)
+        folded = fold(angles / scaling.scales)
+        levels, steepness = wave(folded)
+        lines = knots.lines(levels)
+        # A step that goes up is only shortened, which needs no gradient.
+        ceiling = jnp.where((age > TRIALS) & (task.draws is None), search.merit * scaling.unit, jnp.inf)
+        values, each, gradients = task.for_each_draw(functools.partial(evaluate, lines, ceiling), penalty[:2])
+        value, gradient = jnp.mean(values), knots.by_slot(jnp.mean(gradients, axis=0))
         value = jnp.where(jnp.isfinite(value), value, jnp.inf)
         gradient = jnp.clip(jnp.where(jnp.isnan(gradient), 0.0, gradient), -1e100, 1e100)
-        here = Reached(free, value, each)
-        keep = (evaluations == 0) | (value < best.merit)
+        keep, size = (evaluations == 0) | (value < best.merit), jnp.mean(each.size)
+        here = Reached(jnp.abs(folded), value, each)
         best = jax.tree.map(lambda new, old: jnp.where(keep, new, old), here, best)
+        if not task.problem.constraints:
+            age *= ~(keep & (age >= TRIALS) & (size < _SHRUNK * scaling.unit))
 
-        size = jnp.mean(each.size)
+        by_angle, unit = gradient * steepness / scaling.scales / scaling.unit, scaling.unit
+        search = _next(optimiser, search, angles, value / unit, by_angle, gain * size / unit, age - TRIALS)
+        scaling, angles = only_if(
+            age < TRIALS,
+            lambda old: old[0].after(age, here.angles, gradient, size, knots.shares),
+            (scaling, search.angles),
+        )
+        failures += value == jnp.inf
+        opening_size = jnp.where(evaluations == 0, size, opening_size)
+        return evaluations + 1, failures, best, scaling, search._replace(angles=angles), age + 1, opening_size
 
-        def begin() -> tuple[Array, Array, _LineSearch]:
-            """The first evaluation only sets the scales, since curvatures span many orders of magnitude."""
-            # At a bound the angle has no gradient, so a level that wants to leave one is nudged off it.
-            nudged = jnp.clip(free, _NUDGE * (gradient < 0), 1 - _NUDGE * (gradient > 0))
-            # Near a bound, the gradient by a level is the curvature by its angle.
-            curvature = jnp.abs(gradient)
-            if any(task.problem._reads_time(limit.bound) for limit in task.problem.limits):
-                added = task.for_each_draw(functools.partial(penalty_curvature, free), each.states)
-                curvature += 2 * nudged * (1 - nudged) * jnp.mean(added, axis=0)
-            scale = jnp.sqrt(jnp.minimum(curvature / size, 1e12) + 1e-2 * knots.shares)
-            return scale, size, search._replace(angles=jnp.arcsin(jnp.sqrt(nudged)) * scale)
-
-        def go_on() -> tuple[Array, Array, _LineSearch]:
-            by_angle, least = gradient * jnp.sin(2 * angles / scale) / scale / unit, gain * size / unit
-            return (
-                scale,
-                unit,
-                _next(optimiser, search, angles, value / unit, by_angle, least, evaluations == 1),
-            )
-
-        scale, unit, search = jax.lax.cond(evaluations == 0, begin, go_on)
-        return evaluations + 1, failures + (value == jnp.inf), best, scale, unit, search
+    def is_relieved(best: Reached, opening_size: Array) -> Array:
+        return integrator.stiff & (jnp.mean(best.consequences.size) < RELIEF * opening_size)
 
     def unfinished(carry: tuple[Any, ...]) -> Array:
-        evaluations, _, best, _, _, search = carry
-        hopeless = (evaluations > 0) & (best.merit == jnp.inf)
+        evaluations, _, best, _, search, _, opening_size = carry
+        hopeless = (evaluations > 0) & ((best.merit == jnp.inf) | is_relieved(best, opening_size))
         return (evaluations < budget) & ~hopeless & (search.slow < 3) & (search.trials < _MAX_TRIALS)
 
-    zero, one, angles = jnp.zeros((), dtype=int), jnp.ones(()), jnp.arcsin(jnp.sqrt(first))
-    draws, size = task.draw_count, task.size
-    blank = Rollout(
-        jnp.zeros(draws),
-        jnp.ones(draws),
-        penalty.limits,
-        penalty.ends,
-        jnp.zeros((draws, shape[0] + 1, size)),
-    )
+    zero, one = jnp.zeros((), dtype=int), jnp.ones(())
+    blank = Reached.untried(task, first, penalty.limits, penalty.ends)
     search = _LineSearch(
-        angles, one, one, 0 * angles, one, jnp.zeros(2), zero, optimiser.init(angles.ravel()), zero
+        first, one, one, jnp.zeros_like(first), one, jnp.zeros(2), zero, optimiser.init(first.ravel()), zero
     )
-    start = (zero, zero, Reached(first, one, blank), jnp.ones(first.shape), one, search)
-    evaluations, failures, best, _, unit, _ = jax.lax.while_loop(unfinished, iterate, start)
-    return Descended(best._replace(lines=linked(best.lines)), evaluations, failures, unit)
+    start = (zero, zero, blank, Scaling(jnp.ones_like(first), one, first, first), search, zero, one)
+    evaluations, failures, best, scaling, *_, opening_size = jax.lax.while_loop(unfinished, iterate, start)
+    return Descended(best, evaluations, failures, scaling.unit, is_relieved(best, opening_size))
 
 
 def _next(
@@ -163,15 +148,18 @@ def _next(
     merit: Array,
     gradient: Array,
     gain: Array,
-    is_first: Array,
+    age: Array,
 ) -> _LineSearch:
-    """One move of a weak Wolfe line search, written so that the objective is compiled once."""
-    length, (shortest, longest) = search.length, search.bracket
+    """One move of a weak Wolfe line search, written so that the objective is compiled once.
+
+    `age` counts the evaluations since the scales were set, and is negative until they are.
+    """
+    length, (shortest, longest), is_first = search.length, search.bracket, age == 0
     falls = merit <= search.merit + 1e-4 * length * search.slope
     flattens = jnp.sum(gradient * search.direction) >= 0.9 * search.slope
 
-    def accept() -> _LineSearch:
-        change, memory = optimiser.update(gradient.ravel(), search.memory, angles.ravel())
+    def accept(old: _LineSearch) -> _LineSearch:
+        change, memory = optimiser.update(gradient.ravel(), old.memory, angles.ravel())
         direction = -change.reshape(gradient.shape)
         slope = jnp.sum(direction * gradient)
         direction, slope = jnp.where(slope > 0, -direction, direction), -jnp.abs(slope)
@@ -182,14 +170,22 @@ def _next(
             angles, merit, slope, direction, jnp.ones(()), bracket, 0 * search.trials, memory, slow
         )
 
-    def retry() -> _LineSearch:
-        low, high = jnp.where(falls, length, shortest), jnp.where(falls, longest, length)
-        vertex = -0.5 * search.slope * length / (merit - search.merit - search.slope * length)
-        shorter = length * jnp.clip(jnp.where(vertex > 0, vertex, 0.0), 0.1, 0.5)
-        following = jnp.where(high == jnp.inf, 4 * length, jnp.where(low > 0, (low + high) / 2, shorter))
-        return search._replace(length=following, bracket=jnp.stack([low, high]), trials=search.trials + 1)
-
-    return jax.lax.cond(is_first | (falls & (flattens | (search.trials > 8))), accept, retry)
+    low, high = jnp.where(falls, length, shortest), jnp.where(falls, longest, length)
+    vertex = -0.5 * search.slope * length / (merit - search.merit - search.slope * length)
+    shorter = length * jnp.clip(jnp.where(vertex > 0, vertex, 0.0), 0.1, 0.5)
+    following = jnp.where(high == jnp.inf, 4 * length, jnp.where(low > 0, (low + high) / 2, shorter))
+    following = jnp.where(age < 0, 0.0, following)
+    # With weights of 0, what is remembered of other scales has no effect.
+    count, weights = (each * (age >= 0) for each in (search.memory.count, search.memory.weights_memory))
+    retry = search._replace(
+        length=following,
+        bracket=jnp.stack([low, high]),
+        trials=(search.trials + 1) * (age >= 0),
+        slow=search.slow * (age >= 0),
+        memory=search.memory._replace(count=count, weights_memory=weights),
+    )
+    is_good = (age > 0) & falls & (flattens | (search.trials > 8))
+    return only_if(is_first | is_good, accept, retry)
 
 
 def _augmented(excess: Array, multipliers: Array, parameters: Array, equal: Any) -> Array:

@@ -77,6 +77,7 @@ def integrate(task: Task, knots: Array, parts: int, integrator: Integrator) -> C
             by_y, by_line = pull_back(by_y)
             return step.cell, by_y, set_row(by_lines, interval, row(by_lines, interval) + by_line)
 
+        count *= jnp.any(by_last != 0) | jnp.any(by_stops != 0)
         start = (jnp.asarray(stops.size), by_last, jnp.zeros_like(lines))
         return (jax.lax.fori_loop(0, count, retrace, start)[2],)
 
@@ -87,7 +88,7 @@ def integrate(task: Task, knots: Array, parts: int, integrator: Integrator) -> C
 
 def _stepper(task: Task, stiff: bool) -> Callable[..., tuple[Array, Array]]:
     """The next state and its error, from a step's two times, its first levels, their slope and its event."""
-    import diffrax  # slow to import, and needed only to compile
+    from covjax.simulation.diffrax_loop import tsit5_step  # slow to import, and needed only to compile
 
     size = task.size
 
@@ -102,8 +103,7 @@ def _stepper(task: Task, stiff: bool) -> Callable[..., tuple[Array, Array]]:
         given = (start, *inner_times(start, end), level, slope)
         if stiff:
             return rosenbrock_step(lambda t, y: field(t, y, given), start, end - start, y, size)[:2]
-        solver, arguments = diffrax.Tsit5(), (diffrax.ODETerm(field), start, end, y, given)  # type: ignore[arg-type]
-        return solver.step(*arguments, solver.init(*arguments), made_jump=True)[:2]  # type: ignore[return-value]
+        return tsit5_step(field, start, end, y, given)
 
     @jax.jit
     def step(times: Array, level: Array, slope: Array, event: Array, y: Array) -> tuple[Array, Array]:

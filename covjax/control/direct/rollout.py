@@ -53,13 +53,3 @@ def _limits(task: Task, knots: Array, lines: Lines, states: Array) -> Array:
     at = jax.vmap(jax.vmap(lambda t, y, level: limit_excess(task, task.clock(t, level)[0], y, level)))
     sampled = jnp.sum(_PARABOLA[:, :, None] * at(times, states, levels)[:, None], axis=2)
     return jnp.where((knots[1:] > knots[:-1])[:, None, None], sampled, -1.0)
-
-
-def limit_slopes(task: Task, knots: Array, lines: Lines, states: Array) -> Array:
-    """At both ends of each interval, the derivative of each limit by each level, with the state held."""
-
-    def excess(level: Array, t: Array, y: Array) -> Array:
-        return limit_excess(task, task.clock(t, level)[0], y, level)
-
-    pairs = jnp.stack([states[:-1], states[1:]], axis=1)
-    return jax.vmap(jax.vmap(jax.jacrev(excess)))(lines, inner_times(knots[:-1], knots[1:]), pairs)

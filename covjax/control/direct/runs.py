@@ -9,10 +9,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from covjax.control.constraints import PerConstraint, equalities, violations
-from covjax.control.direct.descent import KnotLayout, Penalty, descend
+from covjax.control.direct.angles import angles_of, wave
 from covjax.control.direct.integration import Integrator, Lines
+from covjax.control.direct.knots import KnotLayout, first_knots, split
 from covjax.control.direct.rollout import SAMPLES
+from covjax.control.direct.rounds import Goal, Standing, improve
 from covjax.control.indirect.candidate import default_accuracy, score
 from covjax.control.mesh import Timetable, padded
 from covjax.control.starts import DISAGREEMENT, LEVELS, bring_within_reach, distinct_levels, random_policies
@@ -24,9 +25,11 @@ from covjax.core.devices import on_all_cores
 _FIRST_INTERVALS, _CAPACITY, _LARGEST = 16, 128, 512
 _RANDOM_STARTS, _SEED = 8, 1
 _MAX_REPEATS = 3
-_SOFTEST, _STIFFEST = 30.0, 1e9
+_SOFTEST = 30.0
+# Violations to stop at, in units of the tolerance: while starts are compared, on the way, and at the end.
+_ROUGH_SLACK, _INTERIM_SLACK, _FINAL_SLACK = 3.0, 1.0, 0.15
 _SHARED = 4.0  # the penalty on a supply that many controls share, once its multiplier is roughly known
-_ROUGH_TOLERANCE = 1e-4  # of the steps, while starts are only being compared
+_ROUGH_STEPS, _FINE_STEPS = 1e-4, 1e-5  # their tolerance while starts are only being compared, and then
 
 
 class _Attempt(NamedTuple):
@@ -48,7 +51,7 @@ class DirectResult(NamedTuple):
 
     def divided(self, capacity: int, parts: int) -> tuple[np.ndarray, Lines]:
         """The same policy, with each interval cut into `parts` if `capacity` allows."""
-        return _split(
+        return split(
             self.knots, self.lines, np.full(len(self.lines), np.clip(capacity // len(self.lines), 1, parts))
         )[:2]
 
@@ -58,19 +61,19 @@ def optimise_directly(survey: Survey) -> list[DirectResult]:
     task, timetable, size, widely = survey.task, survey.timetable, float(survey.size), survey.is_seasonal
     if not timetable.active.any():
         return []
-    knots = _first_knots(timetable, _FIRST_INTERVALS)
+    knots = first_knots(timetable, _FIRST_INTERVALS)
 
     def constant(level: float) -> _Run:
         return _Run(task, timetable, knots, size, np.full((knots.size - 1, 2, task.columns), level))
 
     levels = distinct_levels(lambda level: constant(level).evaluate()) if task.problem.constraints else LEVELS
-    runs = on_all_cores(_Run.begun, [constant(level) for level in levels.values()])
+    runs = on_all_cores(_Run.begun, [constant(level) for level in levels.values()], is_brief=survey.is_brief)
     scores = [run.score for run in runs if run.score < np.inf]
     if widely or (scores and max(scores) - min(scores) > 10 * DISAGREEMENT * abs(min(scores))):
-        knots = _first_knots(timetable, 3 * _FIRST_INTERVALS if widely else _FIRST_INTERVALS)
+        knots = first_knots(timetable, 3 * _FIRST_INTERVALS if widely else _FIRST_INTERVALS)
         policies = random_policies(knots, task.columns, _RANDOM_STARTS // (1 if widely else 4), _SEED)
         more = [_Run(task, timetable, knots, size, np.stack([each, each], axis=1)) for each in policies]
-        runs += on_all_cores(_Run.begun, more)
+        runs += on_all_cores(_Run.begun, more, is_brief=survey.is_brief)
     # Within the roughness of a first mesh, one that needs no implicit steps is as good and much faster.
     runs.sort(key=lambda run: run.score + 1e-3 * run.size * run.attempts[0].stiff)
     best = runs[0]
@@ -82,7 +85,7 @@ def optimise_directly(survey: Survey) -> list[DirectResult]:
 
 def compile_directly(survey: Survey) -> None:
     """One evaluation, which compiles or loads the kernel."""
-    knots, task = _first_knots(survey.timetable, _FIRST_INTERVALS), survey.task
+    knots, task = first_knots(survey.timetable, _FIRST_INTERVALS), survey.task
     lines = np.full((knots.size - 1, 2, task.columns), 0.5)
     _Run(task, survey.timetable, knots, float(survey.size), lines).evaluate()
 
@@ -90,7 +93,7 @@ def compile_directly(survey: Survey) -> None:
 def restart_directly(survey: Survey, edges: np.ndarray, levels: np.ndarray) -> DirectResult:
     """From another method's policy, which is then no independent start."""
     task, timetable, size = survey.task, survey.timetable, float(survey.size)
-    knots = np.union1d(edges[:: -(-len(levels) // (_CAPACITY // 2))], _first_knots(timetable, 1))
+    knots = np.union1d(edges[:: -(-len(levels) // (_CAPACITY // 2))], first_knots(timetable, 1))
     knots = knots[np.append(np.diff(knots) > 0, True)]
     means = np.stack(
         [
@@ -102,7 +105,7 @@ def restart_directly(survey: Survey, edges: np.ndarray, levels: np.ndarray) -> D
     means = np.clip(np.round(means / np.diff(knots)[:, None], 10), 0, 1)
     run = _Run(task, timetable, knots, size, np.stack([means, means], axis=1), joined=False)
     run.penalties *= 100
-    run.improve(rough=False)
+    run.improve(_FINAL_SLACK)
     run.finish()
     return run.result
 
@@ -127,8 +130,9 @@ class _Run:
         self.capacity = max(_CAPACITY, 4 * problem.reviews.size)
         self.largest = min(_LARGEST, default_accuracy(problem).capacity)
         self.attempts, self.layout = list(_ATTEMPTS), self._knots()
-        self.objective, self.violation, self.size, self.unit = np.nan, np.inf, 0.0, 0.0
-        self.is_finished, self.step_tolerance = False, _ROUGH_TOLERANCE
+        self.objective, self.size, self.unit = np.nan, 0.0, 0.0
+        self.violation = np.inf if problem.constraints else 0.0
+        self.is_finished, self.step_tolerance = False, _ROUGH_STEPS
 
     @property
     def score(self) -> float:
@@ -145,7 +149,7 @@ class _Run:
 
     def begun(self) -> Self:
         """Roughly minimised on its first knots."""
-        self.improve(rough=True)
+        self.improve(_ROUGH_SLACK)
         return self
 
     def finish(self) -> None:
@@ -157,7 +161,7 @@ class _Run:
                 self.penalties[: len(self.task.problem.limits) + len(self.task.problem.budgets)] = _SHARED
             for _ in range(_MAX_REPEATS):
                 before = self.merit
-                self.improve(rough=False)
+                self.improve(_FINAL_SLACK)
                 if not abs(self.merit - before) > 0.5 * self.tolerance * self.size:
                     break
             return
@@ -169,111 +173,76 @@ class _Run:
                     or change < 3 * self.tolerance * self.size
                     or self.violation > self.tolerance
                 ):
-                    return
+                    break
                 self.capacity = self.largest
             before = self.merit
             self._add_knots(min(len(self.lines), self.capacity - len(self.lines)))
-            self.improve(rough=False)
+            self.improve(_INTERIM_SLACK)
             change = abs(self.merit - before)
+        if max(abs(self.merit - self.objective) / self.size, self.violation) > _FINAL_SLACK * self.tolerance:
+            self.improve(_FINAL_SLACK)
 
-    def improve(self, *, rough: bool) -> None:
+    def improve(self, slack: float) -> None:
         """Minimise on the present knots, and move the multipliers until the constraints hold."""
-        equal, count = equalities(self.task.problem), len(self.task.problem.limits)
-        slack, before = (3.0 if rough else 0.15) * self.tolerance, np.array(np.inf)
-        self.step_tolerance = _ROUGH_TOLERANCE if rough else 1e-2 * self.tolerance
-        if equal.size and not self.unit:
+        problem, tolerance, rough = self.task.problem, self.tolerance, slack == _ROUGH_SLACK
+        self.step_tolerance = _ROUGH_STEPS if rough else _FINE_STEPS
+        if problem.constraints and not self.unit:
             if rough:
                 bring_within_reach(self.lines, self.start_at)
             else:
                 self.evaluate()
             self.unit = 0.1 * self.rough_size
-        for round_ in range(12 if rough else 25):
-            self.unit = max(self.size, (0.3 if self.violation < 0.1 or round_ == 0 else 1.0) * self.unit)
-            # A constraint that is far from met will soon change the problem, so precision would be wasted.
-            gain = (
-                np.clip(
-                    1e-2 * min(self.violation, np.max(before)),
-                    1e-3 * self.tolerance * (10 if rough else 1),
-                    1e-4,
-                )
-                if equal.size
-                else (1e-1 if rough else 2e-3) * self.tolerance
-            )
-            crowding = 1.0 if rough else self.crowding
-            finished = self._descend(gain / crowding**3, round((150 if count else 60) * crowding))
-            if not np.isfinite(self.objective):
-                return
-            limits, ends = self.found.limits[:, : len(self.lines)], self.found.ends
-            each = self._violations()
-            self.violation = each.max(initial=0.0)
-            parameters = self.penalties * self.unit
-            self.limits = np.maximum(self.limits + parameters[:count] * limits, 0.0)
-            self.ends = np.maximum(self.ends + parameters * ends, np.where(equal, -np.inf, 0.0))
-            held = self.violation <= slack and abs(self.merit - self.objective) <= slack * self.size
-            if (held and finished and (round_ or not equal.size)) or self.penalties.max(
-                initial=0
-            ) > _STIFFEST:
-                return
-            self.penalties = np.where((each > slack) & (each > 0.4 * before), 5, 1) * self.penalties
-            before = each
+        if problem.constraints:
+            gains = np.array([(1e-2 if rough else 1e-3) * tolerance, 1e-4, 1e-2])
+        else:
+            gains = np.full(3, (1.0 if rough else 1e-2) * tolerance)
+        crowding = 1.0 if rough else self.crowding
+        evaluations = round((150 if problem.limits else 60) * crowding)
+        goal = Goal(
+            slack * tolerance, gains / crowding**3, np.asarray(evaluations), np.asarray(12 if rough else 25)
+        )
+        reached = self._pursue(goal)
+        self.limits, self.ends = reached.limits[:, : len(self.lines)], reached.ends
+        self.penalties, self.unit = reached.penalties.copy(), float(reached.unit)
+        self.violation = float(reached.violation)
 
-    def start_at(self, lines: Lines) -> float:
+    def start_at(self, lines: Lines, _: float) -> float:
         self.lines = lines
         return self.evaluate()
 
     def evaluate(self) -> float:
         """Integrate once, and return the worst violation."""
-        self._descend(1.0, 1)
-        return float(self._violations().max(initial=0.0))
+        return float(self._pursue(Goal(0.0, np.ones(3), np.asarray(1), np.asarray(1))).violation)
 
-    def _violations(self) -> np.ndarray:
-        return violations(self.task.problem, PerConstraint(self.found.limits, self.found.ends))
-
-    def _descend(self, gain: float, budget: int) -> bool:
-        """Says whether it stopped for lack of gain, with the scales that it chose at its start still apt."""
-        count, capacity = len(self.lines), self.capacity
-        limits = padded(self.limits.swapaxes(0, 1), capacity, 0.0).swapaxes(0, 1)
-        penalty = Penalty(limits, self.ends, self.penalties * (self.unit or 1.0))
+    def _pursue(self, goal: Goal) -> Standing:
+        """With the cheapest steps that can integrate the policy."""
+        count, capacity, columns = len(self.lines), self.capacity, np.arange(self.task.columns)
+        standing = Standing(
+            angles_of(self.lines).reshape(2 * count, -1)[self.layout.origins, columns],
+            padded(self.limits.swapaxes(0, 1), capacity, 0.0).swapaxes(0, 1),
+            *(self.ends, self.penalties, self.unit or 1.0, self.size, self.violation),
+            *(np.full(self.penalties.size, np.inf), np.asarray(0)),
+        )
         while True:
             stiff, spare = self.attempts[0]
             steps = spare + capacity * (2 if self.task.problem.limits else 1)
-            integrator, lines = Integrator(stiff, steps, self.step_tolerance), padded(self.lines, capacity)
-            reached, evaluations, failures, first_size = to_numpy(
-                descend(self.task, self.layout, lines, penalty, integrator, gain, np.asarray(budget))
-            )
-            finite = reached.merit < np.inf
-            self.lines = reached.lines[:count]
-            if len(self.attempts) == 1 or (finite and (stiff or 2 * failures < evaluations)):
+            integrator = Integrator(stiff, steps, self.step_tolerance)
+            outcome = to_numpy(improve(self.task, self.layout, standing, integrator, goal))
+            standing, reached, is_done, gave_up, is_relieved = outcome
+            if gave_up and len(self.attempts) > 1:
+                self.attempts.pop(0)
+            elif gave_up or standing.rounds >= goal.rounds or (is_done and not is_relieved):
                 break
-            self.attempts.pop(0)
+            elif is_relieved:
+                self.attempts = list(_ATTEMPTS)
+        self.lines = wave(standing.angles[self.layout.sources[:count], columns])[0]
         self.found, self.merit = reached.consequences, float(reached.merit)
-        self.objective = float(np.mean(self.found.objective)) if finite else np.nan
-        self.size = float(np.mean(self.found.size)) if finite else 1.0
-        return bool(evaluations < budget and self.size > 0.5 * first_size)
+        self.objective = np.nan if gave_up else float(self.found.objective.mean())
+        self.size = 1.0 if gave_up else float(standing.size)
+        return standing
 
     def _knots(self) -> KnotLayout:
-        """Lines are joined, except at a pin. A control with `every` has one value for each period."""
-        timetable, knots, capacity = self.timetable, self.knots, self.capacity
-        ends = np.arange(2 * len(self.lines))
-        is_joined = (
-            np.repeat(self.joined & ~np.isin(knots[:-1], timetable.pins), 2) & (ends % 2 == 0) & (ends > 0)
-        )
-        # Stepwise controls need few slots, and the optimiser's work is in proportion to these.
-        problem = self.task.problem
-        is_stepwise = all(bounds.every is not None for bounds in problem.bounds)
-        slots = problem.reviews.size + 1 if is_stepwise else 2 * capacity
-        sources = np.zeros((2 * capacity, self.task.columns), dtype=int)
-        shares, origins = np.ones((slots, self.task.columns)), np.zeros((slots, self.task.columns), dtype=int)
-        for every in np.unique(timetable.every):
-            columns = timetable.every == every
-            periods = np.repeat((knots[:-1] + knots[1:]) / 2 // (every or np.inf), 2) * (every < np.inf)
-            firsts, own = np.unique(
-                periods if every else ends - is_joined, return_index=True, return_inverse=True
-            )[1:]
-            widths = np.bincount(own, np.repeat(np.diff(knots), 2)) / (2 * np.ptp(knots))
-            sources[: ends.size, columns], origins[: firsts.size, columns] = own[:, None], firsts[:, None]
-            shares[: firsts.size, columns] = widths[:, None]
-        return KnotLayout(padded(knots, capacity + 1), sources.reshape(capacity, 2, -1), origins, shares)
+        return KnotLayout.of(self.task, self.timetable, self.knots, self.capacity, self.joined)
 
     def _add_knots(self, count: int) -> None:
         """Where the controls bend or move, where the states move, along a limit, and a few everywhere."""
@@ -282,12 +251,10 @@ class _Run:
             self.lines[:, :, self.timetable.active & (self.timetable.every == 0)],
         )
         rises = lines[:, 1] - lines[:, 0]
-        turns = (
-            np.pad(np.abs(np.diff(rises / widths[:, None], axis=0)).sum(axis=1), 1, mode="edge")
-            if widths.size > 1
-            else np.zeros(2)
-        )
-        jumps = np.pad(np.abs(lines[1:, 0] - lines[:-1, 1]).sum(axis=1), 1)
+        turns, jumps = np.zeros((2, self.knots.size))
+        turns[1:-1] = np.abs(np.diff(rises / widths[:, None], axis=0)).sum(axis=1)
+        turns[0], turns[-1] = turns[1], turns[-2]
+        jumps[1:-1] = np.abs(lines[1:, 0] - lines[:-1, 1]).sum(axis=1)
         bends = (turns[1:] + turns[:-1]) * widths + jumps[1:] + jumps[:-1]
         states = self.found.states[0, : self.knots.size]
         moves = np.max(np.abs(np.diff(states, axis=0)) / (np.abs(states).max(axis=0) + 1e-300), axis=1)
@@ -295,28 +262,11 @@ class _Run:
             [np.cbrt(bends**2 * widths), moves, self.limits.any(axis=(0, 2, 3)) * widths, widths]
         )
         mass = np.array([0.65, 0.1, 0.1, 0.15]) @ (parts / (parts.sum(axis=1, keepdims=True) + 1e-300))
-        # One at a time, to the interval whose pieces are heaviest.
-        pieces = np.ones(widths.size, dtype=int)
-        for _ in range(count):
-            pieces[np.argmax(mass / pieces)] += 1
-        self.knots, self.lines, parents = _split(self.knots, self.lines, pieces)
-        self.penalties = np.maximum(self.penalties / 25, _SOFTEST)
+        # Each goes to the interval whose pieces are heaviest.
+        claims = (mass[:, None] / np.arange(1, count + 1)).ravel()
+        pieces = 1 + np.bincount(np.argpartition(-claims, count - 1)[:count] // count, minlength=widths.size)
+        self.knots, self.lines, parents = split(self.knots, self.lines, pieces)
+        self.penalties = np.maximum(self.penalties / 5, _SOFTEST)
         self.joined &= not self.task.problem.limits  # a control jumps where it meets a limit
         self.limits = np.broadcast_to(self.limits.mean(axis=2, keepdims=True), self.limits.shape)[:, parents]
         self.layout = self._knots()
-
-
-def _first_knots(timetable: Timetable, count: int) -> np.ndarray:
-    pins = np.concatenate([[timetable.begin], timetable.pins[timetable.pins < np.inf], [timetable.end]])
-    pieces = np.maximum(np.round(count * np.diff(pins) / np.ptp(pins)), 1).astype(int)
-    return _split(pins, np.zeros((pieces.size, 2, 1)), pieces)[0]
-
-
-def _split(knots: np.ndarray, lines: Lines, pieces: np.ndarray) -> tuple[np.ndarray, Lines, np.ndarray]:
-    """The same lines, each cut into equal pieces, and the interval that each piece came from."""
-    parents = np.repeat(np.arange(pieces.size), pieces)
-    place = np.arange(parents.size) - np.searchsorted(parents, parents)
-    shares = np.stack([place, place + 1], axis=1) / pieces[parents, None]
-    first, last = lines[parents, :1], lines[parents, 1:]
-    starts = knots[parents] + shares[:, 0] * np.diff(knots)[parents]
-    return np.append(starts, knots[-1]), np.clip(first + shares[:, :, None] * (last - first), 0, 1), parents

@@ -1,5 +1,6 @@
 """What the sweep and Newton's method have in common: their accuracy, where they start, what they find."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,7 +34,7 @@ class Accuracy(NamedTuple):
     def easing(self, count: int) -> float:
         """How much rougher its steps may be on a mesh of `count` intervals, which only prepares the next."""
         easing = 1.0 if count >= self.min_intervals else 8.0 if count > FIRST_INTERVALS else MOST_EASING
-        return float(np.clip(_ROUGHEST / self.tolerance, 1.0, easing))
+        return min(max(_ROUGHEST / float(self.tolerance), 1.0), easing)
 
 
 def default_accuracy(problem: Problem, tolerance: float | None = None, *, stepwise: bool = True) -> Accuracy:
@@ -55,6 +56,8 @@ class Start(NamedTuple):
     mesh: Mesh
     levels: Schedule
     is_close: bool = False  # whether it is already near an optimum
+    is_stiff: bool = False  # whether others like it were, so that explicit steps are not worth a try
+    is_rough: bool = False  # whether the sweep's result is only a first look, for which rough steps will do
 
     @classmethod
     def constant(
@@ -117,6 +120,6 @@ class Candidate(NamedTuple):
 
 def score(objective: float, violation: float, allowed: float) -> float:
     """Lower is better. Whatever meets the constraints beats whatever does not."""
-    if not np.isfinite(objective + violation):
+    if not math.isfinite(objective + violation):
         return np.inf
     return float(objective) if violation <= allowed else 1e200 * min(float(violation), 1e100)

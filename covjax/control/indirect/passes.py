@@ -44,9 +44,12 @@ class Forward(NamedTuple):
 
 
 class Backward(NamedTuple):
-    """Integrals of the Hamiltonian's derivatives by each level, over the time that the level lasts."""
+    """Integrals of the Hamiltonian's derivatives by each level, over the time that the level lasts.
 
-    adjoints: Float[Array, "intervals compartments"]  # at the start of each interval
+    Where a level is kept from the interval before, they are those of the time that is left.
+    """
+
+    adjoints: Float[Array, "edges compartments"]  # 0 at the last
     gradient: Schedule
     curvature: Schedule
 
@@ -176,10 +179,9 @@ def backward_pass(task: Task, changes: Array, stepping: Stepping, forward: Forwa
         )
 
     zeros = Backward(jnp.zeros(size), jnp.zeros(columns), jnp.zeros(columns))
-    rows = jax.tree.map(lambda part: jnp.zeros((intervals, part.size)), zeros)
+    rows = Backward(jnp.zeros_like(paid.states), jnp.zeros_like(paid.levels), jnp.zeros_like(paid.levels))
     start = (jnp.where(forward.finished, forward.steps, 0), jnp.asarray(intervals), zeros, rows)
-    adjoints, gradient, curvature = _loop(lambda carry: carry[0] > 0, retreat, start)[3]
-    return Backward(adjoints, jnp.where(changes, gradient, 0.0), jnp.where(changes, curvature, 0.0))
+    return _loop(lambda carry: carry[0] > 0, retreat, start)[3]
 
 
 def _loop(unfinished: Callable[[Any], Array], body: Callable[[Any], Any], start: Any) -> Any:

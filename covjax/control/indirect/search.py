@@ -29,6 +29,7 @@ class Search(NamedTuple):
     optima: int  # how many distinct ones were seen
     arrivals: int  # how many starts reached the best
     is_wide: bool = False  # whether random starts were tried
+    is_stiff: bool = False  # whether the start in the middle was
 
 
 def meshes(
@@ -60,14 +61,18 @@ def search(survey: Survey, accuracy: Accuracy, *, widely: bool = False) -> Searc
     is_fine = survey.is_seasonal or (timetable.is_stepwise and not suits_newton(survey.task))
     intervals = min(4 * FIRST_INTERVALS, accuracy.capacity // 2) if is_fine else FIRST_INTERVALS
 
+    middle = Start.constant(timetable, 0.5, accuracy, intervals)
+
+    def constant(level: float) -> Start:
+        return middle._replace(levels=np.full_like(middle.levels, level))
+
     def violation(level: float) -> float:
-        start = Start.constant(timetable, level, accuracy, intervals)
-        return InteriorPoint(survey, accuracy, start._replace(is_close=True)).violation
+        return InteriorPoint(survey, accuracy, constant(level)._replace(is_close=True)).integrate()
 
     levels = distinct_levels(violation) if suits_newton(survey.task) else LEVELS
-    starts = {name: Start.constant(timetable, level, accuracy, intervals) for name, level in levels.items()}
-    runs = {name: meshes(survey, start, accuracy) for name, start in starts.items()}
-    firsts = _first_meshes(runs)
+    runs = {name: meshes(survey, constant(level), accuracy) for name, level in levels.items()}
+    firsts = _first_meshes(runs, survey.is_brief)
+    is_stiff = firsts["middle"].stiff
     # Controls that change in steps often have narrow optima that no constant start finds, and in a small
     # model looking for them is cheap.
     has_reviews = np.any(timetable.active & (timetable.every > 0) & (timetable.every < np.inf))
@@ -76,13 +81,13 @@ def search(survey: Survey, accuracy: Accuracy, *, widely: bool = False) -> Searc
     if widely:
         usual = _THOROUGH_STARTS if is_thorough else _RANDOM_STARTS
         fewest, most = _SEASONAL_STARTS if survey.is_seasonal else usual
-        policies = _random_starts(timetable, starts["middle"], most)
+        policies = _random_starts(timetable, middle._replace(is_stiff=is_stiff), most)
         for first, last in itertools.pairwise([0, *range(fewest, most + 1, _BATCH)]):
             more = {
-                f"random policy {k + 1}": meshes(survey, policies[k], accuracy) for k in range(first, last)
+                f"random policy {k + 1}": meshes(survey, next(policies), accuracy) for k in range(first, last)
             }
             runs |= more
-            firsts |= _first_meshes(more)
+            firsts |= _first_meshes(more, False)
             if _is_explored(firsts, tolerance):
                 break
     ends, leaders, finished = _race(runs, firsts, tolerance)
@@ -91,11 +96,11 @@ def search(survey: Survey, accuracy: Accuracy, *, widely: bool = False) -> Searc
     arrivals = max(_arrivals(firsts[winner], firsts, tolerance), list(leaders.values()).count(winner))
     found = {name: firsts[name] for name in set(leaders.values()) if ends[name].stationary}
     optima = max(_count_optima(found, tolerance), 1)
-    return Search(best, {name: ends[leaders[name]] for name in ends}, optima, arrivals, widely)
+    return Search(best, {name: ends[leaders[name]] for name in ends}, optima, arrivals, widely, is_stiff)
 
 
-def _first_meshes(runs: Mapping[str, Iterator[Candidate]]) -> dict[str, Candidate]:
-    return dict(zip(runs, on_all_cores(next, list(runs.values())), strict=True))
+def _first_meshes(runs: Mapping[str, Iterator[Candidate]], is_brief: bool) -> dict[str, Candidate]:
+    return dict(zip(runs, on_all_cores(next, list(runs.values()), is_brief=is_brief), strict=True))
 
 
 def _count_optima(ends: Mapping[str, Candidate], tolerance: float) -> int:
@@ -129,7 +134,7 @@ def best_of(candidates: list[Candidate], tolerance: float) -> Candidate:
     return min(rivals, key=lambda each: (not each.converged, each.score(tolerance)))
 
 
-def best_constant(survey: Survey, accuracy: Accuracy, near: Candidate) -> Candidate:
+def best_constant(survey: Survey, accuracy: Accuracy, near: Candidate, is_stiff: bool) -> Candidate:
     """From the mean of a good policy, then from corners, which a large model tries only if it must."""
     timetable, problem = survey.timetable.constant(), survey.task.problem
     # A limit is kept at the edges, so it needs a fine mesh. Newton's method gets there from a coarse one.
@@ -141,17 +146,31 @@ def best_constant(survey: Survey, accuracy: Accuracy, near: Candidate) -> Candid
     )
     start = Start.constant(timetable, 0.5, accuracy, first)
     tolerance = float(accuracy.tolerance)
-    runs = [meshes(survey, start._replace(levels=averaged(*near.policy, start.mesh, timetable)), accuracy)]
+    mean = Start(start.mesh, averaged(*near.policy, start.mesh, timetable), is_stiff=near.stiff)
+    runs = [meshes(survey, mean, accuracy)]
     firsts = [next(runs[0])]
     if is_small(problem.model) or not problem.constraints or not firsts[0].score(tolerance) < 1e150:
         for corner in _corners(timetable.active, bool(problem.constraints)):
-            runs.append(meshes(survey, start._replace(levels=0 * start.levels + corner), accuracy))
+            there = Start(start.mesh, 0 * start.levels + corner, is_stiff=is_stiff)
+            if not problem.constraints:  # most corners lead to the same policy, or to a much worse one
+                found = solve_from(survey, there._replace(is_rough=True), accuracy)
+                if _adds_nothing(found, firsts[0], timetable.active, tolerance):
+                    continue
+                there = there._replace(levels=found.levels, is_stiff=found.stiff)
+            runs.append(meshes(survey, there, accuracy))
             firsts.append(next(runs[-1]))
     best = best_of(firsts, tolerance)
     finer = next(run for run, each in zip(runs, firsts, strict=True) if each is best)
-    while best.mesh.count < intervals and (found := next(finer, None)):
-        best = found
+    while best.mesh.count < intervals and (refined := next(finer, None)):
+        best = refined
     return best
+
+
+def _adds_nothing(rough: Candidate, known: Candidate, active: np.ndarray, tolerance: float) -> bool:
+    """Whether it is the same policy, as good to within the tolerance, or plainly worse."""
+    is_same = np.all(np.abs(rough.levels[0] - known.levels[0])[active] < 1e-3)
+    is_tied = abs(rough.objective - known.objective) <= tolerance * known.size
+    return bool(known.stationary and rough.stationary and (is_same or is_tied or rough.is_above(known)))
 
 
 def _corners(active: np.ndarray, is_constrained: bool) -> np.ndarray:
@@ -216,7 +235,7 @@ def _label(candidate: Candidate, among: Mapping[str, Candidate], tolerance: floa
     return label
 
 
-def _random_starts(timetable: Timetable, like: Start, count: int) -> list[Start]:
+def _random_starts(timetable: Timetable, like: Start, count: int) -> Iterator[Start]:
     edges = like.mesh.edges[: like.mesh.count + 1]
     policies = random_policies(edges, timetable.active.size, count, _SEED)
-    return [Start(like.mesh, averaged(edges, levels, like.mesh, timetable)) for levels in policies]
+    return (like._replace(levels=averaged(edges, levels, like.mesh, timetable)) for levels in policies)

@@ -4,11 +4,13 @@ It is a sweep of second order: backwards by Riccati's recursion, forwards with f
 mesh are compiled. Here is how they start, and what is carried from one mesh to the next.
 """
 
+import math
+
 import numpy as np
 
 from covjax.control.indirect.candidate import Accuracy, Candidate, Start
 from covjax.control.mesh import Mesh, padded, room_for, transfer
-from covjax.control.newton.iteration import MAX_ITERATIONS, Estimate, Stop, is_within, minimise
+from covjax.control.newton.iteration import MAX_ITERATIONS, Estimate, Opening, Stop, is_within, minimise
 from covjax.control.newton.subproblem import Multipliers, Subproblem, Weights
 from covjax.control.starts import bring_within_reach
 from covjax.control.survey import Survey
@@ -25,9 +27,9 @@ class InteriorPoint:
 
     def __init__(self, survey: Survey, accuracy: Accuracy, start: Start, slack: float = 0.0) -> None:
         """Each inequality is relaxed by `slack`, relative."""
-        task, problem, columns = survey.task, survey.task.problem, survey.task.columns
+        problem, columns = survey.task.problem, survey.task.columns
         self.survey, self.accuracy, self.slack = survey, accuracy, slack
-        self.steppings, self.history = list(accuracy.steppings()), list[np.ndarray]()
+        self.steppings, self.history = list(accuracy.steppings()[start.is_stiff :]), list[np.ndarray]()
         self.terms = float(2 * survey.timetable.active.sum() + len(problem.limits) + len(problem.constraints))
         self.residual, self.limits_depend_on_state, self.is_blocked = np.inf, True, False
         margin, states = 1e-5 if start.is_close else 0.02, sum(survey.acting)
@@ -36,15 +38,10 @@ class InteriorPoint:
         adjoints = np.zeros((len(levels), states + columns + 1 + len(problem.budgets)))
         adjoints[:, states + columns] = 1.0
         self._set_mesh(start.mesh)
-        rho = np.ones(len(task.problem.constraints))
-        self.estimate = Estimate(levels, adjoints, adjoints[0], self.unknown, Weights(1.0, rho), 0.0)
-        if start.is_close:
-            self._integrate(levels)
-        else:
-            bring_within_reach(levels, self._integrate)
-        size = self.size if start.is_close else max(self.size, 0.01 * float(survey.size))
-        mu = (_CLOSE_MU if start.is_close else _FIRST_MU) * size / self.terms
-        self.estimate = self.estimate._replace(weights=Weights(mu, _FIRST_RHO * size * rho))
+        unset = Weights(0.0, np.zeros(len(problem.constraints)))
+        self.estimate = Estimate(levels, adjoints, adjoints[0], self.unknown, unset, 0.0)
+        self.is_far, least_size = not start.is_close, 0.0 if start.is_close else 0.01 * float(survey.size)
+        self.opening = Opening(_CLOSE_MU if start.is_close else _FIRST_MU, _FIRST_RHO, least_size)
 
     def _set_mesh(self, mesh: Mesh) -> None:
         survey, self.mesh = self.survey, mesh
@@ -52,43 +49,54 @@ class InteriorPoint:
         weights = np.zeros((mesh.edges.size - 1, 2 * limits + constraints))
         weights[:, : 2 * limits], weights[0, 2 * limits :] = mesh.shares[:, None] / 2, 1.0
         level_weights = survey.timetable.durations(mesh) / (mesh.edges[-1] - mesh.edges[0])
-        self.unknown = Multipliers(weights + np.nan, np.stack([level_weights] * 2, axis=1) + np.nan)
+        bounds = np.full((len(weights), 2, level_weights.shape[1]), np.nan)
+        self.unknown = Multipliers(np.full(weights.shape, np.nan), bounds)
         self.problem = Subproblem(
             *(survey.task, survey.acting, mesh, self.steppings[0], weights, level_weights),
             *(self.slack, self.terms, self.accuracy.tolerance),
         )
 
-    def _run(self, gap: float, iterations: int) -> Stop:
-        """With the cheapest steps that can integrate the policy."""
+    def _run(self, gap: float, iterations: int, allowed: float = np.inf) -> float:
+        """With the cheapest steps that can integrate the policy. Returns its violation, unless it moved."""
+        easing, has_moved = self.accuracy.easing(self.mesh.count), False
         while True:
-            problem = self.problem._replace(
-                stepping=self.steppings[0].eased(self.accuracy.easing(self.mesh.count))
+            problem = self.problem._replace(stepping=self.steppings[0].eased(easing))
+            opening = Opening() if has_moved else self.opening._replace(allowed=allowed)
+            self.found = found = to_numpy(
+                minimise(problem, self.estimate, opening, gap, np.asarray(iterations))
             )
-            self.found = found = to_numpy(minimise(problem, self.estimate, gap, np.asarray(iterations)))
-            is_finite, done = np.isfinite(found.objective), int(found.iterations)
+            is_finite, done = math.isfinite(found.objective), int(found.iterations)
             if done:
                 self.estimate, self.residual = found.estimate, float(found.history[done - 1, 1])
-                self.history.append(np.column_stack([found.history[:done], np.full(done, self.mesh.count)]))
-            if (is_finite and found.stop != Stop.STIFF) or len(self.steppings) == 1:
+                self.history.append(np.hstack([found.history[:done], np.full((done, 1), self.mesh.count)]))
+            if (is_finite and int(found.stop) != Stop.STIFF) or len(self.steppings) == 1:
                 break
             self.steppings.pop(0)
-            iterations -= done
+            iterations, has_moved = iterations - done, has_moved or done > 0
         self.objective = float(found.objective) if is_finite else np.nan
         self.size, self.violation = float(found.size) if is_finite else 1.0, float(found.violation)
-        return Stop(int(found.stop))
+        return 0.0 if has_moved or done else self.violation
 
-    def _integrate(self, levels: Schedule) -> float:
+    def integrate(self) -> float:
         """Returns the violation."""
-        self.estimate = self.estimate._replace(levels=levels)
         self._run(1.0, 0)
+        self.estimate, self.opening = self.found.estimate, Opening()
         return self.violation
 
     def minimise(self, gap: float) -> bool:
         """Lower `mu` until the barrier costs at most `gap`, relative. Says whether it got there."""
-        if not np.isfinite(self.objective):
-            return False
-        stop = self._run(gap, MAX_ITERATIONS)
+
+        def start_at(levels: Schedule, allowed: float) -> float:
+            self.estimate = self.estimate._replace(levels=levels)
+            return self._run(gap, MAX_ITERATIONS, allowed)
+
+        if self.is_far:
+            bring_within_reach(self.estimate.levels, start_at)
+        else:
+            self._run(gap, MAX_ITERATIONS)
+        stop = Stop(int(self.found.stop))
         self.estimate, self.is_blocked = self.found.estimate, stop == Stop.BLOCKED
+        self.is_far, self.opening = False, Opening()
         if stop == Stop.CONVERGED:
             self.limits_depend_on_state = bool(self.found.limits_depend_on_state)
         return stop in (Stop.CONVERGED, Stop.BLOCKED)
@@ -113,24 +121,18 @@ class InteriorPoint:
         levels = padded(estimate.levels, room_for(2 * int(old.count), len(estimate.levels)))
         mesh = timetable.refine(old, levels, old.widths[:, None], self.found.states, near_limit, loss)
         self._set_mesh(mesh)
-        self.estimate = estimate._replace(
-            adjoints=transfer(estimate.adjoints, old, mesh), multipliers=self.unknown
-        )
-        self._integrate(timetable.transfer_levels(levels, old, mesh))
-        # The new edges break the limits a little, and a narrow barrier would make the way back slow.
-        excess, equal = self.problem.table(self.found.excess), self.problem.equal
-        charged = np.sum(
-            self.problem.weights * rho[self.problem.owners] * np.where(equal, abs(excess), excess.clip(0))
-        )
-        mu = max((1 if keep_barrier else 10) * mu, min(0.1 * charged, 0.01 * self.size) / self.terms)
         known = self.unknown._replace(constraints=transfer(multipliers, old, mesh))
-        self.estimate = self.estimate._replace(
-            multipliers=self.unknown if keep_barrier else known,
-            weights=Weights(mu, rho),
+        self.opening, self.estimate = (
+            Opening(most_mu=0.01),
+            estimate._replace(
+                levels=timetable.transfer_levels(levels, old, mesh),
+                adjoints=transfer(estimate.adjoints, old, mesh),
+                multipliers=self.unknown if keep_barrier else known,
+                weights=Weights((1 if keep_barrier else 10) * mu, rho),
+            ),
         )
         if keep_barrier:  # another refinement may follow at once, and needs the multipliers
-            self._run(1.0, 0)
-            self.estimate = self.found.estimate
+            self.integrate()
 
     def candidate(self, stationary: bool, settled: bool) -> Candidate:
         estimate, acting, count = self.estimate, self.survey.acting, int(self.mesh.count)

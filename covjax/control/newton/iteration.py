@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from covjax.control.constraints import PerConstraint
@@ -43,6 +44,17 @@ class Estimate(NamedTuple):
     damping: Any
 
 
+class Opening(NamedTuple):
+    """What the first integration decides. The weights are raised to these, relative to the objective."""
+
+    mu: Any = 0.0
+    rho: Any = 0.0
+    least_size: Any = 0.0  # of the objective
+    # New edges break the limits a little, and a narrow barrier would make the way back slow.
+    most_mu: Any = 0.0  # that the violations may call for
+    allowed: Any = np.inf  # with a worse violation, no step is taken
+
+
 class Minimised(NamedTuple):
     estimate: Estimate
     stop: Buffer
@@ -75,7 +87,9 @@ class _Control(NamedTuple):
 
 
 @kernel_for(lambda problem, *_: workload(problem.task))
-def minimise(problem: Subproblem, start: Estimate, gap: Any, max_iterations: Buffer) -> Minimised:
+def minimise(
+    problem: Subproblem, start: Estimate, opening: Opening, gap: Any, max_iterations: Buffer
+) -> Minimised:
     """Lower `mu` until the barrier costs at most `gap`, relative. With no iterations, only integrate."""
     task, acting, mesh, stepping = problem[:4]
 
@@ -83,6 +97,7 @@ def minimise(problem: Subproblem, start: Estimate, gap: Any, max_iterations: Buf
         _, iteration, control, trial, expansion, direction, adjoints, first_adjoint, _, history = carry
         step, is_first = direction.step, iteration == 0
         trial, length, is_stiff = _line_search(problem, trial, step, control.weights, is_first)
+        control = control._replace(weights=_opened(problem, trial, control.weights, opening, is_first))
         multipliers, adjoints, standing = _take(problem, trial, direction, adjoints, control.weights, length)
         first_adjoint = jnp.where(length > 0, step.first_adjoint, first_adjoint)
 
@@ -94,6 +109,7 @@ def minimise(problem: Subproblem, start: Estimate, gap: Any, max_iterations: Buf
             is_stiff, Stop.STIFF, jnp.where(trial.objective < jnp.inf, control.stop, Stop.FAILED)
         )
         goes_on = (stop == Stop.RUNNING) & (iteration < max_iterations)
+        goes_on &= ~(is_first & (jnp.max(standing.violations, initial=0.0) > opening.allowed))
 
         priced = problem.parts(problem.weights * multipliers.constraints)
         unless_done = mesh._replace(count=mesh.count * goes_on)
@@ -143,6 +159,22 @@ def minimise(problem: Subproblem, start: Estimate, gap: Any, max_iterations: Buf
         iterations,
         jnp.any(expansion.limits[:, 0, :, : sum(acting)] != 0),
     )
+
+
+def _opened(
+    problem: Subproblem, trial: Trial, weights: Weights, opening: Opening, is_first: Array
+) -> Weights:
+    rho = problem.elastic(weights).rho
+
+    def add(block: Block, total: Array) -> Array:
+        excess = problem.read(block, trial)[0]
+        broken = jnp.where(problem.equal, jnp.abs(excess), jnp.maximum(excess, 0.0))
+        return total + jnp.sum(block.of(problem.weights) * rho * broken)
+
+    charged, size = problem.fold(add, jnp.zeros(()), is_first), jnp.maximum(trial.size, opening.least_size)
+    mu = jnp.fmax(opening.mu * size, jnp.minimum(0.1 * charged, opening.most_mu * size)) / problem.terms
+    raised = Weights(jnp.fmax(weights.mu, mu), jnp.fmax(weights.rho, opening.rho * size))
+    return jax.tree.map(lambda new, old: jnp.where(is_first, new, old), raised, weights)
 
 
 def _line_search(

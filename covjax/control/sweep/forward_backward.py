@@ -17,7 +17,7 @@ from covjax.control.sweep.merit import Iterate, Scales, Stage, blank_iterate, sc
 from covjax.control.sweep.secants import Secants, Slopes, next_direction, remember
 from covjax.control.task import Schedule, Task, workload
 from covjax.core.compilation import kernel_for
-from covjax.core.tables import Block, over_blocks, set_row
+from covjax.core.tables import Block, only_if, over_blocks, set_row
 
 MAX_SWEEPS = 400
 # Secant pairs kept. A limit adds many stiff directions.
@@ -46,17 +46,23 @@ class _SweepState(NamedTuple):
 
 
 @kernel_for(workload)
-def sweep(task: Task, stage: Stage, stepping: Stepping, levels: Schedule, tolerance: Any) -> Descent:
-    """Sweep until the optimality residual is below `tolerance`, or no step lowers the merit."""
+def sweep(
+    task: Task, stage: Stage, stepping: Stepping, levels: Schedule, tolerance: Any, fall: Any = 0.0
+) -> Descent:
+    """Sweep until the optimality residual is below `tolerance`, or no step lowers the merit.
+
+    It also stops once the objective is down to the share `fall` of its first size.
+    """
 
     def iterate(carry: tuple[_SweepState, Array, Array, Array, Array]) -> tuple[Any, ...]:
         search, history, count, gave_up, _ = carry
         moved = jnp.clip(search.point.levels + search.length * search.direction, 0.0, 1.0)
-        trial = value_and_gradient(task, stage, stepping, moved)
+        trial = value_and_gradient(task, stage, stepping, moved, search.point.merit)
         search, is_stuck = _after(task, stage, search, trial, count == 0)
         point, residual = search.point, search.scales.residual
         history = set_row(history, count, jnp.stack([point.objective, residual]))
         done = (residual <= tolerance) | is_stuck | ~jnp.isfinite(point.merit)
+        done |= point.size < fall * jnp.abs(history[0, 0])
         return search, history, count + 1, gave_up | ~jnp.isfinite(trial.merit), done
 
     one, no, flat = jnp.ones(()), jnp.asarray(False), jnp.zeros_like(levels)
@@ -83,7 +89,7 @@ def _after(
 
     slope = over_blocks(rows, len(here.levels), along, jnp.zeros(()))
     falls = is_first | (trial.merit < here.merit + 1e-4 * jnp.minimum(slope, 0.0))
-    point = jax.tree.map(lambda new, old: jnp.where(falls, new, old), trial, here)
+    point = only_if(~falls, lambda _: here, trial)
     scales = scales_at(task, stage, point)
     before, now = (Slopes(each.levels, each.gradient, scales.compliance) for each in (here, trial))
     secants, suggested = remember(search.secants, before, now, search.relaxation, rows * (falls & ~is_first))

@@ -13,7 +13,7 @@ from covjax.control.mesh import Mesh
 from covjax.control.sweep.multipliers import penalty, penalty_curvature
 from covjax.control.task import Schedule, Task
 from covjax.core.compilation import Buffer
-from covjax.core.tables import Block, over_blocks, row
+from covjax.core.tables import Block, over_blocks, row, set_row
 
 
 class Stage(NamedTuple):
@@ -57,8 +57,11 @@ def blank_iterate(task: Task, stage: Stage, levels: Schedule) -> Iterate:
     )
 
 
-def value_and_gradient(task: Task, stage: Stage, stepping: Stepping, levels: Schedule) -> Iterate:
-    mesh, changes = stage.mesh, stage.durations > 0
+def value_and_gradient(
+    task: Task, stage: Stage, stepping: Stepping, levels: Schedule, ceiling: Array
+) -> Iterate:
+    """Above the `ceiling`, the merit may be all that is found."""
+    mesh, changes, has_draws = stage.mesh, stage.durations > 0, task.draws is not None
 
     def one(task: Task, multipliers: PerConstraint) -> Iterate:
         forward, problem = forward_pass(task, mesh, levels, changes, stepping), task.problem
@@ -73,8 +76,8 @@ def value_and_gradient(task: Task, stage: Stage, stepping: Stepping, levels: Sch
         (value, (terminal, excess)), paid = jax.value_and_grad(merit, argnums=(0, 1, 2), has_aux=True)(
             forward.states, totals, forward.levels
         )
-        backward = backward_pass(task, changes, stepping, forward, Prices(*paid))
-        is_last = (jnp.arange(mesh.edges.size) == mesh.count)[:, None]
+        steps = forward.steps * (has_draws | (value <= ceiling))
+        backward = backward_pass(task, changes, stepping, forward._replace(steps=steps), Prices(*paid))
         room = -excess.limits - multipliers.limits / stage.penalties[: len(problem.limits)]
         return Iterate(
             forward.levels,
@@ -87,22 +90,26 @@ def value_and_gradient(task: Task, stage: Stage, stepping: Stepping, levels: Sch
                 task, mesh, stage.durations, levels, forward.states, backward.gradient, room, stage.penalties
             ),
             forward.states,
-            jnp.where(is_last, paid[0], jnp.pad(backward.adjoints, ((0, 1), (0, 0)))),
+            set_row(backward.adjoints, mesh.count, row(paid[0], mesh.count)),
             excess,
         )
 
     each = task.for_each_draw(one, stage.multipliers)
     mean = jax.tree.map(lambda leaf: jnp.mean(leaf, axis=0), each)
 
-    def finite(values: Schedule) -> Schedule:
+    def finite(block: Block, tables: tuple[Schedule, ...]) -> tuple[Schedule, ...]:
         # A cost such as sqrt(u) has no finite derivative at 0.
-        return jnp.clip(jnp.where(jnp.isnan(values), 0.0, values), -1e30 * mean.size, 1e30 * mean.size)
+        most, is_chosen = 1e30 * mean.size, block.of(changes)
+        kept = (jnp.where(is_chosen & ~jnp.isnan(rows), rows, 0.0) for rows in block.of(tables))
+        return block.into(tables, tuple(jnp.clip(rows, -most, most) for rows in kept))
 
+    slopes = mean.gradient, mean.curvature, mean.penalty_curvature
+    gradient, curvature, added = over_blocks(mesh.count, len(levels), finite, slopes)
     return mean._replace(
         levels=each.levels[0],
-        gradient=finite(mean.gradient),
-        curvature=finite(mean.curvature),
-        penalty_curvature=finite(mean.penalty_curvature),
+        gradient=gradient,
+        curvature=curvature,
+        penalty_curvature=added,
         excess=each.excess,
     )
 

@@ -14,6 +14,8 @@ from covjax.control.constraints import violations
 from covjax.control.indirect.candidate import Accuracy, Candidate, Start
 from covjax.control.indirect.steps import Stepping
 from covjax.control.mesh import Timetable, library_of, transfer
+from covjax.control.problem import Problem
+from covjax.control.starts import RELIEF
 from covjax.control.survey import Survey
 from covjax.control.sweep.forward_backward import MAX_SWEEPS, Descent, sweep
 from covjax.control.sweep.merit import Stage
@@ -44,14 +46,22 @@ class Progress(NamedTuple):
 
 def sweep_meshes(survey: Survey, start: Start, accuracy: Accuracy) -> Iterator[Candidate]:
     """The sweep's result on each mesh in turn."""
-    task, timetable, steppings, history = survey.task, survey.timetable, list(accuracy.steppings()), []
+    task, timetable, history = survey.task, survey.timetable, []
+    steppings = list(accuracy.steppings()[start.is_stiff :])
     progress = _first(task, timetable, start, float(survey.size))
     while True:
         count = progress.stage.mesh.count
-        stepping = steppings[0].eased(1.0 if timetable.is_stepwise else accuracy.easing(count))
-        descent = to_numpy(sweep(task, progress.stage, stepping, progress.levels, 0.01 * accuracy.tolerance))
+        easing = 1.0 if timetable.is_stepwise else accuracy.easing(count)
+        stepping = steppings[0].eased(accuracy.easing(0) if start.is_rough else easing)
+        fall = RELIEF * stepping.implicit
+        descent = to_numpy(
+            sweep(task, progress.stage, stepping, progress.levels, 0.01 * accuracy.tolerance, fall)
+        )
         point = descent.point
-        history.append(np.column_stack([descent.history, np.full(MAX_SWEEPS, count)])[: descent.sweeps])
+        history.append(np.hstack([descent.history[: descent.sweeps], np.full((descent.sweeps, 1), count)]))
+        if point.size < fall * abs(descent.history[0, 0]) and point.merit < np.inf:
+            steppings, progress = list(accuracy.steppings()), progress._replace(levels=point.levels)
+            continue
         with np.errstate(all="ignore"):
             following = _after(task, timetable, progress, descent, accuracy)
         # The long tape is only for a start that cannot be integrated without it.
@@ -112,43 +122,62 @@ def _first(task: Task, timetable: Timetable, start: Start, size: Any) -> Progres
 def _after(
     task: Task, timetable: Timetable, progress: Progress, descent: Descent, accuracy: Accuracy
 ) -> Progress:
-    xp, problem, tolerance = library_of(descent), task.problem, accuracy.tolerance
-    stage, point, mesh = progress.stage, descent.point, progress.stage.mesh
-    each = violations(problem, point.excess)
-    violation, finite = xp.max(each, initial=0.0), point.merit < np.inf
+    xp, problem, tolerance = library_of(descent.sweeps), task.problem, accuracy.tolerance
+    point, mesh, finite = descent.point, progress.stage.mesh, descent.point.merit < np.inf
     exact = timetable.is_stepwise & (not problem.limits)
     fine = exact | (mesh.count >= accuracy.min_intervals)
-    # A coarse mesh only prepares the next, and forcing its limits would stiffen the penalty for nothing.
-    slack = tolerance * xp.where(fine, 1.0, accuracy.min_intervals / mesh.count) ** 2
-    held = (violation <= slack) & (xp.abs(point.merit - point.objective) <= slack * point.size)
     # Under a limit, two meshes also differ by what each gains from its small violation.
-    change = xp.abs(point.merit - progress.coarser_merit)
+    change = abs(point.merit - progress.coarser_merit)
     settled = exact | (change <= (3 if problem.limits else 1) * tolerance * point.size)
-    slow = (each > slack) & (each > 0.4 * progress.violations) & (progress.rounds > 0)
-    # A stiffer penalty only hinders a sweep that has not finished with this one.
-    slow &= (descent.sweeps < MAX_SWEEPS) | (progress.rounds % 3 == 2)
-    parameters = xp.minimum(xp.where(slow, 4.0, 1.0) * progress.penalty_parameters, _STIFFEST)
-    size = xp.maximum(point.size, 0.3 * progress.size)
-    finished = held | (progress.rounds + 1 >= xp.where(fine, 4, 1) * _ROUNDS_PER_MESH)
-    hopeless = fine & xp.any((parameters >= _STIFFEST) & (each > 10 * tolerance))
     # The penalty's steep walls inflate the residual along a limit, however near the objective is.
     stationary = finite & (descent.residual <= (100 if problem.limits else 10) * tolerance)
+    following = progress._replace(
+        levels=point.levels,
+        states=point.states,
+        rounds=progress.rounds + 1,
+        objective=xp.where(finite, point.objective, np.nan),
+        stationary=stationary,
+        settled=settled,
+        held_back=descent.hit_step_limit & ~(finite & (descent.residual <= 10 * tolerance)),
+        mesh_finished=finite,
+        done=(2 * mesh.count > accuracy.capacity) | (fine & settled),
+    )
+    if problem.constraints:
+        following = _with_new_multipliers(problem, following, descent, accuracy, fine)
+    return following._replace(done=following.done | ~finite)
+
+
+def _with_new_multipliers(
+    problem: Problem, progress: Progress, descent: Descent, accuracy: Accuracy, fine: Buffer
+) -> Progress:
+    """The mesh is not finished until the constraints hold. `progress` has this round counted."""
+    xp, tolerance, stage, point = (
+        library_of(descent.sweeps),
+        accuracy.tolerance,
+        progress.stage,
+        descent.point,
+    )
+    each = violations(problem, point.excess)
+    violation = xp.max(each)
+    # A coarse mesh only prepares the next, and forcing its limits would stiffen the penalty for nothing.
+    slack = tolerance * xp.where(fine, 1.0, accuracy.min_intervals / stage.mesh.count) ** 2
+    held = (violation <= slack) & (xp.abs(point.merit - point.objective) <= slack * point.size)
+    slow = (each > slack) & (each > 0.4 * progress.violations) & (progress.rounds > 1)
+    # A stiffer penalty only hinders a sweep that has not finished with this one.
+    slow &= (descent.sweeps < MAX_SWEEPS) | (progress.rounds % 3 == 0)
+    parameters = xp.minimum(xp.where(slow, 4.0, 1.0) * progress.penalty_parameters, _STIFFEST)
+    size = xp.maximum(point.size, 0.3 * progress.size)
+    finished = held | (progress.rounds >= xp.where(fine, 4, 1) * _ROUNDS_PER_MESH)
+    hopeless = fine & xp.any((parameters >= _STIFFEST) & (each > 10 * tolerance))
     multipliers = updated_multipliers(problem, stage.multipliers, point.excess, stage.penalties)
-    return Progress(
-        stage._replace(multipliers=multipliers, penalties=parameters * size),
-        point.levels,
-        point.states,
-        parameters,
-        each,
-        size,
-        progress.rounds + 1,
-        progress.coarser_merit,
-        xp.where(finite, point.objective, np.nan),
-        stationary & (violation <= 10 * tolerance),
-        settled,
-        descent.hit_step_limit & ~(finite & (descent.residual <= 10 * tolerance)),
-        finished,
-        (finished & ((2 * mesh.count > accuracy.capacity) | (fine & settled))) | hopeless | ~finite,
+    return progress._replace(
+        stage=stage._replace(multipliers=multipliers, penalties=parameters * size),
+        penalty_parameters=parameters,
+        violations=each,
+        size=size,
+        stationary=progress.stationary & (violation <= 10 * tolerance),
+        mesh_finished=finished,
+        done=(finished & progress.done) | hopeless,
     )
 
 

@@ -18,11 +18,12 @@ from covjax.control.verification.arcs import tidy
 from covjax.control.verification.discontinuities import Discontinuity, find_step
 from covjax.control.verification.feasibility import emptied
 from covjax.control.verification.probes import Landscape, changed_policies, landscape
+from covjax.core.devices import on_all_cores
 from covjax.model.expression import Expression
 from covjax.simulation.precision import TOLERANCE
 
 DIRECT, PROBE = "direct method's answer", "finite change"
-_PROBE_TOLERANCE = 1e-7
+_ROUGH_TOLERANCE, _CHECK_TOLERANCE = 1e-6, 1e-7
 _MAX_PROBE_ROUNDS = 2
 
 
@@ -43,13 +44,14 @@ class Evidence:
     def __post_init__(self) -> None:
         self.task, self.restarts = self.survey.task, dict[str, Candidate]()
         self.origin: str | None = None  # the restart that gave the best
+        self.is_stiff = False  # once one integration has needed implicit steps, the rest may take them
         self._adopt(self.search.best)
 
     def _adopt(self, best: Candidate) -> None:
         self.best, self.is_probed = best, False
         self.__dict__.pop("step", None)
         self.plan = self._plan(*best.policy)
-        self.fresh = replay_mean(self.task, self.plan, self.effect)
+        self.fresh = self._follow(self.plan)
         self.landscape: Landscape | None = None
         self.tolerance = 1e-3 if self.task.problem.constraints else 1e-4
         if self.task.active.any() and np.isfinite(self.fresh.objective):
@@ -61,7 +63,13 @@ class Evidence:
         return ControlPath.of(self.task, edges, levels, self.accuracy.capacity)
 
     def replay(self, edges: np.ndarray, levels: np.ndarray, tolerance: float = TOLERANCE) -> Replay:
-        return replay_mean(self.task, self._plan(edges, levels[: edges.size - 1]), self.effect, tolerance)
+        return self._follow(self._plan(edges, levels[: edges.size - 1]), tolerance)
+
+    def _follow(self, plan: ControlPath, tolerance: float = TOLERANCE) -> Replay:
+        run = replay_mean(self.task, plan, self.effect, tolerance, self.is_stiff)
+        if tolerance == TOLERANCE:  # the others run side by side, in any order
+            self.is_stiff = bool(run.may_be_stiff)
+        return run
 
     def _tidy(self, jumping: np.ndarray) -> None:
         """Sharpen jumps, and close the gap that a barrier leaves to a bound, if that does no harm."""
@@ -75,7 +83,7 @@ class Evidence:
         if np.array_equal(neat, levels):
             return
         plan = self._plan(edges, neat)
-        again = replay_mean(self.task, plan, self.effect)
+        again = self._follow(plan)
         if again.objective <= self.fresh.objective + 0.1 * self.allowed and self.holds(
             again, 0.5 * self.tolerance
         ):
@@ -154,9 +162,10 @@ class Evidence:
                 return
             self.is_probed, self.beaten_by, (edges, _) = True, None, self.best.policy
             tried = [(self.fresh.objective - self.allowed, self.best.levels)]
-            for levels in changed_policies(self.survey.timetable, self.best, self.landscape, self.allowed):
-                run = self.replay(edges, levels, _PROBE_TOLERANCE)
-                self.probes += 1
+            changed = list(changed_policies(self.survey.timetable, self.best, self.landscape, self.allowed))
+            self.probes += len(changed)
+            runs = on_all_cores(functools.partial(self._try, edges), changed, is_brief=self.survey.is_brief)
+            for levels, run in zip(changed, runs, strict=True):
                 if np.isfinite(run.objective) and self.holds(run, max(self.fresh.violation, ROUNDING)):
                     tried.append((float(run.objective), levels))
             objective, levels = min(tried, key=lambda pair: pair[0])
@@ -171,6 +180,12 @@ class Evidence:
                     self._adopt(better)
                 else:
                     self.beaten_by, self.is_probed = objective, True
+
+    def _try(self, edges: np.ndarray, levels: np.ndarray) -> Replay:
+        """Roughly, and then finely unless it is plainly no better."""
+        rough = self.replay(edges, levels, _ROUGH_TOLERANCE)
+        is_worse = rough.objective > self.fresh.objective - 0.5 * self.allowed or rough.violation > 0.01
+        return rough if is_worse else self.replay(edges, levels, _CHECK_TOLERANCE)
 
     def _is_behind(self, direct: Replay) -> bool:
         is_lower = self.fresh.objective <= direct.objective + 0.5 * self.allowed
@@ -190,7 +205,7 @@ class Evidence:
     def confront(self, results: list[DirectResult]) -> None:
         """Compare with the direct method. Whichever is behind starts once more, from the other's answer."""
         result, capacity = results[0], self.accuracy.capacity
-        self.direct = self.replay(*result.divided(capacity, 2 if self.task.problem.limits else 1))
+        self.direct = self._replay_direct(result)
         if self.is_blind:
             return
         if self._is_behind(self.direct) and not self.search.is_wide:
@@ -210,5 +225,8 @@ class Evidence:
         )
         if not agrees and self.best.converged and self.holds(self.fresh, self.tolerance):
             self.unaided_direct = float(self.direct.objective)
-            result = restart_directly(self.survey, *self.best.policy)
-            self.direct = self.replay(*result.divided(capacity, 2 if self.task.problem.limits else 1))
+            self.direct = self._replay_direct(restart_directly(self.survey, *self.best.policy))
+
+    def _replay_direct(self, result: DirectResult) -> Replay:
+        parts = 2 if self.task.problem.limits else 1
+        return self.replay(*result.divided(self.accuracy.capacity, parts), _CHECK_TOLERANCE)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from covjax.control.indirect.candidate import Candidate
-from covjax.control.mesh import Timetable, averaged
+from covjax.control.mesh import Timetable, averaged, padded
 from covjax.control.replay import Replay
 from covjax.control.task import Task
 from covjax.core.compilation import Buffer, Workload, kernel_for, to_numpy
@@ -76,7 +76,10 @@ def changed_policies(
     shares = (mesh.middles[: mesh.count] - edges[0]) / span
 
     def allowed(levels: np.ndarray, edges: np.ndarray = edges) -> np.ndarray:
-        return averaged(edges, np.clip(levels, 0, 1), mesh, timetable)
+        return averaged(edges, levels.clip(0, 1), mesh, timetable)
+
+    def in_place(levels: np.ndarray) -> np.ndarray:
+        return allowed(levels) if timetable.every.any() else padded(levels.clip(0, 1), len(found.levels))
 
     # Pontryagin's condition asks for the lowest Hamiltonian over the whole range, not only nearby.
     slots = np.minimum((shares * _TIMES).astype(int), _TIMES - 1)
@@ -92,15 +95,15 @@ def changed_policies(
                     promised[:, column] > 0, seen.best_levels[:, column], seen.best_levels[order[0], column]
                 )
                 moved[within, column] = best[slots[within]]
-                yield allowed(moved)
+                yield in_place(moved)
 
     # Changes that owe nothing to the adjoints: earlier and later, more and less, and a part turned round.
     for shift in (-0.04, 0.04):
         inner = np.clip(edges[1:-1] + shift * span, edges[0], edges[-1])
         yield allowed(levels, np.concatenate([edges[:1], inner, edges[-1:]]))
-        yield allowed(levels + shift * (np.arange(levels.shape[1]) < controls))
+        yield in_place(levels + shift * (np.arange(levels.shape[1]) < controls))
         if levels.shape[1] > controls:
-            yield allowed(levels + shift * (np.arange(levels.shape[1]) == controls))
+            yield in_place(levels + shift * (np.arange(levels.shape[1]) == controls))
     active = np.flatnonzero(timetable.active[:controls])
     for part in range(4 * bool(active.size)):
         moved, within, column = (
@@ -109,4 +112,4 @@ def changed_policies(
             active[part * active.size // 4],
         )
         moved[within, column] = levels[within, column].mean() < 0.5 if within.any() else 0.0
-        yield allowed(moved)
+        yield in_place(moved)
