@@ -1,6 +1,7 @@
 """Choosing where to compute: what `--device` and `device=` mean."""
 
 import functools
+import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
@@ -70,18 +71,36 @@ def current_device() -> Any:
 class Threads(ThreadPoolExecutor):
     """Each job runs on the device of the thread that submitted it."""
 
+    def __init__(self, threads: int, name: str = "") -> None:
+        super().__init__(threads, thread_name_prefix=name)
+        self._jobs: set[Future[Any]] = set()
+
     def submit(self, job: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
-        return super().submit(_run_on, jax.default_device.value, functools.partial(job, *args, **kwargs))
+        future = super().submit(_run_on, jax.default_device.value, functools.partial(job, *args, **kwargs))
+        self._jobs.add(future)
+        future.add_done_callback(self._jobs.discard)
+        return future
+
+    @property
+    def is_idle(self) -> bool:
+        return all(job.done() for job in list(self._jobs))
+
+
+# A new thread takes a millisecond or two to fill its caches, which is much of a small solve.
+_idle: dict[tuple[int, str], Threads] = {}
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_idle.clear)
 
 
 @contextmanager
 def beside(threads: int = 1, name: str = "") -> Iterator[Threads]:
     """Threads that are not waited for on leaving, as after an error: a compilation cannot be interrupted."""
-    pool = Threads(threads, thread_name_prefix=name)
+    pool = _idle.pop((threads, name), None) or Threads(threads, name)
     try:
         yield pool
     finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+        if not (pool.is_idle and _idle.setdefault((threads, name), pool) is pool):
+            pool.shutdown(wait=False, cancel_futures=True)
 
 
 def on_all_cores(work: Callable[[T], R], items: Sequence[T], *, is_brief: bool = False) -> list[R]:

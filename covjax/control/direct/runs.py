@@ -5,6 +5,7 @@ its own, and knows no Hamiltonian.
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -63,6 +64,7 @@ def optimise_directly(survey: Survey) -> list[DirectResult]:
         return []
     knots = first_knots(timetable, _FIRST_INTERVALS)
 
+    @functools.cache
     def constant(level: float) -> _Run:
         return _Run(task, timetable, knots, size, np.full((knots.size - 1, 2, task.columns), level))
 
@@ -133,6 +135,7 @@ class _Run:
         self.objective, self.size, self.unit = np.nan, 0.0, 0.0
         self.violation = np.inf if problem.constraints else 0.0
         self.is_finished, self.step_tolerance = False, _ROUGH_STEPS
+        self.evaluated: float | None = None  # the violation of the start
 
     @property
     def score(self) -> float:
@@ -177,7 +180,7 @@ class _Run:
                 self.capacity = self.largest
             before = self.merit
             self._add_knots(min(len(self.lines), self.capacity - len(self.lines)))
-            self.improve(_INTERIM_SLACK)
+            self.improve(_INTERIM_SLACK if len(self.lines) < self.capacity else _FINAL_SLACK)
             change = abs(self.merit - before)
         if max(abs(self.merit - self.objective) / self.size, self.violation) > _FINAL_SLACK * self.tolerance:
             self.improve(_FINAL_SLACK)
@@ -207,12 +210,15 @@ class _Run:
         self.violation = float(reached.violation)
 
     def start_at(self, lines: Lines, _: float) -> float:
-        self.lines = lines
-        return self.evaluate()
+        if self.evaluated is None or lines is not self.lines:
+            self.lines = lines
+            return self.evaluate()
+        return self.evaluated
 
     def evaluate(self) -> float:
         """Integrate once, and return the worst violation."""
-        return float(self._pursue(Goal(0.0, np.ones(3), np.asarray(1), np.asarray(1))).violation)
+        self.evaluated = float(self._pursue(Goal(0.0, np.ones(3), np.asarray(1), np.asarray(1))).violation)
+        return self.evaluated
 
     def _pursue(self, goal: Goal) -> Standing:
         """With the cheapest steps that can integrate the policy."""

@@ -57,7 +57,7 @@ class Start(NamedTuple):
     levels: Schedule
     is_close: bool = False  # whether it is already near an optimum
     is_stiff: bool = False  # whether others like it were, so that explicit steps are not worth a try
-    is_rough: bool = False  # whether the sweep's result is only a first look, for which rough steps will do
+    is_rough: bool = False  # whether the result is only a first look, which needs no fine steps or polish
 
     @classmethod
     def constant(

@@ -146,13 +146,14 @@ def best_constant(survey: Survey, accuracy: Accuracy, near: Candidate, is_stiff:
     )
     start = Start.constant(timetable, 0.5, accuracy, first)
     tolerance = float(accuracy.tolerance)
+    is_one_mesh = not problem.limits if suits_newton(survey.task) else not problem.constraints
     mean = Start(start.mesh, averaged(*near.policy, start.mesh, timetable), is_stiff=near.stiff)
     runs = [meshes(survey, mean, accuracy)]
     firsts = [next(runs[0])]
     if is_small(problem.model) or not problem.constraints or not firsts[0].score(tolerance) < 1e150:
         for corner in _corners(timetable.active, bool(problem.constraints)):
             there = Start(start.mesh, 0 * start.levels + corner, is_stiff=is_stiff)
-            if not problem.constraints:  # most corners lead to the same policy, or to a much worse one
+            if is_one_mesh:  # most corners lead to the same policy, or to a much worse one
                 found = solve_from(survey, there._replace(is_rough=True), accuracy)
                 if _adds_nothing(found, firsts[0], timetable.active, tolerance):
                     continue

@@ -51,7 +51,7 @@ def newton_meshes(survey: Survey, start: Start, accuracy: Accuracy) -> Iterator[
             found = search.candidate(stationary and violation <= 10 * tolerance, settled)
             # A floor keeps the wider margin, since it allows no error.
             has_floor = any(limit.kind == "floor" for limit in task.problem.limits)
-            if done and found.stationary and not has_floor and search.polish():
+            if done and found.stationary and not (has_floor or start.is_rough) and search.polish():
                 found = search.candidate(True, settled)
             if (
                 done
