@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from covjax.analysis.threshold.reproduction import effective_reproduction_number, r0_and_state
-from covjax.core.compilation import kernel_for, to_numpy
+from covjax.core.compilation import Workload, kernel_for, to_numpy
 from covjax.core.devices import Threads, on_all_cores
 from covjax.fitting.approximation import NORMAL_QUANTILE, TAILS
 from covjax.fitting.coordinates import Axes, apply
@@ -22,6 +22,7 @@ from covjax.fitting.results import Estimate
 from covjax.fitting.search import FitProblem, workload
 from covjax.model import dynamics
 from covjax.model.base import Model
+from covjax.model.vectorised import is_small
 from covjax.simulation.equations import coupled_size, with_settings
 from covjax.simulation.solve import explicit_first
 
@@ -161,7 +162,17 @@ def effective_r_at(model: Model, t: Array, row: Array) -> Array:
     return effective_reproduction_number(now, t, state)
 
 
-@kernel_for(lambda model, *_: workload(model))
+def _for_intervals(model: Model, *_: Any) -> Workload:
+    """They are found once in a fit, and on a small model in less time than optimising would take."""
+    return Workload.BRIEF if is_small(model) else workload(model)
+
+
+def _for_paths(model: Model, *given: Any) -> Workload:
+    *_, picks, implicit = given
+    return workload(model) if picks is None or implicit else _for_intervals(model)
+
+
+@kernel_for(_for_paths)
 def _follow(
     model: Model, axes: Axes, observations: Observations, points: Any, picks: Any, implicit: bool
 ) -> Paths:
@@ -178,7 +189,7 @@ def _follow(
     return jax.lax.map(one, points)
 
 
-@kernel_for(lambda model, *_: workload(model))
+@kernel_for(_for_intervals)
 def _reproduction(model: Model, axes: Axes, times: Any, points: Any, rows: Any) -> Array:
     def one(given: tuple[Array, Array]) -> Array:
         here = apply(model, axes, given[0])

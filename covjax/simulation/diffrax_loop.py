@@ -39,7 +39,15 @@ def _copy(function: Any, of_equinox: dict[str, Any], **own: Any) -> Callable[...
 
 @functools.cache
 def _quicker(loop: Any) -> Callable[..., Any]:
-    return _copy(loop, {"prevbefore": previous_float})
+    return _copy(loop, {"prevbefore": previous_float}, is_okay=_is_okay)
+
+
+def _is_okay(result: Any) -> Any:
+    """diffrax's own compiles two small programs to answer for a result that is known while tracing."""
+    code, successful, event = jax.tree.leaves(
+        (result, diffrax.RESULTS.successful, diffrax.RESULTS.event_occurred)
+    )
+    return (code == successful) | (code == event)
 
 
 def tsit5_step(field: Callable[..., Array], start: Array, end: Array, y: Array, args: Any) -> Any:
