@@ -19,7 +19,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from covjax.core.files import write_atomically
+from covjax.core.files import trim, write_atomically
 from covjax.core.settings import cache_directory, is_as_imported, version_of
 
 _MAX_BYTES = 500_000_000
@@ -109,12 +109,7 @@ def store(path: Path, compiled: Any) -> None:
         pickled = io.BytesIO()
         _Pickler(pickled).dump(serialize_executable.serialize(compiled))
         write_atomically(path, zlib.compress(pickled.getvalue(), 1))
-        entries = [(entry.stat(), entry) for entry in path.parent.glob("*.bin")]
-        size = 0
-        for status, entry in sorted(entries, key=lambda pair: -pair[0].st_mtime):
-            size += status.st_size
-            if size > _MAX_BYTES:
-                entry.unlink()
+        trim(path.parent.glob("*.bin"), _MAX_BYTES)
 
 
 @functools.cache

@@ -1,7 +1,8 @@
-"""Writing a file so that a reader sees the old one or the new one, never a part."""
+"""Writing a file so that a reader never sees a part of it, and keeping a cache within its size."""
 
 import os
 import uuid
+from collections.abc import Iterable
 from pathlib import Path
 
 
@@ -17,3 +18,11 @@ def write_atomically(path: Path, content: bytes | str) -> None:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def trim(files: Iterable[Path], most_bytes: int) -> None:
+    """Delete those touched longest ago, until the rest fit."""
+    for status, file in sorted(((file.stat(), file) for file in files), key=lambda pair: -pair[0].st_mtime):
+        most_bytes -= status.st_size
+        if most_bytes < 0:
+            file.unlink()

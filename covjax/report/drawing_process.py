@@ -11,7 +11,9 @@ import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
 
+from covjax.core.memory import Entry
 from covjax.core.processes import core_count, reap, start_process
 from covjax.core.stack import on_long_stack
 from covjax.report import style
@@ -75,6 +77,16 @@ def _ask(process: "subprocess.Popen[bytes]", job: bytes) -> bytes | None:
         return None
 
 
+def _remembered(draw: Callable[[], Any]) -> bytes:
+    """An edit to a study leaves many figures as they were. `draw` holds all that its figure shows."""
+    from matplotlib import rcParams
+
+    entry = Entry("matplotlib", (draw, repr(rcParams)), as_tree=True)
+    if (image := entry.read()) is None:
+        entry.write(image := to_svg(draw))
+    return image
+
+
 def _serve() -> None:
     gc.set_threshold(2_000_000, 50, 100)
     answers, sys.stdout = sys.stdout.buffer, sys.stderr
@@ -84,7 +96,7 @@ def _serve() -> None:
     while True:
         job, image = pickle.load(sys.stdin.buffer), None
         with contextlib.suppress(Exception):
-            image = to_svg(pickle.loads(job))
+            image = _remembered(pickle.loads(job))
         pickle.dump(image, answers)
         answers.flush()
 

@@ -205,7 +205,7 @@ def test_latex_compiles(name, formulas, load_text, tmp_path):
 def test_algebra_is_solved_once_and_again_if_its_file_is_damaged(tmp_path, monkeypatch):
     import sympy
 
-    from covjax.analysis.symbolic.memory import remembered
+    from covjax.analysis.symbolic.elimination import remembered
 
     monkeypatch.setenv("COVJAX_CACHE", str(tmp_path))
     x, asked = sympy.Symbol("x"), []

@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+import threading
 
 import jax
 import pytest
@@ -10,6 +11,7 @@ from covjax.core import devices
 # Prints the devices on which kernels were asked for, in any thread.
 PROGRAM = """
 import sys
+import threading
 from covjax.cli import app
 from covjax.core import code_cache
 seen, load = set(), code_cache.load
@@ -32,3 +34,17 @@ def test_every_kernel_of_a_command_runs_on_the_device_named():
     environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "2"}
     printed = subprocess.check_output([sys.executable, "-c", PROGRAM], env=environment, text=True)
     assert printed.splitlines()[-1] == "{1}"
+
+
+def test_an_idle_thread_serves_again_and_a_busy_one_holds_up_no_one():
+    def thread():
+        with devices.beside(name="test") as pool:
+            return pool.submit(threading.current_thread).result(timeout=60)
+
+    first, release = thread(), threading.Event()
+    assert thread() is first
+    with devices.beside(name="test") as pool:
+        pool.submit(release.wait, 60)
+        queued = pool.submit(int)
+    assert thread() is not first and queued.cancelled()
+    release.set()

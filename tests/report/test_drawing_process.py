@@ -61,3 +61,22 @@ def test_no_figure_is_lost_when_the_process_dies(drawn_here):
         results = [finished() for finished in [start(section), start(section)]]
     assert drawn_here == [DRAW, DRAW]
     assert all(marked.reached and b"<svg" in images["a"] for marked, images in results)
+
+
+def test_a_figure_is_drawn_again_only_if_its_data_or_the_style_has_changed(tmp_path, monkeypatch):
+    import matplotlib
+
+    monkeypatch.setenv("COVJAX_CACHE", str(tmp_path))
+    calls, to_svg = [], drawing.to_svg
+    monkeypatch.setattr(drawing_process, "to_svg", lambda draw: calls.append(draw) or to_svg(draw))
+    first = drawing_process._remembered(DRAW)
+    copied = partial(compartments, TIME.copy(), {"S": np.exp(-TIME), "I": TIME.copy()}, Context())
+    assert drawing_process._remembered(copied) == first and len(calls) == 1
+
+    copied.args[1]["I"][25] += 1
+    assert without_ids(drawing_process._remembered(copied)) != without_ids(first)
+    with matplotlib.rc_context({"axes.facecolor": "#123456"}):
+        assert b"#123456" in drawing_process._remembered(DRAW)
+    for file in tmp_path.rglob("*.bin"):
+        file.write_bytes(file.read_bytes()[:-3])
+    assert without_ids(drawing_process._remembered(DRAW)) == without_ids(first) and len(calls) == 4

@@ -1,6 +1,7 @@
 """Endemic equilibria in closed form, by eliminating one compartment at a time as one would by hand."""
 
-from collections.abc import Iterator
+import pickle
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import sympy as sp
@@ -8,7 +9,7 @@ import sympy as sp
 from covjax.analysis.symbolic.algebra import Algebra, Masks
 from covjax.analysis.symbolic.description import Untranslatable
 from covjax.analysis.symbolic.factoring import factored
-from covjax.analysis.symbolic.memory import remembered
+from covjax.core.memory import Entry
 
 Steps = list[tuple[Any, Any]]
 _MAX_COMPARTMENTS = 12
@@ -22,6 +23,17 @@ def endemic_solutions(model: Algebra) -> list[Steps]:
     if not solutions:
         raise Untranslatable("no endemic equilibrium with a closed form was found")
     return solutions
+
+
+def remembered(solve: Callable[..., Iterator[Steps]], *expressions: Any) -> list[Steps]:
+    """All that `solve(*expressions)` yields."""
+    entry = Entry("sympy", repr([solve.__name__, sp.srepr(expressions)]))
+    if (found := entry.read()) is not None:
+        return found
+    found = list(solve(*expressions))
+    entry.write(found)
+    # Unpickling may rearrange an expression, and the first answer must read like the later ones.
+    return pickle.loads(pickle.dumps(found))
 
 
 def _with_only(model: Algebra, strains: frozenset[str]) -> Iterator[Steps]:

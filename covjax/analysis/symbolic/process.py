@@ -7,8 +7,8 @@ import threading
 import time
 from typing import Any, Self
 
-from covjax.analysis.symbolic.memory import Entry
 from covjax.core.errors import InputError
+from covjax.core.memory import Entry
 from covjax.core.processes import reap, start_process
 
 DONE = "done"
@@ -41,7 +41,7 @@ class Worker:
         if not self._limit:
             return
         try:
-            entry, job = Entry((task, arguments)), pickle.dumps((task, arguments, self._limit))
+            entry, job = Entry("sympy", (task, arguments)), pickle.dumps((task, arguments, self._limit))
             self._results = entry.read() or {}
             if not self._results:
                 # A fixed hash seed makes SymPy arrange a formula the same way each time.
