@@ -306,7 +306,8 @@ def _growth(squared_error: Runs) -> Runs:
 
     A bolder rule is slower, as it is rejected again and again where stability limits the step.
     """
-    factor = 0.8 / jnp.sqrt(jnp.sqrt(jnp.sqrt(jnp.sqrt(squared_error + 1e-30))))
+    # The division comes first: XLA's reciprocal root keeps a loop scalar, unless the CPU has AVX-512.
+    factor = jnp.sqrt(jnp.sqrt(jnp.sqrt(jnp.sqrt(0.8**16 / (squared_error + 1e-30)))))
     return jnp.where(factor > 0.2, jnp.minimum(factor, 6.0), 0.2)
 
 
