@@ -1,6 +1,5 @@
 """Where searches start."""
 
-import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -9,14 +8,12 @@ LEVELS = {"lower bounds": 0.0, "middle": 0.5, "upper bounds": 1.0}
 DISAGREEMENT = 3e-3  # the relative gap past which two starts have found different optima
 # A policy that cuts the objective to this share often ends the stiffness too, so explicit steps get a try.
 RELIEF = 1e-3
-_SHRINK, _MOST_AT_ONCE = 0.6, 6  # levels that overspend are scaled by powers of this
 
 
 def distinct_levels(violation: Callable[[float], float]) -> dict[str, float]:
-    """Where `bring_within_reach` would scale both down, the middle and the upper bounds are one start."""
-    if (middle := violation(0.5)) > 1 and violation(0.0) <= 0 and middle < (upper := violation(1.0)):
-        return {"lower bounds": 0.0, "middle": 0.5 * _feasible_scale(upper, middle, 0.5)}
-    return LEVELS
+    """The middle and the upper bounds are one start, where `bring_within_reach` would scale both down."""
+    is_one = (middle := violation(0.5)) > 1 and violation(0.0) <= 0 and middle < violation(1.0)
+    return {name: level for name, level in LEVELS.items() if level < 1 or not is_one}
 
 
 def random_policies(edges: np.ndarray, columns: int, count: int, seed: int) -> Iterator[np.ndarray]:
@@ -38,18 +35,10 @@ def bring_within_reach(levels: np.ndarray, start_at: Callable[[np.ndarray, float
     scaled, worst = levels, start_at(levels, 1.0)
     if not worst > 1:
         return
-    scale = _SHRINK
     for _ in range(20):
-        scaled, before = scale * scaled, worst
+        scaled, before = 0.6 * scaled, worst
         if (worst := start_at(scaled, 0.0)) <= 0:
             return
         if not worst < before:
             break
-        scale = _feasible_scale(before, worst, scale)
     start_at(levels, np.inf)
-
-
-def _feasible_scale(before: float, after: float, scale: float) -> float:
-    """What ends a violation that `scale` took from `before` to `after`, if spending is a power of levels."""
-    power = max(math.log((1 + before) / (1 + after)) / -math.log(scale), 1.0)
-    return _SHRINK ** np.clip(np.ceil(math.log1p(after) / -math.log(_SHRINK) / power), 1, _MOST_AT_ONCE)

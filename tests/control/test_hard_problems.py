@@ -234,3 +234,27 @@ def test_a_supply_that_rises_from_nothing_is_verified_unaided(slope, load_text):
     result = covjax.optimal_control(study.problem)
     assert result.verified and not result.warnings
     assert [result.objective, result.direct_objective] == pytest.approx([expected] * 2, rel=1e-3)
+
+
+@slow
+def test_a_budget_that_weaker_control_overspends_more_does_not_hide_suppression(load_text):
+    """Scaled down, a start lets the epidemic run, and so isolates more people. That optimum is 338,750."""
+    study = load_text("""
+        horizon = 200
+        infected = ["E", "I"]
+        compartments = { S = 99990, E = 0, I = 10 }
+        flows.infection = { from = "S", to = "E", rate = "(1 - u) * 0.5*S*I/100000", infection = true }
+        flows.onset = { from = "E", to = "I", rate = "E / 3" }
+        flows.removal = { from = "I", rate = "(0.2 + v) * I" }
+        controls = { u = { max = 0.6 }, v = { max = 0.2 } }
+        objective = { burden = "I", cost = "2000*u^2 + 10000*v^2", budgets = ["v*I + 100*u <= 3000"] }
+    """)
+
+    def suppression(t, y):
+        (S, E, I), u, v = y[:3], 0.2 * (t < 120), 0.2 * (t < 165)
+        new = (1 - u) * 0.5 * S * I / 100_000
+        return [-new, new - E / 3, E / 3 - (0.2 + v) * I, I + 2000 * u**2 + 10_000 * v**2, v * I + 100 * u]
+
+    simple, spent = solve_ivp(suppression, (0, 200), [99_990, 0, 10, 0, 0], rtol=1e-9).y[3:, -1]
+    result = covjax.optimal_control(study.problem)
+    assert spent <= 3000 and result.verified and result.objective <= simple < 150_000
