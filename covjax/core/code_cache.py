@@ -20,7 +20,7 @@ import jax
 import numpy as np
 
 from covjax.core.files import trim, write_atomically
-from covjax.core.settings import cache_directory, is_as_imported, version_of
+from covjax.core.settings import cache_directory, digest_of, is_as_imported, version_of
 
 _MAX_BYTES = 500_000_000
 _LIBRARIES = ("jax", "jaxlib", "equinox", "diffrax", "optax", "blackjax")
@@ -118,14 +118,8 @@ def _register_lapack() -> None:
     jax.jit(jax.lax.linalg.lu).lower(np.eye(2))
 
 
-@functools.cache
 def source_digest() -> str:
-    """Of the packages that compute."""
-    source = hashlib.sha256()
-    for package in _PACKAGES_WITH_KERNELS:
-        for file in sorted((Path(__file__).parents[1] / package).rglob("*.py")):
-            source.update(file.read_bytes())
-    return source.hexdigest()
+    return digest_of(*_PACKAGES_WITH_KERNELS)
 
 
 @functools.cache

@@ -1,16 +1,14 @@
 """Slow answers, kept on disk beside the compiled code. A missing or damaged entry only costs time."""
 
 import contextlib
-import functools
 import hashlib
 import io
 import pickle
 import zlib
-from pathlib import Path
 from typing import Any
 
 from covjax.core.files import trim, write_atomically
-from covjax.core.settings import cache_directory, is_as_imported, version_of
+from covjax.core.settings import cache_directory, digest_of, is_as_imported, version_of
 
 _MAX_BYTES = 20 * 2**20  # for each library
 
@@ -30,7 +28,7 @@ class Entry:
         key = io.BytesIO()
         pickler = _OrderedPickler(key)
         pickler.fast = as_tree
-        pickler.dump((_source_digest(), version_of(library), question))
+        pickler.dump((digest_of(), version_of(library), question))
         digest = hashlib.sha256(key.getvalue()).hexdigest()[:32]
         self._library, self._path = library, cache_directory() / "compiled" / f"{library}-{digest}.bin"
 
@@ -49,9 +47,3 @@ class Entry:
             with contextlib.suppress(OSError, RecursionError):
                 write_atomically(self._path, zlib.compress(pickle.dumps(answer), 1))
                 trim(self._path.parent.glob(f"{self._library}-*.bin"), _MAX_BYTES)
-
-
-@functools.cache
-def _source_digest() -> str:
-    files = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()

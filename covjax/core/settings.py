@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import hashlib
 import importlib.util
 import os
 import sys
@@ -55,6 +56,13 @@ _AT_IMPORT = _installed_state()
 def is_as_imported() -> bool:
     """False after an upgrade under an open notebook, when the code on disk is not the code that runs."""
     return _AT_IMPORT is not None and _installed_state() == _AT_IMPORT
+
+
+@functools.cache
+def digest_of(*packages: str) -> str:
+    """Of the source of these packages of covjax, or with none named, of all."""
+    files = [file for package in packages or [""] for file in sorted((_SOURCE / package).rglob("*.py"))]
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
 def cache_directory() -> Path:

@@ -11,7 +11,6 @@ from covjax.core import devices
 # Prints the devices on which kernels were asked for, in any thread.
 PROGRAM = """
 import sys
-import threading
 from covjax.cli import app
 from covjax.core import code_cache
 seen, load = set(), code_cache.load
