@@ -10,6 +10,16 @@ TOLERANCE = 1e-9
 _MAX_STRAIN = 300
 
 
+def larger(first: Any, second: Any) -> Array:
+    """One instruction where `jnp.maximum` takes five, since only a NaN in `second` is passed on."""
+    return jnp.where(first > second, first, second)
+
+
+def smaller(first: Any, second: Any) -> Array:
+    """See `larger`."""
+    return jnp.where(first < second, first, second)
+
+
 def error_floor(y0: Array) -> Array:
     """Errors are relative down to well below one person, or below the seed of a model in fractions."""
     sizes = jax.lax.stop_gradient(jnp.abs(y0))
@@ -18,7 +28,7 @@ def error_floor(y0: Array) -> Array:
 
 def trough_floor(floor: Array, level: Array) -> Array:
     """The floor for infection that has fallen to `level`. It may grow again, and its error with it."""
-    return jnp.where(level > 0, jnp.clip(1e3 * level, 1e-280, floor), floor)
+    return jnp.where(level > 0, smaller(larger(1e3 * level, 1e-280), floor), floor)
 
 
 def follows_trough(strain: Array, length: Array, span: Any) -> Array:

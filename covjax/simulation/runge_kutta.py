@@ -168,12 +168,16 @@ def step_by_increments(
     """The same from `step` times the field, in the fewest multiplications, for a caller that fuses it all."""
     stages: list[list[Array]] = []
 
-    def terms(weights: np.ndarray, row: int) -> list[Array]:
-        return [weight * stage[row] for weight, stage in zip(weights, stages, strict=False) if weight]
+    def terms(weights: np.ndarray, row: int, last: int = 2) -> list[Array]:
+        """The `last` few come last, and the rest from the latest back. So a sum can begin only a stage or two
+        before it is needed: LLVM would begin them all at once, and run out of registers.
+        """
+        products = [weight * stage[row] for weight, stage in zip(weights, stages, strict=False) if weight]
+        return products[:-last][::-1] + products[-last:]
 
     for time, weights in zip(tableau.times, tableau.stages, strict=True):
         stages.append(
-            increments(t + time * step, [sum(terms(weights, row), rows[row]) for row in range(coupled)])
+            increments(t + time * step, [sum(terms(weights, row, 1), rows[row]) for row in range(coupled)])
         )
     after = [y + total(terms(tableau.weights, row)) for row, y in enumerate(rows)]
     return after, [total(terms(tableau.error, row)) for row in range(len(rows))]

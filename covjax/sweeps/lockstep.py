@@ -23,8 +23,10 @@ from covjax.simulation.precision import (
     error_floor,
     follows_trough,
     inside,
+    larger,
     negative_below,
     output_lag,
+    smaller,
     strain_after,
     trough_floor,
 )
@@ -181,6 +183,8 @@ def integrate_chunk(
     floor = error_floor(start[: is_people.size])
     lowest = negative_below(start[people] + 1e-6 * jnp.sum(start[people], axis=0), floor, tolerance)
     finish = horizon + output_lag(horizon, horizon) if chunk.is_watched else horizon
+    # Hidden from LLVM, which would keep an old value by a masked store. Without AVX-512 that is slow.
+    one = jnp.sign(horizon)
     unroll = coupled <= MAX_UNROLLED and not chunk.is_watched
     # GMRES cannot resolve rows that are far below the others.
     infected = [] if stiff and coupled > MAX_INVERTED else dynamics.structure(model).infected_slots
@@ -199,7 +203,7 @@ def integrate_chunk(
             return increments(functools.partial(chunk.field, regime=None), within(time, t, end), state, h)
 
         def scaled(error: Rows, before: Rows, after: Rows, floor: Rows) -> Rows:
-            return error / (floor + jnp.maximum(jnp.abs(before), jnp.abs(after)))
+            return error / (floor + larger(jnp.abs(before), jnp.abs(after)))
 
         after: Any
         errors: Any
@@ -220,7 +224,7 @@ def integrate_chunk(
         t, y, strain, active = now.t, now.y, now.strain, now.proposal > 0
         stop = jnp.min(jnp.where(jumps > t, jumps, finish), axis=0, initial=jnp.inf) if jumps.size else finish
         stop = jnp.minimum(stop, finish)
-        h = jnp.minimum(jnp.minimum(now.proposal, now.longest), stop - t)
+        h = smaller(stop - t, smaller(now.proposal, now.longest))
         end = jnp.where(h == stop - t, stop, t + h)
         clock = functools.partial(within, t=t, end=end)
         after, error, floors = attempt(now, h, end)
@@ -257,10 +261,10 @@ def integrate_chunk(
         ]
         peaks = jax.tree.map(jnp.where, higher, [top.value for top in tops], now.peaks)
         peak_times = jax.tree.map(jnp.where, higher, [t + top.share * h for top in tops], now.peak_times)
-        t, y = jax.tree.map(functools.partial(jnp.where, accept), (end, after), (t, y))
+        t, y = jax.tree.map(lambda new, old: jnp.where(accept, new, one * old), (end, after), (t, y))
         keeps_pace = steps <= max_steps * (_HEAD_START + t * ((1 - _HEAD_START) / horizon))
         goes_on = active & (t < finish) & keeps_pace & (proposal > 1e-15 * t + 1e-40 * horizon)
-        proposal = jnp.where(goes_on, jnp.minimum(proposal, horizon / 16), 0.0)
+        proposal = jnp.where(goes_on, smaller(horizon / 16, proposal), 0.0)
         negative = now.negative | _any_below(y, people, lowest)
         return _LoopState(steps, t, y, proposal, longest, peaks, peak_times, negative, regime, strain)
 
@@ -293,7 +297,7 @@ def integrate_chunk(
 def _floors(y: Any, floor: Runs, start: Rows, infected: list[int]) -> Any:
     """For each row of `y`. In a trough, an infected one follows its own level if seeded, else the highest."""
     if isinstance(y, list):
-        highest = functools.reduce(jnp.maximum, [jnp.abs(y[row]) for row in infected], 0 * floor)
+        highest = functools.reduce(larger, [jnp.abs(y[row]) for row in infected] or [floor])
         levels = {row: jnp.where(start[row] > 0, jnp.abs(y[row]), highest) for row in infected}
         return [trough_floor(floor, levels[row]) if row in levels else floor for row in range(len(y))]
     is_infected = np.isin(np.arange(len(y)), infected)[:, None]
@@ -307,8 +311,9 @@ def _growth(squared_error: Runs) -> Runs:
     A bolder rule is slower, as it is rejected again and again where stability limits the step.
     """
     # The division comes first: XLA's reciprocal root keeps a loop scalar, unless the CPU has AVX-512.
-    factor = jnp.sqrt(jnp.sqrt(jnp.sqrt(jnp.sqrt(0.8**16 / (squared_error + 1e-30)))))
-    return jnp.where(factor > 0.2, jnp.minimum(factor, 6.0), 0.2)
+    power = 0.8**16 / (squared_error.astype(np.float32) + 1e-30)
+    factor = jnp.sqrt(jnp.sqrt(jnp.sqrt(jnp.sqrt(power)))).astype(float)
+    return smaller(6.0, larger(factor, 0.2))
 
 
 def _squares(errors: Rows) -> Runs:
@@ -319,9 +324,7 @@ def _squares(errors: Rows) -> Runs:
 def _any_below(y: Rows, rows: np.ndarray, bounds: Rows) -> Array:
     if rows.size > MAX_ELIMINATED or not rows.size:
         return jnp.any(jnp.asarray(y)[rows] < bounds, axis=0)
-    return (
-        functools.reduce(jnp.minimum, [y[row] - bound for row, bound in zip(rows, bounds, strict=True)]) < 0
-    )
+    return functools.reduce(smaller, [y[row] - bound for row, bound in zip(rows, bounds, strict=True)]) < 0
 
 
 class _Top(NamedTuple):
