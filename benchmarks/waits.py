@@ -21,12 +21,16 @@ def run(quick: bool = False) -> list[Row]:
         def command(words: str, cache: str) -> Process:
             return python("-m", "covjax", *words.split(" ", 1), COVJAX_CACHE=str(Path(folder, cache)))
 
+        def floors() -> list[Process]:
+            """As from a shell, and with the flags that importing covjax has set in this process."""
+            return [python("-m", "benchmarks.peers.floor", **given) for given in ({"XLA_FLAGS": ""}, {})]
+
         # In turns, so that a slow spell of the machine falls on the floor and the commands alike.
         rounds = [
-            [python("-m", "benchmarks.peers.floor"), *(command(words, f"{words} {k}") for words in COMMANDS)]
+            [*floors(), *(command(words, f"{words} {k}") for words in COMMANDS)]
             for k in range(1 if quick else REPEATS)
         ]
-        floor, *shortest = map(min, zip(*rounds, strict=True))
+        floor, with_flags, *shortest = map(min, zip(*rounds, strict=True))
         for (words, target), cold in zip(COMMANDS.items(), shortest, strict=True):
             case, memory = f"`covjax {words}`, the first time", f"{cold.megabytes:,.0f} MB"
             rows.append(
@@ -61,4 +65,7 @@ def run(quick: bool = False) -> list[Row]:
             ages = command("report ethiopia-ages", "ages")
             case = "`covjax report ethiopia-ages`, the first time"
             rows.append(Row(case, ages.seconds, at_most=60, note=f"{ages.megabytes:,.0f} MB"))
-    return rows
+    return [
+        *rows,
+        Row("the floor, with covjax's compiler flags", with_flags.seconds, "the floor", floor.seconds),
+    ]
