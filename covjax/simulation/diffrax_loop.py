@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from covjax.simulation.runge_kutta import combine
+from covjax.simulation.runge_kutta import DenseOutput, Step, combine, tsit5
 
 _FEW_ROWS = 4  # up to which stages compile as quickly written out, and then run twice as fast
 
@@ -50,8 +50,8 @@ def _is_okay(result: Any) -> Any:
     return (code == successful) | (code == event)
 
 
-def tsit5_step(field: Callable[..., Array], start: Array, end: Array, y: Array, args: Any) -> Any:
-    """The next state and its error. With a plain scan over the stages, a gradient takes half the time."""
+def tsit5_step(field: Callable[..., Array], start: Array, end: Array, y: Array, args: Any) -> Step:
+    """With a plain scan over the stages, a gradient takes half the time."""
 
     def every_stage(_: Any, advance: Any, first: Any, *, max_steps: int, **__: Any) -> Any:
         return jax.lax.scan(
@@ -62,7 +62,8 @@ def tsit5_step(field: Callable[..., Array], start: Array, end: Array, y: Array, 
         diffrax.Tsit5.step, {"while_loop": every_stage}, vector_tree_dot=combine, is_okay=lambda _: True
     )
     solver, arguments = diffrax.Tsit5(), (diffrax.ODETerm(field), start, end, y, args)
-    return step(solver, *arguments, solver.init(*arguments), made_jump=True)[:2]
+    state, error, dense, *_ = step(solver, *arguments, solver.init(*arguments), made_jump=True)
+    return Step(state, error, DenseOutput(dense["k"], jnp.asarray(tsit5().powers)))
 
 
 class ForwardMode(diffrax.ForwardMode):

@@ -38,12 +38,12 @@ def by_diffeqsolve():
 @pytest.mark.parametrize("stiff", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_direct_gradient_is_that_of_a_whole_diffrax_solve(stiff, case, by_diffeqsolve):
     task = survey(make_task(case("cap").problem, None)).task
-    path = integrate(task, jnp.asarray(padded(KNOTS, 9)), 2, Integrator(stiff, 2000, 1e-9))
+    path = integrate(task, jnp.asarray(padded(KNOTS, 9)), Integrator(stiff, 2000, 1e-9))
 
     def total(levels):
         lines = jnp.stack([levels[:-1], levels[1:]], axis=1)[:, :, None]
-        last, states, _ = path(jnp.pad(lines, ((0, 4), (0, 0), (0, 0))))
-        return last[2] + 100 * states[1:9, 1].sum()
+        last, states, middles, _ = path(jnp.pad(lines, ((0, 4), (0, 0), (0, 0))))
+        return last[2] + 100 * (states[1:5, 1] + middles[:4, 1]).sum()
 
     value, gradient = jax.jit(jax.value_and_grad(total))(LEVELS)
     assert float(value) == pytest.approx(float(by_diffeqsolve[0]), rel=1e-5)
@@ -58,7 +58,7 @@ def test_the_quicker_step_is_diffraxs_own(size):
     given = 0.3, 0.9, jnp.linspace(1, 2, size), 0.7
     solver, term = diffrax.Tsit5(), diffrax.ODETerm(field)
     expected = solver.step(term, *given, solver.init(term, *given), made_jump=True)[:2]
-    np.testing.assert_allclose(tsit5_step(field, *given), expected, rtol=1e-10)
+    np.testing.assert_allclose(tsit5_step(field, *given)[:2], expected, rtol=1e-10)
     assert "while" not in str(jax.make_jaxpr(lambda: tsit5_step(field, *given))())
 
 

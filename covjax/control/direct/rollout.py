@@ -29,27 +29,26 @@ class Rollout(NamedTuple):
 
 def consequences(task: Task, knots: Array, lines: Lines, integrator: Integrator) -> Rollout:
     """`knots` is padded with the end time."""
-    size, parts = task.size, 2 if task.problem.limits else 1
-    last, states, finished = integrate(task, knots, parts, integrator)(lines)
+    size, (last, states, middles, finished) = task.size, integrate(task, knots, integrator)(lines)
     level = lines[jnp.sum(knots[1:] < knots[-1]), 1]
     end_time = task.clock(knots[-1], level)[0]
     terminal = task.terminal(end_time, last[:size])
     return Rollout(
         jnp.where(finished, last[size] + terminal, jnp.inf),
         task.size_of(last[size] + terminal, terminal),
-        _limits(task, knots, lines, states),
+        _limits(task, knots, lines, states, middles),
         end_excess(task, end_time, last[:size], level, last[size + 1 :]),
-        jax.lax.stop_gradient(states[::parts]),
+        jax.lax.stop_gradient(states),
     )
 
 
-def _limits(task: Task, knots: Array, lines: Lines, states: Array) -> Array:
-    if not task.problem.limits:
+def _limits(task: Task, knots: Array, lines: Lines, states: Array, middles: Array | None) -> Array:
+    if middles is None:
         return jnp.zeros((len(lines), SAMPLES.size, 0))
     inner = inner_times(knots[:-1], knots[1:])
     times = jnp.stack([inner[:, 0], jnp.mean(inner, axis=1), inner[:, 1]], axis=1)
     levels = jnp.stack([lines[:, 0], jnp.mean(lines, axis=1), lines[:, 1]], axis=1)
-    states = jnp.stack([states[:-1:2], states[1::2], states[2::2]], axis=1)
+    states = jnp.stack([states[:-1], middles, states[1:]], axis=1)
     at = jax.vmap(jax.vmap(lambda t, y, level: limit_excess(task, task.clock(t, level)[0], y, level)))
     sampled = jnp.sum(_PARABOLA[:, :, None] * at(times, states, levels)[:, None], axis=2)
     return jnp.where((knots[1:] > knots[:-1])[:, None, None], sampled, -1.0)
