@@ -32,9 +32,10 @@ class Forward(NamedTuple):
 
     @classmethod
     def untried(cls, task: Task, levels: Schedule, stepping: Stepping) -> "Forward":
-        """One to start a loop with."""
+        """One to start a loop with: at the start throughout."""
         edges, zero = len(levels) + 1, jnp.zeros((), dtype=int)
-        states, totals = jnp.zeros((edges, task.size)), jnp.zeros((edges, 1 + len(task.problem.budgets)))
+        states = jnp.broadcast_to(task.initial_state(), (edges, task.size))
+        totals = jnp.zeros((edges, 1 + len(task.problem.budgets)))
         tape = jnp.zeros((stepping.max_steps(len(levels)), 3 + task.size))
         return cls(states, totals, levels, tape, zero, zero > 0)
 
@@ -69,8 +70,12 @@ def forward_pass(
     changes: Array,
     stepping: Stepping,
     feedback: Feedback | None = None,
+    stale: Forward | None = None,
 ) -> Forward:
-    """Each level is read from `levels`, or given by `feedback`, where `changes` is true. Else it is kept."""
+    """Each level is read from `levels`, or given by `feedback`, where `changes` is true. Else it is kept.
+
+    The tables of `stale` are written over, which spares clearing new ones.
+    """
     assert task.stops is not None
     y0, (jumps, event_times, event_numbers) = task.initial_state(), task.stops
     size, capacity = y0.size, stepping.max_steps(len(levels))
@@ -83,6 +88,9 @@ def forward_pass(
     def unfinished(carry: tuple[Any, ...]) -> Array:
         attempts, count, interval = carry[:3]
         return (interval < mesh.count) & (count < capacity - 1) & (attempts < 2 * capacity)
+
+    def with_row(tables: tuple[Array, Array], edge: Array, reached: Array) -> tuple[Array, Array]:
+        return set_row(tables[0], edge, reached[:size]), set_row(tables[1], edge, reached[size:])
 
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         (
@@ -134,19 +142,20 @@ def forward_pass(
             current,
             level,
             tape,
-            set_row(reached_rows, index + 1, current),
+            with_row(reached_rows, index + 1, current),
             set_row(level_rows, index, level),
         )
 
     zero, first = jnp.zeros((), dtype=int), jnp.concatenate([y0, totals])
+    stale = stale or Forward.untried(task, levels, stepping)
     start = (
         *(zero, zero, zero, zero, jnp.asarray(True), mesh.edges[0], task.problem.span / 64, first, levels[0]),
-        jnp.zeros((capacity, 3 + size)),
-        jnp.broadcast_to(first, (len(levels) + 1, first.size)),
-        levels,
+        stale.tape,
+        (stale.states, stale.totals),
+        stale.levels,
     )
     _, count, interval, *_, tape, rows, applied = _loop(unfinished, advance, start)
-    return Forward(rows[:, :size], rows[:, size:], applied, tape, count, interval == mesh.count)
+    return Forward(rows[0], rows[1], applied, tape, count, interval == mesh.count)
 
 
 def backward_pass(task: Task, changes: Array, stepping: Stepping, forward: Forward, paid: Prices) -> Backward:

@@ -33,12 +33,12 @@ def find_direction(
     elastic, mu, size, states = problem.elastic(weights), weights.mu, trial.size, sum(problem.acting)
 
     def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        (step, multipliers, moved, damping), corrects, corrections, _ = carry
+        (step, earlier, moved, damping), corrects, corrections, _ = carry
 
         def linearise(block: Block, tables: tuple[Any, ...]) -> tuple[Any, ...]:
             excess, room = problem.read(block, trial)
             own, bounds = jax.tree.map(
-                lambda new, old: jnp.where(corrects, new, old), block.of(moved), block.of(tables[0])
+                lambda new, old: jnp.where(corrects, new, old), block.of(moved), block.of(earlier)
             )
             (under, over), bounds = elastic.split(excess), near(bounds, mu / room)
             share, pulls = block.of(problem.level_weights), bounds / room
@@ -54,7 +54,7 @@ def find_direction(
 
         blank, flat = jnp.zeros_like(problem.weights), jnp.zeros_like(problem.level_weights)
         multipliers, unders, slopes, curvatures, *by_level = problem.fold(
-            linearise, (multipliers, blank, blank, blank, flat, flat)
+            linearise, (earlier, blank, blank, blank, flat, flat)
         )
         barrier = Barrier(
             *(problem.parts(problem.weights * each) for each in (slopes, curvatures)), *by_level

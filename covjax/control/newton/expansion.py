@@ -66,6 +66,7 @@ def try_step(
     old: Forward,
     gains: Buffer,
     length: Any,
+    stale: Forward,
 ) -> Trial:
     """Move the levels of `old` by `length` of the step in `gains`, and let them respond to the state.
 
@@ -78,7 +79,7 @@ def try_step(
         move = matvec(row(gains, index), jnp.concatenate([*shifts, length[None]]))
         return level + jnp.where(length > 0, jnp.clip(move, -_TO_BOUND * level, _TO_BOUND * (1 - level)), 0.0)
 
-    forward = forward_pass(task, mesh, old.levels, changes, stepping, feedback)
+    forward = forward_pass(task, mesh, old.levels, changes, stepping, feedback, stale)
     totals = row(forward.totals, mesh.count)
     terminal = task.terminal(
         task.clock(mesh.edges[-1], forward.levels[0])[0], row(forward.states, mesh.count)

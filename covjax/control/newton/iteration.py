@@ -185,9 +185,17 @@ def _line_search(
     allowed = problem.merit(here, weights) + 1e-5 * problem.tolerance * here.size
 
     def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        _, length, is_stiff, _ = carry
+        last, length, is_stiff, _ = carry
         trial = try_step(
-            task, acting, mesh, problem.level_weights > 0, stepping, here.forward, step.gains, length
+            task,
+            acting,
+            mesh,
+            problem.level_weights > 0,
+            stepping,
+            here.forward,
+            step.gains,
+            length,
+            last.forward,
         )
         is_done = (length == 0) | (problem.merit(trial, weights) <= allowed - 1e-4 * length * step.decrement)
         is_stiff |= ~is_done & ~(trial.objective < jnp.inf) & (length < 1e-2) & (not stepping.implicit)
@@ -211,11 +219,9 @@ def _take(
 
     def visit(block: Block, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         tables, so_far = carry
-        (excess, room), (before, old), share = (
-            problem.read(block, trial),
-            block.of(tables),
-            block.of(problem.weights),
-        )
+        excess, room = problem.read(block, trial)
+        # Not from the table that is being written, or XLA would copy all of it for each block.
+        before, old, share = block.of((direction.multipliers, tables[1], problem.weights))
         after = jax.tree.map(
             lambda moved, kept, implied: jnp.where(
                 length > 0, moved, jnp.where(jnp.isnan(kept), implied, kept)
