@@ -4,20 +4,23 @@ import contextlib
 import json
 import multiprocessing
 import statistics
+from multiprocessing.pool import Pool
 from pathlib import Path
 
 import numpy as np
 from scipy.integrate import odeint
 
 import covjax
-from benchmarks.harness import Row, best_of, timed
+from benchmarks.harness import REPEATS, Row, best_of, timed
 from benchmarks.peers.casadi_control import PROBLEMS, SOLVERS, Answer, measured, optimise, program_near
 from covjax.core.processes import core_count
 
 TESTS = Path(__file__).parents[1] / "tests"
 CONSTRAINED = {"lockdown": 0.5949025, "cap": 2.338063}
 CASES = [(study, strategy) for study, problem in PROBLEMS.items() for strategy in problem.strategies]
-_REPEATS = 2
+_TRIALS = 2  # of each peer, to find the faster
+# A shared core has slow spells of a second or so. The repeats must outlast them, for a solve takes far less.
+_SECONDS, _MOST_REPEATS = 5.0, 50
 _PATIENCE = 15.0  # seconds for a solve. Fatrop can run on for many minutes on the stiff problems.
 
 
@@ -60,26 +63,30 @@ def one_solve(name: str, strategy: str) -> Row:
     answer = Answer(optimum.objective, np.append(optimum.time[::2], optimum.end_time), controls, np.zeros(0))
     if not (optimum.verified and is_accurate(name, strategy, answer, tolerance)):
         raise SystemExit(f"{name} {strategy} is not verified, or misses its reference.")
-    seconds, peers = best_of(ours, _REPEATS), {}
+    case, peers = f"{name} {strategy}", dict[str, float]()
     for solver in SOLVERS:
-        with (
-            multiprocessing.get_context("spawn").Pool(1) as pool,
-            contextlib.suppress(multiprocessing.TimeoutError),
-        ):
-            job = pool.apply_async(measured, (name, strategy, solver, tolerance, _REPEATS))
-            took, answer = job.get(_REPEATS * min([_PATIENCE, *peers.values()]) + 1)
+        with _process() as pool, contextlib.suppress(multiprocessing.TimeoutError):
+            job = pool.apply_async(measured, (name, strategy, solver, tolerance, _TRIALS))
+            took, answer = job.get(_TRIALS * min([_PATIENCE, *peers.values()]) + 1)
             if is_accurate(name, strategy, answer, tolerance):
                 peers[solver] = took
-    compiling, case = max(first - seconds, 0.0), f"{name} {strategy}"
     if not peers:
-        return Row(
-            case,
-            1e3 * seconds,
-            unit="ms",
-            note="neither peer reached the reference",
-        )
+        return Row(case, 1e3 * best_of(ours), unit="ms", note="neither peer reached the reference")
     solver = min(peers, key=peers.__getitem__)
-    return Row(case, 1e3 * seconds, solver, 1e3 * peers[solver], "ms", compiling if compiling > 1 else None)
+    with _process() as pool:
+        turns = [
+            (timed(ours)[0], pool.apply(measured, (name, strategy, solver, tolerance, 1))[0])
+            for _ in range(int(np.clip(_SECONDS / peers[solver], REPEATS, _MOST_REPEATS)))
+        ]
+    seconds, theirs = map(min, zip(*turns, strict=True))
+    return Row(
+        case, 1e3 * seconds, solver, 1e3 * theirs, "ms", first - seconds if first - seconds > 1 else None
+    )
+
+
+def _process() -> Pool:
+    """For the peer, which can be stopped there."""
+    return multiprocessing.get_context("spawn").Pool(1)
 
 
 def is_accurate(name: str, strategy: str, answer: Answer, tolerance: float) -> bool:
