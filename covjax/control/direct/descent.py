@@ -48,6 +48,7 @@ class Descended(NamedTuple):
     failures: Array  # evaluations that ran out of steps
     first_size: Array  # of the objective, which set the scales
     is_relieved: Array
+    memory: Any  # of L-BFGS, in unscaled angles
 
 
 class _LineSearch(NamedTuple):
@@ -64,6 +65,12 @@ class _LineSearch(NamedTuple):
     slow: Array  # how many steps in a row have gained next to nothing
 
 
+def lbfgs(task: Task) -> Any:
+    import optax  # slow to import, and needed only to compile
+
+    return optax.scale_by_lbfgs(memory_size=24 if task.problem.limits else 10)
+
+
 def descend(
     task: Task,
     knots: KnotLayout,
@@ -72,15 +79,14 @@ def descend(
     integrator: Integrator,
     gain: Any,
     budget: Buffer,
+    memory: Any = None,
 ) -> Descended:
     """From the `first` angles, until steps gain under `gain`, relative, or `budget` evaluations are spent.
 
-    With implicit steps it also stops at a `RELIEF`, and says so.
+    With implicit steps it also stops at a `RELIEF`, and says so. New multipliers leave the curvature much as
+    it was, so the `memory` of the last descent saves steps.
     """
-    import optax  # slow to import, and needed only to compile
-
-    optimiser = optax.scale_by_lbfgs(memory_size=24 if task.problem.limits else 10)
-    count = len(task.problem.limits)
+    optimiser, count = lbfgs(task), len(task.problem.limits)
 
     def merit(lines: Lines, task: Task, multipliers: tuple[Array, Array]) -> tuple[Array, Rollout]:
         """Of one draw."""
@@ -113,6 +119,14 @@ def descend(
             age *= ~(keep & (age >= TRIALS) & (size < _SHRUNK * scaling.unit))
 
         by_angle, unit = gradient * steepness / scaling.scales / scaling.unit, scaling.unit
+
+        def recall(_: Any) -> Any:
+            """As if it had last been here, so that no difference is taken between two functions."""
+            rescaled = _rescaled(memory, scaling.scales, unit)
+            return rescaled._replace(params=angles.ravel(), updates=by_angle.ravel())
+
+        if memory is not None:
+            search = search._replace(memory=only_if(age == TRIALS, recall, search.memory))
         search = _next(optimiser, search, angles, value / unit, by_angle, gain * size / unit, age - TRIALS)
         scaling, angles = only_if(
             age < TRIALS,
@@ -137,8 +151,23 @@ def descend(
         first, one, one, jnp.zeros_like(first), one, jnp.zeros(2), zero, optimiser.init(first.ravel()), zero
     )
     start = (zero, zero, blank, Scaling(jnp.ones_like(first), one, first, first), search, zero, one)
-    evaluations, failures, best, scaling, *_, opening_size = jax.lax.while_loop(unfinished, iterate, start)
-    return Descended(best, evaluations, failures, scaling.unit, is_relieved(best, opening_size))
+    evaluations, failures, best, scaling, search, _, opening_size = jax.lax.while_loop(
+        unfinished, iterate, start
+    )
+    sides = jnp.where(
+        fold(search.angles / scaling.scales) < 0, -1.0, 1.0
+    )  # since the next starts from folded ones
+    learned = _rescaled(search.memory, sides / scaling.scales, 1 / scaling.unit)
+    return Descended(best, evaluations, failures, scaling.unit, is_relieved(best, opening_size), learned)
+
+
+def _rescaled(memory: Any, scales: Array, unit: Array) -> Any:
+    """For angles that are multiplied by `scales`, and a merit that is divided by `unit`."""
+    return memory._replace(
+        diff_params_memory=memory.diff_params_memory * scales.ravel(),
+        diff_updates_memory=memory.diff_updates_memory / (scales.ravel() * unit),
+        weights_memory=memory.weights_memory * unit,
+    )
 
 
 def _next(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from covjax.control.constraints import PerConstraint, equalities, violations
-from covjax.control.direct.descent import Penalty, Reached, descend
+from covjax.control.direct.descent import Penalty, Reached, descend, lbfgs
 from covjax.control.direct.integration import Integrator
 from covjax.control.direct.knots import KnotLayout
 from covjax.control.problem import Problem
@@ -50,14 +50,14 @@ class Outcome(NamedTuple):
 def improve(task: Task, knots: KnotLayout, start: Standing, integrator: Integrator, goal: Goal) -> Outcome:
     """Without constraints there is seldom a second round, so one is all that is compiled."""
 
-    def one_round(old: Standing) -> Outcome:
+    def one_round(old: Standing, memory: Any = None) -> tuple[Outcome, Any]:
         is_settling = (old.violation < 0.1) | (old.rounds == 0)
         unit = jnp.maximum(old.size, jnp.where(is_settling, 0.3, 1.0) * old.unit)
         # A constraint that is far from met will soon change the problem, so precision would be wasted.
         least, most, share = goal.gains
         gain = jnp.clip(share * jnp.minimum(old.violation, jnp.max(old.before, initial=0.0)), least, most)
         penalty = Penalty(old.limits, old.ends, old.penalties * unit)
-        descent = descend(task, knots, old.angles, penalty, integrator, gain, goal.evaluations)
+        descent = descend(task, knots, old.angles, penalty, integrator, gain, goal.evaluations, memory)
         reached, is_done = descent.lowest, descent.evaluations < goal.evaluations
         new = old._replace(unit=unit, size=jnp.mean(reached.consequences.size), rounds=old.rounds + 1)
         if task.problem.constraints:
@@ -67,16 +67,17 @@ def improve(task: Task, knots: KnotLayout, start: Standing, integrator: Integrat
         gave_up = ~(reached.merit < jnp.inf) | often_fails
         new = jax.tree.map(lambda kept, moved: jnp.where(gave_up, kept, moved), old, new)
         is_done |= new.rounds >= goal.rounds
-        return Outcome(new._replace(angles=reached.angles), reached, is_done, gave_up, descent.is_relieved)
+        new = new._replace(angles=reached.angles)
+        return Outcome(new, reached, is_done, gave_up, descent.is_relieved), descent.memory
 
     if not task.problem.constraints:
-        return one_round(start)
+        return one_round(start)[0]
     no, blank = jnp.asarray(False), Reached.untried(task, start.angles, start.limits, start.ends)
     return jax.lax.while_loop(
-        lambda last: ~(last.is_done | last.gave_up | last.is_relieved),
-        lambda last: one_round(last.standing),
-        Outcome(start, blank, no, no, no),
-    )
+        lambda last: ~(last[0].is_done | last[0].gave_up | last[0].is_relieved),
+        lambda last: one_round(last[0].standing, last[1]),
+        (Outcome(start, blank, no, no, no), lbfgs(task).init(start.angles.ravel())),
+    )[0]
 
 
 def _with_new_multipliers(
