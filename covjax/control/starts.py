@@ -26,17 +26,20 @@ def random_policies(edges: np.ndarray, columns: int, count: int, seed: int) -> I
         yield heights[np.searchsorted(np.sort(random.uniform(size=steps - 1)), shares)]
 
 
-def bring_within_reach(levels: np.ndarray, start_at: Callable[[np.ndarray, float], float]) -> None:
+def bring_within_reach(
+    levels: np.ndarray, start_at: Callable[[np.ndarray, float], float], ratio: float
+) -> None:
     """Start at `levels`, scaled down until they are feasible if they overspend a supply more than twofold.
 
     Their objective would be far below any feasible one, and the penalties are scaled by that.
     `start_at(levels, allowed)` returns the violation. If that is allowed the call is the last, and may go on.
+    Where a start lands can decide its optimum, so each method scales by a `ratio` of its own.
     """
     scaled, worst = levels, start_at(levels, 1.0)
     if not worst > 1:
         return
     for _ in range(20):
-        scaled, before = 0.6 * scaled, worst
+        scaled, before = ratio * scaled, worst
         if (worst := start_at(scaled, 0.0)) <= 0:
             return
         if not worst < before:

@@ -191,7 +191,7 @@ class _Run:
         self.step_tolerance = _ROUGH_STEPS if rough else _FINE_STEPS
         if problem.constraints and not self.unit:
             if rough:
-                bring_within_reach(self.lines, self.start_at)
+                bring_within_reach(self.lines, self.start_at, 0.5)
             else:
                 self.evaluate()
             self.unit = 0.1 * self.rough_size

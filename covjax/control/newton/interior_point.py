@@ -91,7 +91,7 @@ class InteriorPoint:
             return self._run(gap, MAX_ITERATIONS, allowed)
 
         if self.is_far:
-            bring_within_reach(self.estimate.levels, start_at)
+            bring_within_reach(self.estimate.levels, start_at, 0.6)
         else:
             self._run(gap, MAX_ITERATIONS)
         stop = Stop(int(self.found.stop))
