@@ -50,6 +50,23 @@ def test_the_direct_gradient_is_that_of_a_whole_diffrax_solve(stiff, case, by_di
     assert np.asarray(gradient) == pytest.approx(np.asarray(by_diffeqsolve[1]), rel=1e-4)
 
 
+@pytest.mark.slow
+def test_a_fast_compartment_is_right_in_the_middle_of_an_interval(load_text):
+    """C follows u at once. Where u jumps, an implicit step passes over that, and cannot be interpolated."""
+    study = load_text("""
+        horizon = 100
+        compartments = { C = 0.5 }
+        equations = { C = "1e6 * (u - C)" }
+        controls = { u = { max = 1 } }
+        objective = { cost = "u", limits = ["C <= 2"] }
+    """)
+    task = survey(make_task(study.problem, None)).task
+    path = integrate(task, jnp.asarray(KNOTS), Integrator(True, 2000, 1e-4))
+    levels = 0.5 + 1e-3 * np.array([0.0, 1, 0, 2])
+    middles = jax.jit(path)(np.tile(levels[:, None, None], (1, 2, 1))).middles
+    np.testing.assert_allclose(middles[:, 0], levels, rtol=1e-4)
+
+
 @pytest.mark.parametrize("size", [2, 6], ids=["written out", "in a loop"])
 def test_the_quicker_step_is_diffraxs_own(size):
     def field(t, y, rate):

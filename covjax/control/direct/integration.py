@@ -53,8 +53,12 @@ class _Step(NamedTuple):
         return cls(record[:2], record[2].astype(int), record[3].astype(int), record[4:])
 
     def passes_middle(self, knots: Array) -> Array:
-        middle = (row(knots, self.interval) + row(knots, self.interval + 1)) / 2
+        middle = _middle(knots, self.interval)
         return (self.times[0] < middle) & (middle <= self.times[1])
+
+
+def _middle(knots: Array, interval: Array) -> Array:
+    return (row(knots, interval) + row(knots, interval + 1)) / 2
 
 
 def integrate(task: Task, knots: Array, integrator: Integrator) -> Callable[[Lines], Path]:
@@ -65,7 +69,7 @@ def integrate(task: Task, knots: Array, integrator: Integrator) -> Callable[[Lin
         left, right = (row(knots, step.interval + side) for side in (0, 1))
         slope = (line[1] - line[0]) / jnp.where(right > left, right - left, 1.0)
         level = line[0] + (step.times[0] - left) * slope
-        return take(step.times, (left + right) / 2, level, slope, step.event, step.y)
+        return take(step.times, _middle(knots, step.interval), level, slope, step.event, step.y)
 
     def forwards(lines: Lines) -> tuple[Path, tuple[Lines, Array, Array]]:
         path, tape, count = _choose_steps(
@@ -113,12 +117,12 @@ def _stepper(task: Task, stiff: bool) -> Callable[..., _Taken]:
     def flow(times: Array, middle: Array, level: Array, slope: Array, y: Array) -> _Taken:
         start, end = times
         given = (start, *inner_times(start, end), level, slope)
-        if stiff:
-            following, error, dense = rosenbrock_step(
+        if stiff:  # these stop in the middle
+            following, error, _ = rosenbrock_step(
                 lambda t, y: field(t, y, given), start, end - start, y, size
             )
-        else:
-            following, error, dense = tsit5_step(field, start, end, y, given)
+            return following, error, following[:size] if task.problem.limits else None
+        following, error, dense = tsit5_step(field, start, end, y, given)
         if dense is None or not task.problem.limits:
             return following, error, None
         share = jnp.where((start < middle) & (middle < end), (middle - start) / (end - start), 1.0)
@@ -154,6 +158,9 @@ def _choose_steps(
         tries, count, fired, t, interval, wanted, y, tape, states, middles = carry
         edge = row(knots, interval + 1)
         stop = jnp.min(jnp.where(jumps > t, jumps, jnp.inf), initial=edge)
+        if integrator.stiff and task.problem.limits:
+            # An implicit step may pass over a fast change. Its end is then right, but not its dense output.
+            stop = jnp.where(t < (halfway := _middle(knots, interval)), jnp.minimum(stop, halfway), stop)
         pieces = jnp.ceil((stop - t) / wanted)
         span = jnp.stack([t, jnp.where(pieces > 1, t + (stop - t) / pieces, stop)])
         # An event on a knot is met by the control that starts there.

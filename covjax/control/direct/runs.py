@@ -231,7 +231,8 @@ class _Run:
         )
         while True:
             stiff, spare = self.attempts[0]
-            integrator = Integrator(stiff, spare + capacity, self.step_tolerance)
+            steps = spare + capacity * (2 if stiff and self.task.problem.limits else 1)
+            integrator = Integrator(stiff, steps, self.step_tolerance)
             outcome = to_numpy(improve(self.task, self.layout, standing, integrator, goal))
             standing, reached, is_done, gave_up, is_relieved = outcome
             if gave_up and len(self.attempts) > 1:
