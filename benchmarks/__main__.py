@@ -72,7 +72,8 @@ def main() -> None:
     # An empty cache, so that compile times are real.
     with tempfile.TemporaryDirectory() as cache:
         os.environ["COVJAX_CACHE"] = cache
-        importlib.import_module("covjax")
+        # As a user's first call does. It sets how JAX dispatches, which is too late once the devices are listed.
+        importlib.import_module("covjax.core.devices")
         record: dict[str, Any] = {"format": 1, "quick": options.quick, **machine(), "benchmarks": {}}
         if options.names and options.output.exists():
             earlier = json.loads(options.output.read_text(encoding="utf-8"))
