@@ -72,7 +72,7 @@ def main() -> None:
     # An empty cache, so that compile times are real.
     with tempfile.TemporaryDirectory() as cache:
         os.environ["COVJAX_CACHE"] = cache
-        # As a user's first call does. It sets how JAX dispatches, which is too late once the devices are listed.
+        # This sets how JAX dispatches, as a user's first call does. Once devices are listed it is too late.
         importlib.import_module("covjax.core.devices")
         record: dict[str, Any] = {"format": 1, "quick": options.quick, **machine(), "benchmarks": {}}
         if options.names and options.output.exists():
