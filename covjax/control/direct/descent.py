@@ -154,9 +154,8 @@ def descend(
     evaluations, failures, best, scaling, search, _, opening_size = jax.lax.while_loop(
         unfinished, iterate, start
     )
-    sides = jnp.where(
-        fold(search.angles / scaling.scales) < 0, -1.0, 1.0
-    )  # since the next starts from folded ones
+    # The next descent starts from folded angles, so a negative one changes its sign.
+    sides = jnp.where(fold(search.angles / scaling.scales) < 0, -1.0, 1.0)
     learned = _rescaled(search.memory, sides / scaling.scales, 1 / scaling.unit)
     return Descended(best, evaluations, failures, scaling.unit, is_relieved(best, opening_size), learned)
 
