@@ -26,10 +26,14 @@ def increments(field: Callable[..., list[Array]], t: Array, rows: list[Array], s
 
     def note(_: int, operation: Operation, operands: list[Any]) -> None:
         name, slots = operation.name, operation.inputs
-        if name not in ("add", "sub", "neg", "mul") or operation.dtype != np.float64:
+        if name not in ("add", "sub", "neg", "mul", "div") or operation.dtype != np.float64:
             return
         parts = [sums.get(slot, [_Term(slot, value)]) for slot, value in zip(slots, operands, strict=True)]
-        if name != "mul":
+        if name == "div":
+            if slots[1] in program.constants:
+                term = parts[0][0] if len(parts[0]) == 1 else _Term(slots[0], operands[0])
+                sums[operation.outputs[0]] = [term._replace(factor=term.factor / operands[1])]
+        elif name != "mul":
             last = [term if name == "add" else term._replace(factor=-term.factor) for term in parts.pop()]
             sums[operation.outputs[0]] = parts[0] + last if parts else last
         elif not program.constants.keys().isdisjoint(slots):
