@@ -1,7 +1,7 @@
 """`simulate`, and the trajectory that it returns."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -30,8 +30,10 @@ from covjax.simulation.solve import Differentiation, Solution, explicit_first, s
 if TYPE_CHECKING:
     import pandas as pd
 
-_PADDED_TIMES, _PADDED_COLUMNS = 2001, 128
-_HUGE_TABLE = 2**22  # values, past which a second copy costs more than compiling for each horizon
+# A page has the most rows that a horizon gives, up to so many columns. Past them it has fewer.
+_LONG_PAGE, _NARROW = 2001, 128
+_WIDE_PAGE, _PAGE_VALUES = (101, 512), 2**23
+_HUGE_TABLE = 2**22  # values, past which a second copy costs more than compiling for each end
 
 
 class Trajectory(eqx.Module, Result):
@@ -225,24 +227,37 @@ def simulate(
     if is_traced((model, times)):
         return _simulate(model, times, None, *arguments, differentiation, True)
 
-    def run(times: Any) -> Trajectory:
+    def run(times: Any, end: str | None = None) -> Trajectory:
         # Nothing is differentiated here, and the loop for forward mode is the quicker to compile.
-        end = repr(float(times[-1])) if len(times) * _width(model) > _HUGE_TABLE else None
         attempt = functools.partial(_simulate, model, times, end, *arguments, "forward")
         return explicit_first(attempt, lambda trajectory: trajectory._solution.status)
 
-    if len(times) > _PADDED_TIMES or _width(model) > _PADDED_COLUMNS:
-        return run(times)
-    # One length for all, so that another horizon compiles nothing.
-    padded = run(np.pad(times, (0, _PADDED_TIMES - len(times)), mode="edge"))
+    width = _width(model)
+    if width <= _NARROW and len(times) <= _LONG_PAGE:
+        return _in_pages(run, times, _LONG_PAGE)
+    if horizon is not None:
+        return _in_pages(run, times, int(np.clip(_PAGE_VALUES // width, *_WIDE_PAGE)))
+    return run(times, repr(float(times[-1])) if len(times) * width > _HUGE_TABLE else None)
+
+
+def _in_pages(run: Callable[[Any], Trajectory], times: np.ndarray, length: int) -> Trajectory:
+    """From runs with `length` output times, so that another horizon compiles nothing.
+
+    Each goes to the same end, and so takes the same steps.
+    """
 
     def rows(run: Trajectory) -> tuple[Any, ...]:
         return run.time, run._outputs, *run._solution[:3]
 
-    def cut(table: Any) -> Any:
-        return None if table is None else jax.device_put(np.asarray(table)[: len(times)])
-
-    return eqx.tree_at(rows, padded, replace_fn=cut, is_leaf=lambda part: part is None)
+    tables: Any = None
+    for first in range(0, max(len(times) - 1, 1), length - 1):
+        wanted = times[first : first + length - 1]
+        page = run(np.pad(wanted, (0, length - len(wanted)), constant_values=times[-1]))
+        parts = jax.tree.map(np.asarray, rows(page))
+        tables = tables or jax.tree.map(lambda part: np.empty((len(times), *part.shape[1:])), parts)
+        for table, part in zip(*map(jax.tree.leaves, (tables, parts)), strict=True):
+            table[first : first + length] = part[: len(times) - first]
+    return eqx.tree_at(rows, page, jax.device_put(tables), is_leaf=lambda part: part is None)
 
 
 def output_times(horizon: Any) -> Any:
