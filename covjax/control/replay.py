@@ -159,8 +159,9 @@ def replay(task: Task, plan: ControlPath, effect: Expression | None = None, **op
     # One table, so that a stage of the solver looks up one row.
     lines = jnp.column_stack([mesh.middles, levels, rises / jnp.where(mesh.used, mesh.widths, 1.0)[:, None]])
 
-    interval_at = opaque(rank_in(inner))
+    interval_at = rank_in(inner)
 
+    @opaque
     def levels_at(t: Array) -> Array:
         line = jax.lax.dynamic_index_in_dim(lines, interval_at(t), keepdims=False)
         middle, means, slopes = jnp.split(line, [1, 1 + levels.shape[1]])

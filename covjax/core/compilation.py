@@ -7,6 +7,7 @@ which for an ODE solve takes longer than running it. Here the key is made from t
 import dataclasses
 import enum
 import functools
+import math
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -200,9 +201,11 @@ class Kernel(Generic[P, R]):
         compiler_options: dict[str, Any] | None = None,
         options_for: Callable[..., dict[str, Any]] = lambda *_: {},
         is_packed: Callable[..., bool] = lambda *_: False,
+        most_literals: float = math.inf,
     ) -> None:
         functools.update_wrapper(self, function)
         self._function, self._options_for, self._is_packed = function, options_for, is_packed
+        self._most_literals = most_literals
         self._calls: dict[Any, _Prepared | None] = {}
         self._executables: dict[Path, Any] = {}
         self._locks: dict[Path, threading.Lock] = {}
@@ -263,11 +266,11 @@ class Kernel(Generic[P, R]):
         return prepared
 
     def _prepare(self, arrays: list[Any], skeleton: _Skeleton, device: Any) -> _Prepared | None:
-        try:
-            template, numbers = literals.lift(skeleton.fill(arrays))
-            path = code_cache.path_for(self._function, template.value, device)
-        except jax.errors.TracerArrayConversionError:  # an outer kernel is tracing the literals
+        if not (lifted := literals.lift(skeleton.fill(arrays), self._most_literals)):
             return None
+        template, numbers = lifted
+        try:
+            path = code_cache.path_for(self._function, template.value, device)
         except AttributeError:  # a newer JAX has moved a setting that the key needs
             return None
         if path is None:
@@ -353,16 +356,20 @@ def wide_kernel(
     """A `kernel` that uses a CPU's widest vectors, where XLA would stop at 256 bits.
 
     It calls no library where its positional arguments make for small matrices. JAX takes compiler options
-    only at the top level, so it cannot be called under `jit`.
+    only at the top level, so it cannot be called under `jit`. Many literals are compiled in: as data, they
+    would make it up to four times as slow to compile, and half as slow again to run.
     """
     return lambda function: Kernel(
-        function, _WHOLE_LOOPS | _WIDE, lambda *given: _NO_LIBRARY if has_small_matrices(*given) else {}
+        function,
+        _WHOLE_LOOPS | _WIDE,
+        lambda *given: _NO_LIBRARY if has_small_matrices(*given) else {},
+        most_literals=literals.MANY,
     )
 
 
 def fusing_kernel(function: Callable[P, R]) -> Kernel[P, R]:
     """A `wide_kernel` that may hold a ready-made fusion, on which XLA's newer code generator aborts."""
-    return Kernel(function, FASTER_COMPILER | _WIDE | _NO_LIBRARY)
+    return Kernel(function, FASTER_COMPILER | _WIDE | _NO_LIBRARY, most_literals=literals.MANY)
 
 
 def quick_kernel(function: Callable[P, R]) -> Kernel[P, R]:

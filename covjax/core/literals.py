@@ -12,9 +12,45 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-# Each is an argument of every loop, so past this many they cost more compiling than they save.
-_MAX_LITERALS = 256
+# Each scalar is an argument of every loop, which is slow to compile. Past this many they stay one vector.
+MANY = 256
 _TRACES = itertools.count()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Entry:
+    """One of `MANY` literals, which is read by a call."""
+
+    numbers: jax.Array
+    index: int
+
+    def __call__(self) -> jax.Array:
+        return jax.lax.index_in_dim(self.numbers, self.index, keepdims=False)
+
+
+class Constant:
+    """A number or a flag outside any expression, and equal to it. In a kernel its `value` may be traced."""
+
+    __slots__ = ("fingerprint", "value")
+
+    def __init__(self, value: Any, slot: str = "") -> None:
+        self.value, self.fingerprint = value, slot or value
+
+    def with_slots(self, slot: Callable[[Any], tuple[str, Any]]) -> "Constant":
+        name, value = slot(self.value)
+        return Constant(value() if callable(value) else value, name)
+
+    def __bool__(self) -> bool:
+        return bool(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return self.fingerprint == (other.fingerprint if isinstance(other, Constant) else other)
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
+
+    def __repr__(self) -> str:
+        return repr(self.fingerprint)
 
 
 class Rewritten(NamedTuple):
@@ -26,8 +62,8 @@ class Rewritten(NamedTuple):
         return _substituted(result, lambda part: self.originals.get(part, part), {})
 
 
-def lift(arguments: Any) -> tuple[Rewritten, np.ndarray]:
-    """The template, and the literals."""
+def lift(arguments: Any, most: float) -> tuple[Rewritten, np.ndarray] | None:
+    """The template and the literals, unless they are over `most`. None if an outer kernel is tracing them."""
     numbers: list[float] = []
 
     def slot(number: float) -> tuple[str, int]:
@@ -35,7 +71,9 @@ def lift(arguments: Any) -> tuple[Rewritten, np.ndarray]:
         return f"#{len(numbers) - 1}", len(numbers) - 1
 
     template = _rewritten(arguments, slot)
-    if not 0 < len(numbers) <= _MAX_LITERALS:
+    if any(isinstance(number, jax.core.Tracer | Entry) for number in numbers):
+        return None
+    if not 0 < len(numbers) <= most:
         return Rewritten(arguments, {}), np.zeros(0)
     return template, np.array(numbers, dtype=float)
 
@@ -44,7 +82,8 @@ def bind(template: Any, numbers: jax.Array) -> Rewritten:
     """With traced values in the slots. Their names are new, or an inner `jit` would reuse an old trace."""
     if not numbers.size:
         return Rewritten(template, {})
-    trace, values = next(_TRACES), jax.numpy.unstack(numbers)
+    trace, count = next(_TRACES), numbers.size
+    values = [Entry(numbers, index) for index in range(count)] if count > MANY else jax.numpy.unstack(numbers)
     return _rewritten(template, lambda index: (f"#{index}.{trace}", values[index]))
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,9 +10,10 @@ import numpy as np
 
 from covjax.core.compilation import is_traced
 from covjax.core.errors import InputError, located
+from covjax.core.literals import Constant
 from covjax.fitting.specification import Unknown
 from covjax.model.base import Model
-from covjax.model.knots import Knots
+from covjax.model.knots import Knots, applied_if
 
 MAX_COORDINATES = 500
 # A side with no bound ends this factor from the start. A rate for each pair of people can be tiny.
@@ -25,14 +26,15 @@ class Axis(eqx.Module):
     unit: np.ndarray
     knots: np.ndarray | None
     name: str = eqx.field(static=True)
-    log: bool = eqx.field(static=True)
+    log: Constant = eqx.field(static=True)  # whether the coordinate is the value's log, which has no unit
 
     @property
     def size(self) -> int:
         return 1 if self.knots is None else len(self.knots)
 
     def value(self, x: Any) -> Any:
-        return (jnp if is_traced(x) else np).exp(x) if self.log else x * self.unit
+        library = jnp if is_traced((x, self.log.value)) else np
+        return applied_if(self.log, library.exp, x * library.where(self.log.value, 1.0, self.unit))
 
     def coordinate(self, value: Any) -> np.ndarray:
         return np.log(value) if self.log else np.asarray(value / self.unit)
@@ -55,12 +57,21 @@ def spans(axes: Axes) -> list[tuple[Axis, slice]]:
     return [(axis, slice(end - axis.size, end)) for axis, end in zip(axes, ends, strict=True)]
 
 
+def on_log_scale(axes: Axes) -> Any:
+    """For each coordinate."""
+    flags = [axis.log.value for axis in axes]
+    library = jnp if is_traced(flags) else np
+    return library.repeat(library.asarray(flags, dtype=bool), np.array([axis.size for axis in axes]))
+
+
 def apply(model: Model, axes: Axes, x: Any) -> Model:
     """The model at the point `x`."""
     values = {}
     for axis, span in spans(axes):
         value = axis.value(x[span])
-        values[axis.name] = value[0] if axis.knots is None else Knots(axis.knots, value, log=axis.log)
+        values[axis.name] = (
+            value[0] if axis.knots is None else Knots(axis.knots, value, log=cast(bool, axis.log))
+        )
     return model.replace(values)
 
 
@@ -118,6 +129,6 @@ def _axis(name: str, unknown: Unknown, start: np.ndarray, knots: np.ndarray | No
     unit = np.abs(start).max() or ((upper - lower) / 10 if upper < math.inf else 1.0)
     if lower < 0 and upper < math.inf:
         unit = max(unit, (upper - lower) / 100)
-    axis = Axis(np.asarray(unit), knots, name, bool(lower > 0))
+    axis = Axis(np.asarray(unit), knots, name, Constant(bool(lower > 0)))
     upper = upper if upper < math.inf else unit * _OPEN_ABOVE
     return axis, Box(*(axis.coordinate(part + np.zeros_like(start)) for part in (start, lower, upper)))

@@ -7,7 +7,7 @@ import numpy as np
 
 from covjax.core.devices import on_all_cores
 from covjax.fitting.approximation import NORMAL_QUANTILE, Approximation
-from covjax.fitting.coordinates import Axes, Box, spans
+from covjax.fitting.coordinates import Axes, Box, on_log_scale, spans
 from covjax.fitting.optimisation import Best, resume
 from covjax.fitting.search import Minimum
 from covjax.model.structure import reachable
@@ -53,7 +53,7 @@ def rivals(best: Best, approximation: Approximation) -> list[Minimum]:
 
 
 def _too_wide(axes: Axes, box: Box, x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    is_log = np.concatenate([np.full(axis.size, axis.log) for axis in axes])
+    is_log = on_log_scale(axes)
     widest = np.where(is_log, _WIDEST, 20 * np.maximum(np.abs(x), 1.0))
     return (upper - lower > widest) | ((lower <= box.lower) & (upper >= box.upper))
 

@@ -123,7 +123,7 @@ def _other_modes(
 
 def _log_prior(axes: Axes, priors: tuple[Prior | None, ...], x: Any) -> Any:
     return sum(
-        prior.log_density(axis.value(x[span.start])) + axis.log * x[span.start]
+        prior.log_density(axis.value(x[span.start])) + axis.log.value * x[span.start]
         for prior, (axis, span) in zip(priors, spans(axes), strict=True)
         if prior
     )

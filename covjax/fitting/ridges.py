@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 
 from covjax.fitting.approximation import approximate
-from covjax.fitting.coordinates import Box
+from covjax.fitting.coordinates import Box, on_log_scale
 from covjax.fitting.distribution import Distribution, gaussian
 from covjax.fitting.optimisation import Best
 from covjax.fitting.search import FitProblem, LossPoint, search_all
@@ -66,7 +66,7 @@ class _Round:
 def along_ridges(best: Best, box: Box, distribution: Distribution, seed: int) -> tuple[Distribution, bool]:
     """The same, or with samples where its own draws miss the data; and whether the draws can be trusted."""
     task, centre = best.task, distribution.centre
-    is_log = np.concatenate([np.full(axis.size, axis.log) for axis in task.axes])
+    is_log = on_log_scale(task.axes)
     sizes = np.where(is_log, 1.0, np.maximum(np.abs(centre), 1.0))
     is_loose = np.any(np.linalg.norm(distribution.factor, axis=1) > _LOOSE * sizes)
     if best.roughness or not is_loose or _draws_fit(best, box, distribution, seed):

@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 
 from covjax.core.devices import on_all_cores
-from covjax.fitting.coordinates import Axis, Box, spans
+from covjax.fitting.coordinates import Axis, Box, on_log_scale, spans
 from covjax.fitting.search import FitProblem, LossPoint, Minimum, search_all
 
 _PER_DECADE = 3
@@ -39,7 +39,7 @@ def relative_error(task: FitProblem, point: LossPoint, *, blocks: int | None = N
 
 def level_coordinates(task: FitProblem, point: LossPoint) -> np.ndarray:
     """Those to which the loss does not respond at this point."""
-    is_log = np.concatenate([np.full(axis.size, axis.log) for axis in task.axes])
+    is_log = on_log_scale(task.axes)
     size = np.where(is_log, 1.0, np.maximum(np.abs(point.x), 1.0))
     return size**2 * np.diag(point.information + task.penalty) < _LEVEL
 

@@ -17,7 +17,7 @@ from jaxtyping import Array
 from covjax.core.compilation import Workload, kernel_for
 from covjax.core.devices import current_device, on_all_cores
 from covjax.core.processes import core_count
-from covjax.fitting.coordinates import Axes, Box, apply
+from covjax.fitting.coordinates import Axes, Box, apply, on_log_scale
 from covjax.fitting.likelihoods import score
 from covjax.fitting.observations import Observations, expect
 from covjax.model.base import Model
@@ -121,7 +121,7 @@ def search(task: FitProblem, boxes: Box, max_iterations: Any, lockstep: bool, im
 
 
 def levenberg_marquardt(task: FitProblem, box: Box, max_iterations: Array, implicit: bool) -> Minimum:
-    is_log = np.concatenate([np.full(axis.size, axis.log) for axis in task.axes])
+    is_log = on_log_scale(task.axes)
 
     def advance(state: _State) -> _State:
         old = state.point

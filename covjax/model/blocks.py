@@ -15,11 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from covjax.core.literals import Entry
 from covjax.model import dynamics, syntax
 from covjax.model.dynamics import State
 from covjax.model.expression import Expression
 from covjax.model.formulation import Formulation
 from covjax.model.functions import FUNCTIONS
+from covjax.model.powers import LITERAL_POWER, literal_power
 from covjax.model.syntax import Across, Call, Compare, Name, Node, Number, Power, Product, Slot, Sum
 
 Kind = Literal["derivatives", "new_infections", "transitions", "flows"]
@@ -30,8 +32,9 @@ _ARITHMETIC = {
     "*": operator.mul,
     "/": operator.truediv,
     "^": operator.pow,
+    LITERAL_POWER: literal_power,
 }
-_GIVEN = ("state", "number", "scalar")
+_GIVEN = ("state", "number", "entry", "scalar")
 
 
 class Blocks:
@@ -58,6 +61,7 @@ class Blocks:
         steps = list(self._numbers)
         given = [step for kind in _GIVEN for step in steps if step[0] == kind]
         self._constants = np.array([step[1] for step in given if step[0] == "number"])
+        self._entries = np.array([step[1] for step in given if step[0] == "entry"])
         self._scalars = [step[1] for step in given if step[0] == "scalar"]
         slots = {self._numbers[step]: slot for slot, step in enumerate(given)}
 
@@ -86,7 +90,8 @@ class Blocks:
         named = dict(zip(self._formulation.compartments, jnp.unstack(state), strict=True))
         named = self._formulation.values_at({**inputs, **named}, only=list(used))
         scalars = dynamics.stack(expression(named) for expression in self._scalars)
-        values = jnp.concatenate([state, self._constants, scalars, jnp.zeros(self._spare)])
+        entries = _take(self._literals, self._entries) if self._entries.size else np.zeros(0)
+        values = jnp.concatenate([state, self._constants, entries, scalars, jnp.zeros(self._spare)])
         branches = [functools.partial(_apply, name) for name in self._operations]
 
         def run(values: Array, block: Any) -> tuple[Array, None]:
@@ -111,6 +116,9 @@ class Blocks:
         match node:
             case Number(value):
                 return self._step("number", value)
+            case Slot(_, Entry() as entry):
+                self._literals = entry.numbers
+                return self._step("entry", entry.index)
             case Name(name) if name in self._named:
                 return self._named[name]
             case Sum(terms):
@@ -130,6 +138,8 @@ class Blocks:
                 return self._step("scalar", Expression(node))
             case Power(base, Number(power)) if power.is_integer() and 0 <= power <= 64:
                 return self._reduced("*", [self._add(base)] * int(power) or [self._add(_ONE)])
+            case Power(base, Slot() as power):
+                return self._step(LITERAL_POWER, self._add(base), self._add(power))
         return self._step(
             node.function if isinstance(node, Call) else "^", *map(self._add, syntax.children(node))
         )

@@ -46,14 +46,19 @@ def evaluate(node: Node, values: Mapping[str, Any], library: Any) -> Grouped:
         match node:
             case Number(value):
                 return Grouped(np.float64(value))
-            case Slot(_, value):
-                return Grouped(value)
+            case Slot():
+                return Grouped(node.read())
             case Name(name):
                 return Grouped(values[name], strata.of(name))
             case Power(base, Number(power)) if power.is_integer() and power <= 64:
                 # An integer power has derivatives at zero and below.
                 array, by = visit(base)
                 return Grouped(array ** int(power), by)
+            case Power(base, Slot() as exponent):
+                from covjax.model.powers import literal_power  # a slot is JAX's
+
+                array, by = visit(base)
+                return Grouped(literal_power(array, exponent.read()), by)
         parts = [visit(part) for part in syntax.children(node)]
         if isinstance(node, Across):
             return OPERATIONS[node.operation](strata, library, node.labels, *parts)

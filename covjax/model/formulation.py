@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from covjax.core.errors import InputError, located, unknown, unknown_whole
+from covjax.core.literals import Constant
 from covjax.model.evaluator import Values, values_over
 from covjax.model.events import Event
 from covjax.model.expression import Expression
@@ -45,7 +46,7 @@ class Formulation:
     disease_free: Mapping[str, Expression] = field(default_factory=dict)
     events: Mapping[str, Event] = field(default_factory=dict)
     # The flows that make up each reaction, and how many each moves when it happens once.
-    reactions: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    reactions: Mapping[str, Mapping[str, Constant]] = field(default_factory=dict)
     # The compartments or flows that each of these definitions adds up, where a stay is split into stages.
     stages: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
 

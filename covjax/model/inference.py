@@ -30,7 +30,7 @@ class _Term:
     """A positive coefficient times factors, in one compartment's equation."""
 
     compartment: str
-    coefficient: float
+    coefficient: float  # an int if no number was written
     factors: Factors
 
     def __post_init__(self) -> None:
@@ -39,8 +39,11 @@ class _Term:
 
     @property
     def tree(self) -> Node:
-        scale: Factors = () if self.coefficient == 1 and self.factors else ((1, Number(self.coefficient)),)
-        factors = scale + self.factors
+        factors = self.factors
+        if self.coefficient != 1 or not factors:
+            factors = ((1, Number(float(self.coefficient))), *factors)
+        elif isinstance(self.coefficient, float):
+            return Product(factors, omits_one=True)
         return factors[0][1] if len(factors) == 1 and factors[0][0] > 0 else Product(factors)
 
 
@@ -133,7 +136,7 @@ def difference(whole: Expression, part: Expression, varying: Collection[str]) ->
     for sign, expression in ((1, whole), (-1, part)):
         for coefficient, factors in _expand(expression.tree, varying):
             key = _Term("", 1, factors).key
-            totals[key] = (totals.get(key, (0.0,))[0] + sign * coefficient, factors)
+            totals[key] = (totals.get(key, (0,))[0] + sign * coefficient, factors)
     terms = [(1 if c > 0 else -1, _Term("", abs(c), factors).tree) for c, factors in totals.values() if c]
     return Expression(Sum(tuple(terms)) if terms else Number(0.0))
 
@@ -229,7 +232,7 @@ def _expand(node: Node, varying: Collection[str], whole: bool = False) -> Terms:
             choices = [
                 _expand(factor, varying, whole)
                 if power > 0 and _spreads(factor, varying) and not (whole and _is_remainder(factor, varying))
-                else [(1.0, ((power, factor),))]
+                else [(1, ((power, factor),))]
                 for power, factor in factors
             ]
             length = sum(max(len(part) for _, part in choice) + 1 for choice in choices)
@@ -238,7 +241,7 @@ def _expand(node: Node, varying: Collection[str], whole: bool = False) -> Terms:
                     (math.prod(scale for scale, _ in choice), sum((part for _, part in choice), ()))
                     for choice in itertools.product(*choices)
                 ]
-    return [(1.0, ((1, node),))]
+    return [(1, ((1, node),))]
 
 
 def _spreads(factor: Node, varying: Collection[str]) -> bool:

@@ -34,6 +34,10 @@ class Operation(NamedTuple):
         return self.equation.primitive.name
 
     @property
+    def is_opaque(self) -> bool:
+        return self.parameters.get("name") == _OPAQUE
+
+    @property
     def parameters(self) -> dict[str, Any]:
         return self.equation.params
 
@@ -68,6 +72,8 @@ class Traits(NamedTuple):
     degree: int = 0  # in time: 2 stands for anything but a straight line
     centred: bool = False  # whether something is taken from the state, as in `I - level`
     upstream: frozenset[int] = frozenset()
+    tabled: bool = False  # whether it only follows a table over time, at whose entries the solver stops
+    powered: bool = False  # whether a `literal_power` went into it
 
 
 @dataclasses.dataclass(frozen=True)

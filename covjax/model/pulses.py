@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from covjax.model.jaxprs import Operation, Traits
+from covjax.model.powers import LITERAL_POWER
 
 # From an operation's operands to its argument and that argument's reach.
 Reach = Callable[..., tuple[Any, Any]]
@@ -37,6 +38,8 @@ def reach_of(operation: Operation, operands: list[Traits]) -> Reach | None:
         case "pow", [_, exponent] if could_peak(exponent):
             return lambda base, exponent: _bending(exponent * jnp.log(jnp.abs(base)))
         case "pow", [base, _] if follows_time(base):
+            return _power
+        case name, [base, _] if name == LITERAL_POWER and follows_time(base) and not base.tabled:
             return _power
         case "integer_pow", [base] if follows_time(base) and not 0 <= operation.parameters["y"] <= 4:
             return lambda base: _power(base, operation.parameters["y"])

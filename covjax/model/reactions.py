@@ -1,10 +1,12 @@
 """A model's flows as the reactions of a Markov chain, and the models that define none."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
+from covjax.core.compilation import is_traced
 from covjax.core.errors import InputError
 from covjax.core.wording import listed
 from covjax.model.formulation import Formulation
@@ -45,10 +47,14 @@ class Reactions(NamedTuple):
 
 @functools.lru_cache(maxsize=16)
 def reactions_of(names: Formulation) -> Reactions:
-    """Raises `InputError` unless the flows move whole people."""
+    """Raises `InputError` unless the flows move whole people. A traced count is 1 here: see `counted`."""
     _refuse_unmatched_terms(names)
     structure = names.structure
-    parts = {flow: (name, n) for name, flows in names.reactions.items() for flow, n in flows.items()}
+    parts = {
+        flow: (name, 1.0 if is_traced(count.value) else count.value)
+        for name, flows in names.reactions.items()
+        for flow, count in flows.items()
+    }
     numbers, entries, of_flow, counts = dict[str, int](), dict[tuple[int, int], float](), [], []
     for arrow in structure.arrows:
         flow, bracket, group = arrow.name.partition("[")
@@ -74,6 +80,28 @@ def reactions_of(names: Formulation) -> Reactions:
     jumps = np.isin(np.arange(len(numbers)), people.columns)
     leaders = np.unique(of_flow, return_index=True)[1]
     return Reactions(changes, np.array(of_flow), np.array(counts), leaders, jumps)
+
+
+def counted(names: Formulation) -> Reactions:
+    """`reactions_of`, with the counts that a kernel traces."""
+    reactions, structure = reactions_of(names), names.structure
+    given = {flow: count.value for flows in names.reactions.values() for flow, count in flows.items()}
+    if not is_traced(given):
+        return reactions
+    flows = np.array([arrow.name.partition("[")[0] for arrow in structure.arrows])
+    counts: Any = jnp.select([flows == flow for flow in given], list(given.values()), 1.0)
+    changes = reactions.changes
+    places = {place: entry for entry, place in enumerate(zip(changes.rows, changes.columns, strict=True))}
+    entries, arrows, signs = np.transpose(
+        [
+            (places[structure.slots[end], reactions.of_flow[number]], number, sign)
+            for number, arrow in enumerate(structure.arrows)
+            for end, sign in ((arrow.source, -1), (arrow.target, 1))
+            if end is not None and arrow.source != arrow.target
+        ]
+    )
+    values: Any = jnp.zeros(len(places)).at[entries].add(signs * counts[arrows])
+    return reactions._replace(changes=changes._replace(values=values), counts=counts)
 
 
 def require_counts(names: Formulation, start: np.ndarray) -> None:

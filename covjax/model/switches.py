@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from covjax.model.jaxprs import Operation, Traits, flatten
+from covjax.model.powers import LITERAL_POWER
 from covjax.model.pulses import Reach, reach_of, without_overflow
 
 
@@ -52,6 +53,7 @@ _RULES = {
 }
 
 _LINEAR = ("add", "sub", "neg", "convert_element_type", "broadcast_in_dim", "reshape", "squeeze", "slice")
+_PICKING = ("select_n", "concatenate", "stack", "unstack", "split", "dynamic_slice", "gather", "scatter")
 _PARTIAL = ("sqrt", "rsqrt", "log", "log1p", "pow", "asin", "acos", "acosh", "atanh")
 
 
@@ -92,7 +94,7 @@ class Switches:
                     result = (result if smooth else Traits())._replace(upstream=result.upstream | {number})
             elif reach := reach_of(operation, parts):
                 self._pulses[number] = reach
-            self.is_partial |= operation.name in _PARTIAL and (result.time or result.state)
+            self.is_partial |= _is_partial(operation, parts) and (result.time or result.state)
             traits.update(dict.fromkeys(operation.outputs, result))
 
         self.size = len(found)
@@ -213,6 +215,15 @@ def _is_switch(operation: Operation) -> bool:
     return operation.name in _RULES and operation.input_kind == "f"
 
 
+def _is_partial(operation: Operation, parts: list[Traits]) -> bool:
+    """Most literal powers are squares, so one counts only where a mode feeds it or chooses it."""
+    if operation.name == LITERAL_POWER:
+        return bool(parts[0].upstream)
+    if operation.name == "select_n":
+        return bool(parts[0].upstream) and any(part.powered for part in parts[1:])
+    return operation.name in _PARTIAL
+
+
 def _joined(operation: Operation, parts: list[Traits]) -> Traits:
     degrees, name = [part.degree for part in parts], operation.name
     if name in _LINEAR or name in _RULES or name == "select_n":
@@ -221,11 +232,15 @@ def _joined(operation: Operation, parts: list[Traits]) -> Traits:
         degree = min(sum(degrees), 2)
     else:
         degree = degrees[0] if name == "div" and not degrees[1] else 2 * any(degrees)
-    on_state = [part.state for part in parts]
+    on_state, timed = [part.state for part in parts], [part.tabled for part in parts if part.time]
+    is_scaled = len(timed) == 1 and (name == "mul" or (name == "div" and parts[0].time))
+    stays_straight = name in _LINEAR or name in _PICKING or is_scaled
     return Traits(
         any(part.time for part in parts),
         any(on_state),
         degree,
         any(part.centred for part in parts) or (name == "sub" and sum(on_state) == 1),
         frozenset().union(*(part.upstream for part in parts)),
+        operation.is_opaque or (stays_straight and all(timed)),
+        name == LITERAL_POWER or any(part.powered for part in parts),
     )

@@ -21,7 +21,10 @@ class Slot:
     """What stands for a number inside a kernel, where its value is traced."""
 
     name: str
-    value: Any = field(compare=False)
+    value: Any = field(compare=False)  # an array, or a `covjax.core.literals.Entry`
+
+    def read(self) -> Any:
+        return self.value() if callable(self.value) else self.value
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,8 @@ class Product:
     """Factors with their exponents: 1 to multiply, -1 to divide."""
 
     factors: tuple[tuple[int, "Node"], ...]
+    # Whether a coefficient of 1 was left out, for which an edit could put another.
+    omits_one: bool = field(default=False, compare=False, repr=False)
 
 
 @dataclass(frozen=True)
@@ -167,14 +172,14 @@ def with_children(node: Node, parts: Sequence[Node]) -> Node:
 
 
 def with_slots(node: Node, slot: Callable[[Any], tuple[str, Any]]) -> Node:
-    """With a slot for each number and its sign. A whole exponent stays: it is computed by multiplying."""
+    """With a slot for each number and its sign."""
     match node:
         case Number(value) | Slot(_, value):
             return Slot(*slot(value))
         case Sum(((-1, Number(value)),)):
             return Slot(*slot(-value))
-        case Power(base, Number(power) as exponent) if power.is_integer():
-            return Power(with_slots(base, slot), exponent)
+        case Product(factors, omits_one=True):
+            return with_slots(Product(((1, Number(1.0)), *factors)), slot)
     return with_children(node, [with_slots(part, slot) for part in children(node)])
 
 

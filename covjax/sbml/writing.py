@@ -142,7 +142,7 @@ class _SbmlWriter:
         changes: dict[str, dict[str, float]] = defaultdict(lambda: defaultdict(float))
         # A reaction that was split into flows is one reaction again, where its groups line up with theirs.
         wholes = {
-            entry: (whole, count)
+            entry: (whole, count.value)
             for name, parts in names.reactions.items()
             if all(names.strata.of(part) == names.strata.of(name) for part in parts)
             for part, count in parts.items()

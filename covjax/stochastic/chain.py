@@ -15,7 +15,7 @@ from covjax.model.evaluator import Values
 from covjax.model.expression import Expression
 from covjax.model.formulation import Formulation
 from covjax.model.jaxprs import flatten
-from covjax.model.reactions import reactions_of
+from covjax.model.reactions import counted, reactions_of
 from covjax.simulation.equations import Equations, equations_of, with_settings
 from covjax.stochastic.policies import Policy
 from covjax.stochastic.rows import Rows, each, least_by_column, plus, take, total
@@ -49,7 +49,7 @@ class Chain:
 
     def __init__(self, subject: Subject) -> None:
         self.subject, self.names = subject, dynamics.formulation(subject.model)
-        self.reactions, structure = reactions_of(self.names), self.names.structure
+        self.reactions, structure = counted(self.names), self.names.structure
         self.compartments, self.is_small = len(structure.compartments), is_small(self.names)
         self.size = self.compartments + len(self.names.entries(self.names.settings))
         self.is_people = np.pad(structure.is_people, (0, self.size - self.compartments))
@@ -58,7 +58,7 @@ class Chain:
         )
         self.changes = changes = self.reactions.changes
         self.drifts = bool(np.any(~self.reactions.jumps[changes.columns]))
-        losses = changes.where((changes.values < 0) & self.is_people[changes.rows])
+        losses = changes.where((reactions_of(self.names).changes.values < 0) & self.is_people[changes.rows])
         self.losses = losses._replace(values=-losses.values)
 
     @functools.cached_property

@@ -145,7 +145,7 @@ def _weights(quantity: Expression, model: Model, policy: Policy) -> np.ndarray |
         for name, part in zip(names.flows, np.split(flows, np.cumsum(sizes)[:-1]), strict=True):
             values[name] = part.reshape(strata.shape(strata.of(name)))
         for name, parts in names.reactions.items():
-            values[name] = values[min(parts)] / parts[min(parts)]
+            values[name] = values[min(parts)] / parts[min(parts)].value
         values["infections"] = flows @ is_new
         for name in between:
             values[name] = names.formulas[name].shaped_like(name, values, np)

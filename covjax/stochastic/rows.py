@@ -50,9 +50,7 @@ def plus(rows: Rows, matrix: Matrix, factors: Rows) -> Rows:
             matrix.values[:, None] * factors[matrix.columns], indices_are_sorted=True
         )
     sums = list(rows)
-    for row, column, value in zip(
-        matrix.rows.tolist(), matrix.columns.tolist(), matrix.values.tolist(), strict=True
-    ):
+    for row, column, value in zip(matrix.rows.tolist(), matrix.columns.tolist(), matrix.values, strict=True):
         sums[row] = sums[row] + value * factors[column]
     return tuple(sums)
 

@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from covjax.core.errors import InputError, located, unknown
+from covjax.core.literals import Constant
 from covjax.model.expression import Expression
 from covjax.model.formulation import evaluation_order
 from covjax.model.stoichiometry import Balance, Formulas, Route, balance, pair_off
@@ -18,7 +19,7 @@ class Dynamics(NamedTuple):
     routes: tuple[Route, ...]
     formulas: Formulas  # the definitions and the rates
     equations: Balance
-    reactions: dict[str, dict[str, float]]
+    reactions: dict[str, dict[str, Constant]]
     strata: Strata  # with those of the formulas
 
 
@@ -36,7 +37,7 @@ def read_dynamics(file: StudyFile, definitions: Formulas, known: Collection[str]
         strata = _with_formulas(strata, formulas, routes)
         return Dynamics(tuple(routes.values()), formulas, Balance(equations, new, moved), {}, strata)
 
-    routes, formulas, reactions = {}, dict(definitions), dict[str, dict[str, float]]()
+    routes, formulas, reactions = {}, dict(definitions), dict[str, dict[str, Constant]]()
     for name, flow in file.flows.items():
         with located(f"flows.{name}.rate"):
             rate = Expression(flow.rate).check_names(known)
@@ -49,7 +50,7 @@ def read_dynamics(file: StudyFile, definitions: Formulas, known: Collection[str]
             routes[route.name] = route
             if route.name != name:
                 formulas[route.name] = Expression(Product(((1, Number(count)), (1, Name(name)))))
-                reactions.setdefault(name, {})[route.name] = count
+                reactions.setdefault(name, {})[route.name] = Constant(count)
     strata = _with_formulas(strata, formulas, routes)
     for name, route in routes.items():
         if route.along or route.between:

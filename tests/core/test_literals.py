@@ -3,10 +3,12 @@
 import math
 
 import jax
+import numpy as np
 import pytest
 
 import covjax
 from covjax.core import code_cache
+from covjax.core.compilation import Kernel
 
 DECAY = """
 horizon = 10
@@ -24,6 +26,10 @@ def compiled(monkeypatch):
     found, load = [], code_cache.load
     monkeypatch.setattr(
         code_cache, "load", lambda path, device: found.append(path.name) or load(path, device)
+    )
+    prepare = Kernel._prepare
+    monkeypatch.setattr(
+        Kernel, "_prepare", lambda *given: prepare(*given) or pytest.fail("left to plain jit")
     )
     return found
 
@@ -53,6 +59,132 @@ def test_a_sign_is_data_and_so_are_numbers_that_happen_to_be_equal(load_text, co
         assert float(run["A"][-1]) == pytest.approx(1 + math.expm1(10 * trend) / trend)
         assert float(run["B"][-1]) == pytest.approx(6 + amount)
     assert len(compiled) == 1
+
+
+def test_an_exponent_is_data(load_text, compiled):
+    study = '[compartments]\nI = 10\n[flows]\npairing = {{ from = "I", rate = "0.01*I^{}" }}'
+    for power in (2, 3, 1.5, 0, 17):
+        model = load_text(study.format(power)).model.replace(I=1.2)
+        expected = (1.2 ** (1 - power) + 0.01 * (power - 1) * 10) ** (1 / (1 - power))
+        assert float(covjax.simulate(model, horizon=10)["I"][-1]) == pytest.approx(expected, rel=1e-7)
+    assert len(compiled) == 1
+
+
+def test_the_power_of_a_cost_is_data(load_text, compiled):
+    study = """
+    horizon = 1
+    [compartments]
+    I = 5
+    [flows]
+    removal = {{ from = "I", rate = "u" }}
+    [controls]
+    u = {{ max = 2 }}
+    [objective]
+    burden = "I"
+    cost = "u^{power} / {power}"
+    """
+    for power in (2, 3, 2.5):
+        best = covjax.optimal_control(load_text(study.format(power=power)).problem)
+        # The optimum has u^(power - 1) = 1 - t.
+        dual = power / (power - 1)
+        assert best.objective == pytest.approx(5 - 1 / (dual * (dual + 1)), rel=1e-5)
+        assert best.verified
+        assert bool(compiled) == (power == 2)
+        compiled.clear()
+
+
+def test_a_coefficient_of_one_in_equations_is_data(load_text, compiled):
+    study = """
+    [compartments]
+    I = 10
+    R = 0
+    [equations]
+    I = "-{0}/20*I - {0}*I"
+    R = "{0}/20*I"
+    """
+    for rate in (1, 2):
+        run = covjax.simulate(load_text(study.format(rate)).model, horizon=1)
+        lost = -10 * math.expm1(-1.05 * rate)
+        assert float(run["I_to_R"][-1]) == pytest.approx(lost / 21)
+        assert float(run["out_of_I"][-1]) == pytest.approx(lost * 20 / 21)
+    assert len(compiled) == 1
+
+
+@pytest.mark.parametrize("by", ["", 'by = ["age"], '])
+def test_the_counts_of_a_reaction_are_data(load_text, compiled, by):
+    study = f"""
+    [strata]
+    {'age = ["young", "old"]' * bool(by)}
+    [compartments]
+    I = {{ {by}start = 12 }}
+    V = {{ {by}start = 0 }}
+    [flows]
+    burst = {{ change = {{ I = -USED, V = MADE }}, rate = "I" }}
+    """
+    for used, made in [(2, 50), (3, 7)]:
+        model = load_text(study.replace("USED", str(used)).replace("MADE", str(made))).model
+        virions = made * 12 / used * (2 if by else 1)
+        assert float(covjax.simulate(model, horizon=40)["V"][-1].sum()) == pytest.approx(virions)
+        runs = covjax.simulate_stochastic(model, horizon=40, runs=8, measures=["final:V"])
+        assert runs["final:V"].tolist() == [virions] * 8
+        assert bool(compiled) == (used == 2)
+        compiled.clear()
+
+
+def test_hundreds_of_literals_are_data(load_text, compiled):
+    for seed in (0, 1):
+        rates = np.random.default_rng(seed).uniform(0, 0.01, (30, 10))
+        starts = "".join(f"X{k} = 1\n" for k in range(30))
+        flows = "".join(
+            f'loss{k} = {{ from = "X{k}", rate = "X{k}^2*({" + ".join(map(str, row))})" }}\n'
+            for k, row in enumerate(rates)
+        )
+        run = covjax.simulate(load_text(f"[compartments]\n{starts}[flows]\n{flows}").model, horizon=10)
+        found = [run[f"X{k}"][-1] for k in range(30)]
+        np.testing.assert_allclose(found, 1 / (1 + 10 * rates.sum(axis=1)), rtol=1e-7)
+    assert len(compiled) == 1
+
+
+def test_the_horizon_of_a_wide_model_is_data(load_text, compiled):
+    study = f"""
+    [strata]
+    age = {list(range(70))}
+    [compartments]
+    I = {{ by = ["age"], start = 1 }}
+    [flows]
+    recovery = {{ from = "I", rate = "I / 500" }}
+    """
+    model = load_text(study).model
+    for horizon in (100, 510, 511, 512, 1022, 2000):
+        run = covjax.simulate(model, horizon=horizon)
+        assert run.time.tolist() == list(range(horizon + 1))
+        np.testing.assert_allclose(run["I[69]"], np.exp(-run.time / 500), rtol=1e-7)
+    assert len(compiled) == 1
+
+
+@pytest.mark.parametrize("knots", ["", ", knots_every = 5"])
+def test_a_lower_bound_of_zero_is_data(load_text, compiled, tmp_path, knots):
+    days = np.arange(1, 11)
+    rows = "".join(f"{day},{1000 * math.exp(-0.2 * day) + 0.01 * (-1) ** day}\n" for day in days)
+    (tmp_path / "ill.csv").write_text(f"day,ill\n{rows}")
+    study = f"""
+    [compartments]
+    I = 1000
+    [parameters]
+    gamma = 0.1
+    [flows]
+    recovery = {{ from = "I", rate = "gamma * I" }}
+    [fit]
+    likelihood = "least-squares"
+    observe = {{ ill = {{ level = "I" }} }}
+    estimate = {{ gamma = {{ min = LOWER, max = 1{knots} }} }}
+    """
+    for lower in (0.01, 0):
+        model = covjax.fit(load_text(study.replace("LOWER", str(lower))), tmp_path / "ill.csv").model
+        assert float(covjax.simulate(model, horizon=10)["I"][-1]) == pytest.approx(1000 / math.e**2, rel=1e-3)
+        assert not knots or model["gamma"].log is (lower > 0)
+        assert bool(compiled) == (lower > 0)
+        compiled.clear()
 
 
 def test_a_total_keeps_its_own_text(load_text):
