@@ -1,12 +1,15 @@
 """Editing a number compiles nothing, and the result follows the edit."""
 
 import math
+from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 
 import covjax
+from covjax.control.optimum import prepare
+from covjax.control.task import make_task
 from covjax.core import code_cache
 from covjax.core.compilation import Kernel
 
@@ -27,10 +30,8 @@ def compiled(monkeypatch):
     monkeypatch.setattr(
         code_cache, "load", lambda path, device: found.append(path.name) or load(path, device)
     )
-    prepare = Kernel._prepare
-    monkeypatch.setattr(
-        Kernel, "_prepare", lambda *given: prepare(*given) or pytest.fail("left to plain jit")
-    )
+    stored = Kernel._prepare
+    monkeypatch.setattr(Kernel, "_prepare", lambda *given: stored(*given) or pytest.fail("left to plain jit"))
     return found
 
 
@@ -209,6 +210,14 @@ def test_a_new_weight_or_limit_compiles_nothing_and_a_new_objective_only_control
     assert first.feasible and not second.feasible
     score("60*u1", "I <= 20")
     assert compiled and not any(name.startswith(("r0", "simulate")) for name in compiled)
+
+
+def test_a_longer_horizon_is_not_taken_for_stiffness_when_compiling_ahead(load_text, compiled):
+    text = (Path(covjax.__file__).parent / "cli" / "template.toml").read_text(encoding="utf-8")
+    for horizon in (50, 226, 400, 1000):
+        compiled.clear()
+        prepare(make_task(load_text(text.replace("horizon = 200", f"horizon = {horizon}")).problem, None))
+        assert horizon == 50 or not compiled
 
 
 def test_a_model_that_a_kernel_returns_has_its_own_numbers(load_text):

@@ -7,7 +7,7 @@ import numpy as np
 
 from covjax.control.constraints import PerConstraint, weighted_sums
 from covjax.control.indirect.steps import Stepping
-from covjax.control.mesh import Mesh, Timetable, averaged
+from covjax.control.mesh import Mesh, Timetable, averaged, library_of
 from covjax.control.problem import Problem
 from covjax.control.starts import DISAGREEMENT
 from covjax.control.task import Schedule
@@ -27,8 +27,10 @@ class Accuracy(NamedTuple):
 
     def steppings(self) -> tuple[Stepping, ...]:
         """From the cheapest, to that for a stiff and long trajectory."""
+        # Rougher steps go unstable, which would pass for stiffness.
+        tolerance = library_of(self.tolerance).minimum(self.tolerance, _ROUGHEST)
         # The explicit estimate is an order below its step, so it overstates the error.
-        explicit, implicit = 0.1 * self.tolerance, 0.01 * self.tolerance
+        explicit, implicit = 0.1 * tolerance, 0.01 * tolerance
         return Stepping(explicit), Stepping(implicit, True), Stepping(implicit, True, _LONG_TAPE)
 
     def easing(self, count: int) -> float:
