@@ -79,6 +79,8 @@ class Switches:
         found: list[tuple[Kind, Traits, int]] = []
         traits = {0: Traits(time=True, degree=1), 1: Traits(state=True)}
         self.is_partial = False  # whether a mode held too long could leave a function's domain
+        # A power of a line, such as a control's square, makes no pulse unless something bends it further.
+        dormant, wakes = dict[int, Reach](), False
         for number, operation in enumerate(self._program.operations):
             parts = [traits.get(slot, Traits()) for slot in operation.inputs]
             result, size = _joined(operation, parts), int(np.prod(operation.shape))
@@ -93,10 +95,13 @@ class Switches:
                     smooth = kind == Kind.KINK or operation.name == "rem"
                     result = (result if smooth else Traits())._replace(upstream=result.upstream | {number})
             elif reach := reach_of(operation, parts):
-                self._pulses[number] = reach
+                is_dormant = operation.name == LITERAL_POWER and parts[0].tabled
+                (dormant if is_dormant else self._pulses)[number] = reach
+            wakes |= any(part.powered and part.time for part in parts) and not _is_straight(operation, parts)
             self.is_partial |= _is_partial(operation, parts) and (result.time or result.state)
             traits.update(dict.fromkeys(operation.outputs, result))
 
+        self._pulses |= dormant if wakes else {}
         self.size = len(found)
         self.is_floor = np.array([kind == Kind.FLOOR for kind, _, _ in found], dtype=bool)
         self.is_kink = np.array([kind == Kind.KINK for kind, _, _ in found], dtype=bool)
@@ -224,6 +229,13 @@ def _is_partial(operation: Operation, parts: list[Traits]) -> bool:
     return operation.name in _PARTIAL
 
 
+def _is_straight(operation: Operation, parts: list[Traits]) -> bool:
+    """Whether it is linear in those operands that depend on time."""
+    name, is_alone = operation.name, sum(part.time for part in parts) == 1
+    is_scaled = is_alone and (name == "mul" or (name == "div" and parts[0].time))
+    return is_scaled or name in _LINEAR or name in _PICKING
+
+
 def _joined(operation: Operation, parts: list[Traits]) -> Traits:
     degrees, name = [part.degree for part in parts], operation.name
     if name in _LINEAR or name in _RULES or name == "select_n":
@@ -232,15 +244,13 @@ def _joined(operation: Operation, parts: list[Traits]) -> Traits:
         degree = min(sum(degrees), 2)
     else:
         degree = degrees[0] if name == "div" and not degrees[1] else 2 * any(degrees)
-    on_state, timed = [part.state for part in parts], [part.tabled for part in parts if part.time]
-    is_scaled = len(timed) == 1 and (name == "mul" or (name == "div" and parts[0].time))
-    stays_straight = name in _LINEAR or name in _PICKING or is_scaled
+    on_state = [part.state for part in parts]
     return Traits(
         any(part.time for part in parts),
         any(on_state),
         degree,
         any(part.centred for part in parts) or (name == "sub" and sum(on_state) == 1),
         frozenset().union(*(part.upstream for part in parts)),
-        operation.is_opaque or (stays_straight and all(timed)),
+        operation.is_opaque or (_is_straight(operation, parts) and all(x.tabled for x in parts if x.time)),
         name == LITERAL_POWER or any(part.powered for part in parts),
     )

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.integrate import quad
 
 import covjax
 from covjax.model.powers import literal_power
@@ -42,8 +41,14 @@ def test_a_step_past_a_guard_takes_no_root_of_a_negative_number(load_text, rate)
     assert float(covjax.simulate(model, horizon=1.9)["Y"][-1]) == pytest.approx(0.4, rel=1e-6)
 
 
-def test_a_pulse_of_powers_between_two_knots_is_not_missed(load_text):
-    study = '[compartments]\nX = 0\n[parameters]\nr = 0\n[equations]\nX = "(1 + (r - 617)^2)^-8"'
+@pytest.mark.parametrize(
+    ("pulse", "area"),
+    [
+        ("(1 + (r - 617)^2)^-8", np.pi * math.comb(14, 7) / 4**7),
+        ("1 / (1 + (r - 617)^40)", np.pi / 20 / np.sin(np.pi / 40)),
+    ],
+)
+def test_a_pulse_of_powers_between_two_knots_is_not_missed(load_text, pulse, area):
+    study = f'[compartments]\nX = 0\n[parameters]\nr = 0\n[equations]\nX = "{pulse}"'
     model = load_text(study).model.replace(r=covjax.Knots([0, 1000], [0, 1000]))
-    area = quad(lambda x: (1 + x * x) ** -8, -20, 20)[0]
     assert float(covjax.simulate(model, horizon=1000)["X"][-1]) == pytest.approx(area, rel=1e-6)
