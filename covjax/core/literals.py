@@ -29,12 +29,19 @@ class Entry:
 
 
 class Constant:
-    """A number or a flag outside any expression, and equal to it. In a kernel its `value` may be traced."""
+    """A number outside any expression. In a kernel its `value` may be traced.
+
+    A static field with "flag" in its metadata holds a bool, and in a kernel may hold one of these instead.
+    """
 
     __slots__ = ("fingerprint", "value")
 
     def __init__(self, value: Any, slot: str = "") -> None:
         self.value, self.fingerprint = value, slot or value
+
+    @classmethod
+    def of(cls, value: Any) -> "Constant":
+        return value if isinstance(value, cls) else cls(value)
 
     def with_slots(self, slot: Callable[[Any], tuple[str, Any]]) -> "Constant":
         name, value = slot(self.value)
@@ -44,7 +51,7 @@ class Constant:
         return bool(self.value)
 
     def __eq__(self, other: object) -> bool:
-        return self.fingerprint == (other.fingerprint if isinstance(other, Constant) else other)
+        return isinstance(other, Constant) and self.fingerprint == other.fingerprint
 
     def __hash__(self) -> int:
         return hash(self.fingerprint)
@@ -124,7 +131,11 @@ def _substituted(value: Any, change: Callable[[Any], Any], done: dict[Any, Any])
             return part
         fields = dataclasses.fields(part)
         before = [getattr(part, field.name) for field in fields]
-        if _same(after := [visit(item) for item in before], before):
+        after = [
+            _plain(visit(Constant.of(item))) if field.metadata.get("flag") else visit(item)
+            for field, item in zip(fields, before, strict=True)
+        ]
+        if _same(after, before):
             return part
         copy = object.__new__(type(part))
         for field, item in zip(fields, after, strict=True):
@@ -133,6 +144,10 @@ def _substituted(value: Any, change: Callable[[Any], Any], done: dict[Any, Any])
         return copy
 
     return visit(value)
+
+
+def _plain(flag: Constant) -> Any:
+    return flag if isinstance(flag.fingerprint, str) else flag.value
 
 
 def _same(first: Any, second: Any) -> bool:

@@ -15,7 +15,6 @@ from jaxtyping import Array
 
 from covjax.core.compilation import Workload, kernel_for
 from covjax.core.errors import InputError
-from covjax.core.literals import Constant
 from covjax.fitting.coordinates import Axes, Axis, apply
 from covjax.fitting.distribution import Distribution
 from covjax.model import dynamics
@@ -116,7 +115,7 @@ class Calibration:
     def _stored(self) -> dict[str, Any]:
         """The keys of a fit's JSON that `restore` reads, besides `converged`."""
         axes = [
-            {"name": axis.name, "log": bool(axis.log), "unit": float(axis.unit), "time": _listed(axis.knots)}
+            {"name": axis.name, "log": axis.log, "unit": float(axis.unit), "time": _listed(axis.knots)}
             for axis in self._axes
         ]
         arrays = {key: _listed(value) for key, value in self._distribution._asdict().items()}
@@ -135,7 +134,7 @@ def restore(model: Model, stored: Mapping[str, Any]) -> Calibration:
     """Apply a fit's JSON to `model`. A damaged one raises KeyError, TypeError or ValueError."""
     kept = stored["distribution"]
     axes = tuple(
-        Axis(_array(axis["unit"]), _array(axis["time"]), str(axis["name"]), Constant(bool(axis["log"])))
+        Axis(_array(axis["unit"]), _array(axis["time"]), str(axis["name"]), bool(axis["log"]))
         for axis in kept["axes"]
     )
     distribution = Distribution(*(_array(kept[key]) for key in Distribution._fields))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from covjax.core.errors import InputError, located
 from covjax.core.literals import Constant
 from covjax.fitting.specification import Unknown
 from covjax.model.base import Model
-from covjax.model.knots import Knots, applied_if
+from covjax.model.knots import Knots
 
 MAX_COORDINATES = 500
 # A side with no bound ends this factor from the start. A rate for each pair of people can be tiny.
@@ -26,15 +26,17 @@ class Axis(eqx.Module):
     unit: np.ndarray
     knots: np.ndarray | None
     name: str = eqx.field(static=True)
-    log: Constant = eqx.field(static=True)  # whether the coordinate is the value's log, which has no unit
+    log: bool = eqx.field(static=True, metadata={"flag": True})
 
     @property
     def size(self) -> int:
         return 1 if self.knots is None else len(self.knots)
 
     def value(self, x: Any) -> Any:
-        library = jnp if is_traced((x, self.log.value)) else np
-        return applied_if(self.log, library.exp, x * library.where(self.log.value, 1.0, self.unit))
+        if isinstance(self.log, Constant):
+            is_log = self.log.value != 0
+            return jnp.where(is_log, jnp.exp(jnp.where(is_log, x, 0.0)), x * self.unit)
+        return (jnp if is_traced(x) else np).exp(x) if self.log else x * self.unit
 
     def coordinate(self, value: Any) -> np.ndarray:
         return np.log(value) if self.log else np.asarray(value / self.unit)
@@ -59,7 +61,7 @@ def spans(axes: Axes) -> list[tuple[Axis, slice]]:
 
 def on_log_scale(axes: Axes) -> Any:
     """For each coordinate."""
-    flags = [axis.log.value for axis in axes]
+    flags = [Constant.of(axis.log).value for axis in axes]
     library = jnp if is_traced(flags) else np
     return library.repeat(library.asarray(flags, dtype=bool), np.array([axis.size for axis in axes]))
 
@@ -69,9 +71,7 @@ def apply(model: Model, axes: Axes, x: Any) -> Model:
     values = {}
     for axis, span in spans(axes):
         value = axis.value(x[span])
-        values[axis.name] = (
-            value[0] if axis.knots is None else Knots(axis.knots, value, log=cast(bool, axis.log))
-        )
+        values[axis.name] = value[0] if axis.knots is None else Knots(axis.knots, value, log=axis.log)
     return model.replace(values)
 
 
@@ -129,6 +129,6 @@ def _axis(name: str, unknown: Unknown, start: np.ndarray, knots: np.ndarray | No
     unit = np.abs(start).max() or ((upper - lower) / 10 if upper < math.inf else 1.0)
     if lower < 0 and upper < math.inf:
         unit = max(unit, (upper - lower) / 100)
-    axis = Axis(np.asarray(unit), knots, name, Constant(bool(lower > 0)))
+    axis = Axis(np.asarray(unit), knots, name, bool(lower > 0))
     upper = upper if upper < math.inf else unit * _OPEN_ABOVE
     return axis, Box(*(axis.coordinate(part + np.zeros_like(start)) for part in (start, lower, upper)))

@@ -211,7 +211,7 @@ def _estimates(spec: FitSpec, best: Best, box: Box, found: intervals.Intervals) 
             details["method"] = "profile" if axis.name in found.profiled else "wald"
         else:
             roughness = best.roughness[axis.name] * (1.0 if axis.log else float(axis.unit))
-            details.update(time=axis.knots, log=bool(axis.log), roughness=roughness)
+            details.update(time=axis.knots, log=axis.log, roughness=roughness)
         estimates[axis.name] = Estimate(value=value, lower=lower, upper=upper, **details)
     return estimates
 

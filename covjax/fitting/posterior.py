@@ -16,7 +16,7 @@ from covjax.core.devices import on_all_cores
 from covjax.core.errors import missing_extra
 from covjax.fitting import likelihoods
 from covjax.fitting.approximation import NORMAL_QUANTILE, TAILS, Approximation
-from covjax.fitting.coordinates import Axes, apply, spans
+from covjax.fitting.coordinates import Axes, apply, on_log_scale, spans
 from covjax.fitting.distribution import Distribution
 from covjax.fitting.observations import expect
 from covjax.fitting.optimisation import Best
@@ -123,7 +123,7 @@ def _other_modes(
 
 def _log_prior(axes: Axes, priors: tuple[Prior | None, ...], x: Any) -> Any:
     return sum(
-        prior.log_density(axis.value(x[span.start])) + axis.log.value * x[span.start]
+        prior.log_density(axis.value(x[span.start])) + on_log_scale(axes)[span.start] * x[span.start]
         for prior, (axis, span) in zip(priors, spans(axes), strict=True)
         if prior
     )

@@ -1,8 +1,5 @@
 """A parameter that varies over time."""
 
-from collections.abc import Callable
-from typing import Any, cast
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -36,11 +33,11 @@ class Knots(eqx.Module):
 
     times: Float[Array, " knots"]
     values: Float[Array, " knots"]
-    _log: bool | Constant = eqx.field(static=True)  # a `Constant` where a fit's lower bound has decided it
+    log: bool = eqx.field(static=True, metadata={"flag": True})
     steps: bool = eqx.field(static=True)
 
     def __init__(self, times: object, values: object, *, log: bool = False, steps: bool = False) -> None:
-        self.times, self.values, self._log = as_float(times), as_float(values), log
+        self.times, self.values, self.log = as_float(times), as_float(values), log
         self.steps = steps
         if self.times.ndim != 1 or self.times.shape != self.values.shape or not self.times.size:
             raise InputError("Knots needs two lists of equal length: the times and their values.")
@@ -49,43 +46,42 @@ class Knots(eqx.Module):
         if not is_traced(self.values) and log and not np.all(np.asarray(self.values) > 0):
             raise InputError("Knots with log=True needs positive values. Use log=False for others.")
 
-    @property
-    def log(self) -> bool:
-        return bool(self._log)
-
     def __call__(self, t: ArrayLike) -> Array:
         return _value_at(self, t)
 
     def with_values(self, values: object) -> "Knots":
         """Other values at the same times, joined in the same way."""
-        return Knots(self.times, values, log=cast(bool, self._log), steps=self.steps)
+        return Knots(self.times, values, log=self.log, steps=self.steps)
 
     def since(self, time: float) -> "Knots":
         """The same course, on a clock that starts at `time`."""
-        return Knots(np.asarray(self.times) - time, self.values, log=cast(bool, self._log), steps=self.steps)
+        return Knots(np.asarray(self.times) - time, self.values, log=self.log, steps=self.steps)
 
     def _interpolated(self, t: ArrayLike) -> Array:
-        times, given = jnp.asarray(self.times), jnp.asarray(self.values)
+        times, values = jnp.asarray(self.times), jnp.asarray(self.values)
         if times.size == 1:
             return jnp.broadcast_to(self.values[0], jnp.shape(t))
         if self.steps:
-            return given[jnp.sum(times[1:] <= jnp.asarray(t)[..., None], axis=-1)]
+            return values[jnp.sum(times[1:] <= jnp.asarray(t)[..., None], axis=-1)]
         # Counting beats `jnp.interp`, whose search is a loop inside the solver's loop.
         left = jnp.sum(times[1:-1] <= jnp.asarray(t)[..., None], axis=-1)
         share = jnp.clip((t - times[left]) / (times[left + 1] - times[left]), 0.0, 1.0)
-        values = applied_if(self._log, jnp.log, given)
-        return applied_if(self._log, jnp.exp, values[left] + share * (values[left + 1] - values[left]))
+        piece = values[left], values[left + 1], share
+        if isinstance(self.log, Constant):
+            return jax.lax.cond(self.log.value != 0, _geometric, _linear, *piece)
+        return (_geometric if self.log else _linear)(*piece)
+
+
+def _linear(first: Array, last: Array, share: Array) -> Array:
+    return first + share * (last - first)
+
+
+def _geometric(first: Array, last: Array, share: Array) -> Array:
+    return jnp.exp(_linear(jnp.log(first), jnp.log(last), share))
 
 
 # The solver is told the times of the knots, and so need not look for them.
 _value_at = opaque(Knots._interpolated)
-
-
-def applied_if(flag: bool | Constant, function: Callable[[Any], Any], x: Any) -> Any:
-    """`function(x)`, or else `x`. The side not taken cannot spoil a derivative."""
-    if isinstance(flag, Constant) and is_traced(flag.value):
-        return jnp.where(flag.value != 0, function(jnp.where(flag.value != 0, x, 1.0)), x)
-    return function(x) if flag else x
 
 
 def as_float(value: object) -> Array:

@@ -12,6 +12,7 @@ from covjax.control.optimum import prepare
 from covjax.control.task import make_task
 from covjax.core import code_cache
 from covjax.core.compilation import Kernel
+from covjax.fitting.calibration import _models
 
 DECAY = """
 horizon = 10
@@ -218,6 +219,14 @@ def test_a_longer_horizon_is_not_taken_for_stiffness_when_compiling_ahead(load_t
         compiled.clear()
         prepare(make_task(load_text(text.replace("horizon = 200", f"horizon = {horizon}")).problem, None))
         assert horizon == 50 or not compiled
+
+
+def test_knots_that_a_kernel_returns_have_a_plain_flag(compiled):
+    for log, middle in [(True, 2.0), (False, 2.5)]:
+        model = covjax.load("seir").model.replace(beta=covjax.Knots([0, 1], [1, 4], log=log))
+        knots = _models(model, (), np.zeros((1, 0)), None)["beta"]
+        assert knots.log is log and float(jax.vmap(lambda one: one(0.5))(knots)[0]) == pytest.approx(middle)
+    assert len(compiled) == 1
 
 
 def test_a_model_that_a_kernel_returns_has_its_own_numbers(load_text):
