@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
@@ -56,6 +56,17 @@ class Operation(NamedTuple):
     @property
     def input_kind(self) -> str:
         return getattr(self.equation.invars[0].aval.dtype, "kind", "")
+
+    def holds(self, names: Collection[str]) -> bool:
+        """Whether any of these is inside it, as in the body of a loop."""
+        pending = [self.equation]
+        while pending:
+            for inner in jax.tree.leaves(pending.pop().params):
+                equations = getattr(inner, "eqns", ())
+                if any(equation.primitive.name in names for equation in equations):
+                    return True
+                pending += equations
+        return False
 
     def bind(self, operands: Sequence[Any]) -> Sequence[Any]:
         primitive = self.equation.primitive

@@ -226,7 +226,8 @@ def _is_partial(operation: Operation, parts: list[Traits]) -> bool:
         return bool(parts[0].upstream)
     if operation.name == "select_n":
         return bool(parts[0].upstream) and any(part.powered for part in parts[1:])
-    return operation.name in _PARTIAL
+    is_fed = any(part.upstream for part in parts)
+    return operation.name in _PARTIAL or (is_fed and operation.holds((*_PARTIAL, LITERAL_POWER)))
 
 
 def _is_straight(operation: Operation, parts: list[Traits]) -> bool:

@@ -45,6 +45,7 @@ def test_a_step_past_a_guard_takes_no_root_of_a_negative_number(load_text, rate)
     ("pulse", "area"),
     [
         ("(1 + (r - 617)^2)^-8", np.pi * math.comb(14, 7) / 4**7),
+        ("(4*r)^20 * (1 + r)^-40", 4**20 * math.factorial(20) * math.factorial(18) / math.factorial(39)),
         ("1 / (1 + (r - 617)^40)", np.pi / 20 / np.sin(np.pi / 40)),
     ],
 )
@@ -52,3 +53,11 @@ def test_a_pulse_of_powers_between_two_knots_is_not_missed(load_text, pulse, are
     study = f'[compartments]\nX = 0\n[parameters]\nr = 0\n[equations]\nX = "{pulse}"'
     model = load_text(study).model.replace(r=covjax.Knots([0, 1000], [0, 1000]))
     assert float(covjax.simulate(model, horizon=1000)["X"][-1]) == pytest.approx(area, rel=1e-6)
+
+
+@pytest.mark.parametrize("rate", ["max(X - 1, 0)^1.5", "sqrt(max(X - 1, 0))^3"])
+def test_a_guard_holds_in_a_model_that_writes_out_many_compartments(load_text, rate):
+    names = [f"Y{k}" for k in range(30)]
+    starts, rates = ("".join(f"{name} = {value}\n" for name in names) for value in (0, f'"{rate}"'))
+    model = load_text(f'[compartments]\nX = 2\n{starts}[equations]\nX = "-1"\n{rates}').model
+    assert float(covjax.simulate(model, horizon=1.9)["Y7"][-1]) == pytest.approx(0.4, rel=1e-6)
