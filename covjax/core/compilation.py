@@ -357,7 +357,7 @@ def wide_kernel(
 
     It calls no library where its positional arguments make for small matrices. JAX takes compiler options
     only at the top level, so it cannot be called under `jit`. Many literals are compiled in: as data, they
-    would make it up to four times as slow to compile, and half as slow again to run.
+    would make it up to four times as slow to compile, and over twice as slow to run.
     """
     return lambda function: Kernel(
         function,

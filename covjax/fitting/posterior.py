@@ -122,8 +122,9 @@ def _other_modes(
 
 
 def _log_prior(axes: Axes, priors: tuple[Prior | None, ...], x: Any) -> Any:
+    is_log = on_log_scale(axes)
     return sum(
-        prior.log_density(axis.value(x[span.start])) + on_log_scale(axes)[span.start] * x[span.start]
+        prior.log_density(axis.value(x[span.start])) + is_log[span.start] * x[span.start]
         for prior, (axis, span) in zip(priors, spans(axes), strict=True)
         if prior
     )

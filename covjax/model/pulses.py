@@ -37,9 +37,7 @@ def reach_of(operation: Operation, operands: list[Traits]) -> Reach | None:
             return lambda angle: (angle, 1.5)
         case "pow", [_, exponent] if could_peak(exponent):
             return lambda base, exponent: _bending(exponent * jnp.log(jnp.abs(base)))
-        case "pow", [base, _] if follows_time(base):
-            return _power
-        case name, [base, _] if name == LITERAL_POWER and follows_time(base):
+        case name, [base, _] if name in ("pow", LITERAL_POWER) and follows_time(base):
             return _power
         case "integer_pow", [base] if follows_time(base) and not 0 <= operation.parameters["y"] <= 4:
             return lambda base: _power(base, operation.parameters["y"])

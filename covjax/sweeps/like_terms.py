@@ -29,17 +29,14 @@ def increments(field: Callable[..., list[Array]], t: Array, rows: list[Array], s
         if name not in ("add", "sub", "neg", "mul", "div") or operation.dtype != np.float64:
             return
         parts = [sums.get(slot, [_Term(slot, value)]) for slot, value in zip(slots, operands, strict=True)]
-        if name == "div":
-            if slots[1] in program.constants:
-                term = parts[0][0] if len(parts[0]) == 1 else _Term(slots[0], operands[0])
-                sums[operation.outputs[0]] = [term._replace(factor=term.factor / operands[1])]
-        elif name != "mul":
+        if name not in ("mul", "div"):
             last = [term if name == "add" else term._replace(factor=-term.factor) for term in parts.pop()]
             sums[operation.outputs[0]] = parts[0] + last if parts else last
-        elif not program.constants.keys().isdisjoint(slots):
+        elif slots[1] in program.constants or (name == "mul" and slots[0] in program.constants):
             k = int(slots[0] in program.constants)
             term = parts[k][0] if len(parts[k]) == 1 else _Term(slots[k], operands[k])
-            sums[operation.outputs[0]] = [term._replace(factor=term.factor * operands[1 - k])]
+            factor = term.factor * operands[1 - k] if name == "mul" else term.factor / operands[1]
+            sums[operation.outputs[0]] = [term._replace(factor=factor)]
 
     def collected(own: int | None, terms: list[_Term], slope: Array) -> Array:
         if len({term.slot for term in terms} - {own}) != 1:
