@@ -7,7 +7,6 @@ which for an ODE solve takes longer than running it. Here the key is made from t
 import dataclasses
 import enum
 import functools
-import math
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -55,6 +54,8 @@ _FEWER_PASSES = {
         f"{_SHARING},while-loop-invariant-code-motion,while-loop-constant-sinking,tree_reduction_rewriter"
     )
 }
+# Moved out of a loop, each literal would be one more of its arguments.
+_FOR_MANY_LITERALS = FASTER_COMPILER | _FEWER_PASSES
 _UNOPTIMISED = (
     FASTER_COMPILER
     | _FEWER_PASSES
@@ -201,11 +202,9 @@ class Kernel(Generic[P, R]):
         compiler_options: dict[str, Any] | None = None,
         options_for: Callable[..., dict[str, Any]] = lambda *_: {},
         is_packed: Callable[..., bool] = lambda *_: False,
-        most_literals: float = math.inf,
     ) -> None:
         functools.update_wrapper(self, function)
         self._function, self._options_for, self._is_packed = function, options_for, is_packed
-        self._most_literals = most_literals
         self._calls: dict[Any, _Prepared | None] = {}
         self._executables: dict[Path, Any] = {}
         self._locks: dict[Path, threading.Lock] = {}
@@ -266,7 +265,7 @@ class Kernel(Generic[P, R]):
         return prepared
 
     def _prepare(self, arrays: list[Any], skeleton: _Skeleton, device: Any) -> _Prepared | None:
-        if not (lifted := literals.lift(skeleton.fill(arrays), self._most_literals)):
+        if not (lifted := literals.lift(skeleton.fill(arrays))):
             return None
         template, numbers = lifted
         try:
@@ -290,7 +289,8 @@ class Kernel(Generic[P, R]):
                             else on_long_stack(self._jitted.lower, shapes, slots, blank, 0)
                         )
                     _drop_locations(lowered)
-                    compiled = lowered.compile(self._options_for(*template.value[0]) or None)
+                    options = _FOR_MANY_LITERALS if numbers.size > literals.MANY else {}
+                    compiled = lowered.compile(options | self._options_for(*template.value[0]) or None)
                     code_cache.store(path, compiled)
                 self._executables[path] = compiled
         compiled = self._executables[path]
@@ -356,20 +356,16 @@ def wide_kernel(
     """A `kernel` that uses a CPU's widest vectors, where XLA would stop at 256 bits.
 
     It calls no library where its positional arguments make for small matrices. JAX takes compiler options
-    only at the top level, so it cannot be called under `jit`. Many literals are compiled in: as data, they
-    would make it up to four times as slow to compile, and over twice as slow to run.
+    only at the top level, so it cannot be called under `jit`.
     """
     return lambda function: Kernel(
-        function,
-        _WHOLE_LOOPS | _WIDE,
-        lambda *given: _NO_LIBRARY if has_small_matrices(*given) else {},
-        most_literals=literals.MANY,
+        function, _WHOLE_LOOPS | _WIDE, lambda *given: _NO_LIBRARY if has_small_matrices(*given) else {}
     )
 
 
 def fusing_kernel(function: Callable[P, R]) -> Kernel[P, R]:
     """A `wide_kernel` that may hold a ready-made fusion, on which XLA's newer code generator aborts."""
-    return Kernel(function, FASTER_COMPILER | _WIDE | _NO_LIBRARY, most_literals=literals.MANY)
+    return Kernel(function, FASTER_COMPILER | _WIDE | _NO_LIBRARY)
 
 
 def quick_kernel(function: Callable[P, R]) -> Kernel[P, R]:

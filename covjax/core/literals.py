@@ -6,7 +6,7 @@ compiled code cannot depend on a value that its key lacks.
 
 import dataclasses
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -23,6 +23,11 @@ class Entry:
 
     numbers: jax.Array
     index: int
+    reciprocals: jax.Array
+
+    def inverse(self) -> "Entry":
+        """To multiply by. XLA would find each reciprocal apart, in every pass of a loop."""
+        return Entry(self.reciprocals, self.index, self.numbers)
 
     def __call__(self) -> jax.Array:
         return jax.lax.index_in_dim(self.numbers, self.index, keepdims=False)
@@ -69,8 +74,15 @@ class Rewritten(NamedTuple):
         return _substituted(result, lambda part: self.originals.get(part, part), {})
 
 
-def lift(arguments: Any, most: float) -> tuple[Rewritten, np.ndarray] | None:
-    """The template and the literals, unless they are over `most`. None if an outer kernel is tracing them."""
+def are_many(value: Any) -> bool:
+    """Whether it holds over `MANY` literals."""
+    slots = itertools.count()
+    _rewritten(value, lambda number: (f"#{next(slots)}", number))
+    return next(slots) > MANY
+
+
+def lift(arguments: Any) -> tuple[Rewritten, np.ndarray] | None:
+    """The template and the literals. None if an outer kernel is tracing them."""
     numbers: list[float] = []
 
     def slot(number: float) -> tuple[str, int]:
@@ -80,7 +92,7 @@ def lift(arguments: Any, most: float) -> tuple[Rewritten, np.ndarray] | None:
     template = _rewritten(arguments, slot)
     if any(isinstance(number, jax.core.Tracer | Entry) for number in numbers):
         return None
-    if not 0 < len(numbers) <= most:
+    if not numbers:
         return Rewritten(arguments, {}), np.zeros(0)
     return template, np.array(numbers, dtype=float)
 
@@ -90,7 +102,12 @@ def bind(template: Any, numbers: jax.Array) -> Rewritten:
     if not numbers.size:
         return Rewritten(template, {})
     trace, count = next(_TRACES), numbers.size
-    values = [Entry(numbers, index) for index in range(count)] if count > MANY else jax.numpy.unstack(numbers)
+    values: Sequence[Any]
+    if count > MANY:
+        reciprocals = 1 / numbers
+        values = [Entry(numbers, index, reciprocals) for index in range(count)]
+    else:
+        values = jax.numpy.unstack(numbers)
     return _rewritten(template, lambda index: (f"#{index}.{trace}", values[index]))
 
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from covjax.core import literals
 from covjax.model import dynamics
 from covjax.model.base import Model
 from covjax.model.evaluator import Values
@@ -49,7 +50,8 @@ Runs = Float[Array, " runs"]
 
 # The share of its steps that a run may use before it has to keep pace with the horizon.
 _HEAD_START = 0.2
-# Up to this many compartments the stages are unrolled. Past it, that would take too long to compile.
+# Up to this many compartments the stages are unrolled. Past it, or with many literals, they would take
+# too long to compile.
 MAX_UNROLLED = 16
 
 
@@ -185,7 +187,7 @@ def integrate_chunk(
     finish = horizon + output_lag(horizon, horizon) if chunk.is_watched else horizon
     # Hidden from LLVM, which would keep an old value by a masked store. Without AVX-512 that is slow.
     one = jnp.sign(horizon)
-    unroll = coupled <= MAX_UNROLLED and not chunk.is_watched
+    unroll = coupled <= MAX_UNROLLED and not chunk.is_watched and not literals.are_many(model)
     # GMRES cannot resolve rows that are far below the others.
     infected = [] if stiff and coupled > MAX_INVERTED else dynamics.structure(model).infected_slots
 

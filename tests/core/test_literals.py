@@ -147,6 +147,29 @@ def test_hundreds_of_literals_are_data(load_text, compiled):
     assert len(compiled) == 1
 
 
+@pytest.mark.parametrize("compartments", [2, 30])
+def test_hundreds_of_literals_are_data_in_sweeps_and_stochastic_runs(load_text, compiled, compartments):
+    for seed in (0, 1):
+        shares, stays = np.random.default_rng(seed).uniform(1, 9, (2, compartments, 150 // compartments))
+        stays *= stays.shape[1] * 10 * (1 + seed)
+        starts = "".join(f"X{k} = 1000\n" for k in range(compartments))
+        terms = [map("{}*X/{}".format, *row) for row in zip(shares, stays, strict=True)]
+        flows = "".join(
+            f'loss{k} = {{ from = "X{k}", rate = "speed*({" + ".join(row).replace("X", f"X{k}")})" }}\n'
+            for k, row in enumerate(terms)
+        )
+        model = load_text(f"[parameters]\nspeed = 1\n[compartments]\n{starts}[flows]\n{flows}").model
+        options = {"horizon": 10, "measures": ["final:X1"]}
+        left = math.exp(-10 * np.sum(shares[1] / stays[1]))
+        swept = covjax.sweep(model, vary={"speed": (0.5, 2)}, runs=8, **options)
+        np.testing.assert_allclose(swept["final:X1"], 1000 * left ** swept["speed"], rtol=1e-6)
+        runs = covjax.simulate_stochastic(model, runs=100, method="exact", **options)
+        error = math.sqrt(1000 * left * (1 - left) / 100)
+        assert runs["final:X1"].mean() == pytest.approx(1000 * left, abs=4 * error)
+        assert bool(compiled) == (seed == 0)
+        compiled.clear()
+
+
 def test_the_horizon_of_a_wide_model_is_data(load_text, compiled):
     study = f"""
     [strata]
