@@ -34,10 +34,19 @@ COMMANDS = (
     "export",
     "stochastic",
 )
+_NEED_NO_PANDAS = {"report", "data", "fit", "forecast"}
 _FOR_A_COMMAND = {
     "JAX_TRACEBACK_IN_LOCATIONS_LIMIT": "0",  # only a profiler reads the Python stack of each operation
     "OPENBLAS_THREAD_TIMEOUT": "16",  # or its idle threads spin on the cores that compile
 }
+
+
+class _WithoutPandas:
+    """Arrow would import it, for a third of a second, only to ask whether a list is a Series."""
+
+    def find_spec(self, name: str, *_: object, **__: object) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError("this command runs without pandas", name=name)
 
 
 def main() -> NoReturn:
@@ -47,6 +56,8 @@ def main() -> NoReturn:
             stream.reconfigure(errors="backslashreplace")
     for name, value in _FOR_A_COMMAND.items():
         os.environ.setdefault(name, value)
+    if _NEED_NO_PANDAS.intersection(sys.argv[1:2]):
+        sys.meta_path.insert(0, _WithoutPandas())
     # Importing and tracing make many objects and little garbage, so collect it less often.
     gc.set_threshold(2_000_000, 50, 100)
     statuses: list[int] = []

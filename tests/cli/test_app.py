@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import covjax
@@ -35,6 +36,20 @@ def test_a_command_without_output_does_not_load_matplotlib():
         "assert run(['simulate', 'seir']) == 0 and 'matplotlib' not in sys.modules"
     )
     assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("name", ["cases.csv", "cases.xlsx"])
+def test_a_command_reads_a_table_without_loading_pandas(name, tmp_path, capsys):
+    path = tmp_path / name
+    table = pd.DataFrame({"date": pd.date_range("2021-03-01", periods=3), "cases": [4, 7, 9]})
+    (table.to_csv if path.suffix == ".csv" else table.to_excel)(path, index=False)
+    arguments = ["data", str(path), "--json"]
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "covjax", *arguments], capture_output=True, text=True
+    )
+    assert app.run(arguments) == done.returncode == 0
+    assert done.stdout == capsys.readouterr().out
+    assert "pyarrow.lib" in done.stderr and "pandas.core" not in done.stderr
 
 
 def test_the_manual_names_exactly_the_options_that_exist(capsys):
