@@ -33,7 +33,7 @@ def read_workbook(members: dict[str, bytes], sheet: str | None, notes: list[str]
     try:
         book = CalamineWorkbook.from_filelike(packed)
         name = _choose_sheet(book, sheet)
-        rows = _rows_of(book.get_sheet_by_name(name))
+        rows = _rows_of(book.get_sheet_by_name(name, load_merged_cells=True))
     except InputError:
         raise
     except BaseException as error:
@@ -98,7 +98,7 @@ def _choose_sheet(book: Any, sheet: str | None) -> str:
 
 def _holds_numbers(book: Any, name: str) -> bool:
     """Whether two rows have a number beside another cell, which a cover or a page of notes has not."""
-    rows = book.get_sheet_by_name(name).to_python(nrows=200)
+    rows = book.get_sheet_by_name(name, load_merged_cells=False).to_python(nrows=200)
     numeric = [row for row in rows if any(isinstance(cell, int | float) for cell in row)]
     return sum(sum(cell != "" for cell in row) > 1 for row in numeric) > 1 or any(
         sum(isinstance(cell, int | float) for cell in row) > 2 for row in numeric
