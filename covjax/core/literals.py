@@ -6,7 +6,7 @@ compiled code cannot depend on a value that its key lacks.
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -23,11 +23,6 @@ class Entry:
 
     numbers: jax.Array
     index: int
-    reciprocals: jax.Array
-
-    def inverse(self) -> "Entry":
-        """To multiply by. XLA would find each reciprocal apart, in every pass of a loop."""
-        return Entry(self.reciprocals, self.index, self.numbers)
 
     def __call__(self) -> jax.Array:
         return jax.lax.index_in_dim(self.numbers, self.index, keepdims=False)
@@ -102,12 +97,7 @@ def bind(template: Any, numbers: jax.Array) -> Rewritten:
     if not numbers.size:
         return Rewritten(template, {})
     trace, count = next(_TRACES), numbers.size
-    values: Sequence[Any]
-    if count > MANY:
-        reciprocals = 1 / numbers
-        values = [Entry(numbers, index, reciprocals) for index in range(count)]
-    else:
-        values = jax.numpy.unstack(numbers)
+    values = [Entry(numbers, index) for index in range(count)] if count > MANY else jax.numpy.unstack(numbers)
     return _rewritten(template, lambda index: (f"#{index}.{trace}", values[index]))
 
 

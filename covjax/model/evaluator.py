@@ -1,6 +1,5 @@
 """The one evaluator of expression trees, for any library that `functions` can use. Imports no JAX."""
 
-import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -60,8 +59,6 @@ def evaluate(node: Node, values: Mapping[str, Any], library: Any) -> Grouped:
 
                 array, by = visit(base)
                 return Grouped(literal_power(array, exponent.read()), by)
-            case Product(factors):
-                node = Product(tuple(itertools.starmap(_as_multiplier, factors)))
         parts = [visit(part) for part in syntax.children(node)]
         if isinstance(node, Across):
             return OPERATIONS[node.operation](strata, library, node.labels, *parts)
@@ -69,12 +66,6 @@ def evaluate(node: Node, values: Mapping[str, Any], library: Any) -> Grouped:
         return Grouped(combine(node, [part.aligned(by) for part in parts], library), by)
 
     return visit(node)
-
-
-def _as_multiplier(power: int, factor: Node) -> tuple[int, Node]:
-    if power < 0 and isinstance(factor, Slot) and hasattr(factor.value, "inverse"):
-        return 1, Slot(factor.name, factor.value.inverse())
-    return power, factor
 
 
 def combine(node: Node, parts: Sequence[Any], library: Any) -> Any:
