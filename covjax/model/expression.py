@@ -35,15 +35,17 @@ class Expression:
         grouped = self.by_group(values, library)
         return grouped.without(grouped.by, library).array
 
-    def by_group(self, values: Mapping[str, Any], library: Any = jnp) -> Grouped:
-        """The value in each group, with the strata that it has."""
+    def by_group(self, values: Mapping[str, Any], library: Any = jnp, decides: bool = False) -> Grouped:
+        """The value in each group, with the strata that it has. See `evaluate` for `decides`."""
         with np.errstate(all="ignore"):
-            return evaluate(self.tree, values, library)
+            return evaluate(self.tree, values, library, decides)
 
-    def shaped_like(self, name: str, values: Mapping[str, Any], library: Any = jnp) -> Any:
+    def shaped_like(
+        self, name: str, values: Mapping[str, Any], library: Any = jnp, decides: bool = False
+    ) -> Any:
         """The value as an array over the strata of `name`."""
         strata = strata_of(values)
-        return self.by_group(values, library).spread(strata.of(name), strata, library)
+        return self.by_group(values, library, decides).spread(strata.of(name), strata, library)
 
     def strata(self, strata: Strata) -> By:
         """The strata that the value has. Raises `InputError` where they do not fit together."""

@@ -8,12 +8,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from covjax.core.errors import InputError, located, unknown, unknown_whole
 from covjax.core.literals import Constant
-from covjax.model.evaluator import Values, values_over
+from covjax.model.evaluator import Values, deciding_names, values_over
 from covjax.model.events import Event
 from covjax.model.expression import Expression
 from covjax.model.stoichiometry import Formulas, Route, balance, counted_infections
@@ -144,6 +145,20 @@ class Formulation:
     def start_order(self) -> list[str]:
         return evaluation_order({**self.formulas, **self.start_formulas})
 
+    @functools.cached_property
+    def deciding(self) -> frozenset[str]:
+        """The names whose last bit may decide one of the model's jumps, and all that they use."""
+        formulas = {**self.formulas, **self.start_formulas}
+        used = [*formulas.values(), *self.derivatives.values(), *self.disease_free.values()]
+        used += jax.tree.leaves([vars(event) for event in self.events.values()])
+        found = {name for one in used if isinstance(one, Expression) for name in deciding_names(one.tree)}
+        pending = list(found)
+        while pending:
+            if formula := formulas.get(pending.pop()):
+                pending += set(formula.names) - found
+                found.update(formula.names)
+        return frozenset(found)
+
     def values_at_start(self, given: Mapping[str, Any], library: Any = jnp) -> Values:
         """Every named value at time 0, from the parameters and the start values that are numbers."""
         values = values_over(self.strata, given, {"t": np.float64(0)})
@@ -153,7 +168,7 @@ class Formulation:
         for name in self.start_order:
             if name not in given:
                 with located(name):
-                    value = formulas[name].shaped_like(name, values, library)
+                    value = formulas[name].shaped_like(name, values, library, name in self.deciding)
                 values[name] = self.with_groups_set(name, value, given, library)
         return values
 
@@ -177,7 +192,15 @@ class Formulation:
         idle = {name: np.zeros(self.strata.shape(self.strata.of(name)))[()] for name in self.transfers}
         values = values_over(self.strata, idle, given)
         for name in self.formulas if only is None else self.needed_by(only):
-            values[name] = self.formulas[name].shaped_like(name, values, library)
+            values[name] = self.formulas[name].shaped_like(name, values, library, name in self.deciding)
+        return values
+
+    def exact_for(self, expression: Expression, values: Values) -> Values:
+        """`values`, exact also where they decide a jump in an expression that is not the model's own."""
+        values = values_over(self.strata, values)
+        for name in self.needed_by(deciding_names(expression.tree)):
+            if name not in self.deciding:
+                values[name] = self.formulas[name].shaped_like(name, values, decides=True)
         return values
 
     def needed_by(self, names: Iterable[str]) -> list[str]:

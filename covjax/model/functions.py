@@ -14,14 +14,27 @@ class Function(NamedTuple):
     compute: Callable[..., Any]  # of a library, then the arguments
     switches: bool = False  # whether it has a jump or a kink
     example: str = "x"
+    deciding: int = 0  # how many of its first arguments decide a jump
 
 
-def _plain(name: str, *, switches: bool = False) -> Function:
-    return Function(1, lambda library, x: getattr(library, name)(x), switches)
+def divide_exactly(library: Any, dividend: Any, divisor: Any) -> Any:
+    if library.__name__ != "jax.numpy":
+        return dividend / divisor
+    from covjax.model.quotients import exact_quotient  # imports JAX
+
+    return exact_quotient(dividend, divisor)
+
+
+def _plain(name: str, *, switches: bool = False, deciding: int = 0) -> Function:
+    return Function(1, lambda library, x: getattr(library, name)(x), switches, deciding=deciding)
 
 
 def _extreme(name: str) -> Function:
     return Function(None, lambda library, *xs: functools.reduce(getattr(library, name), xs), True, "a, b")
+
+
+def _mod(library: Any, x: Any, by: Any) -> Any:
+    return x - by * library.floor(divide_exactly(library, x, by))
 
 
 def _factorial(library: Any, x: Any) -> Any:
@@ -34,14 +47,16 @@ FUNCTIONS: dict[str, Function] = {
     **{f"a{name}": _plain(f"arc{name}") for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
     "log10": Function(1, lambda library, x: library.log(x) / library.log(10)),
     "factorial": Function(1, _factorial),
-    **{name: _plain(name, switches=True) for name in ("abs", "floor", "ceil")},
-    "mod": Function(2, lambda library, x, by: x - by * library.floor(x / by), True, "t, 365"),
+    "abs": _plain("abs", switches=True),
+    **{name: _plain(name, switches=True, deciding=1) for name in ("floor", "ceil")},
+    "mod": Function(2, _mod, True, "t, 365", deciding=2),
     "min": _extreme("minimum"),
     "max": _extreme("maximum"),
     "where": Function(
         3,
         lambda library, test, then, otherwise: library.where(library.not_equal(test, 0), then, otherwise),
         example="t < 30, a, b",
+        deciding=1,
     ),
 }
 

@@ -98,10 +98,12 @@ class Chain:
     def readings(self, t: Array, x: Rows) -> tuple[tuple[Array, ...], ...]:
         """The quantities whose peaks are wanted, and 1 for each limit that holds in every group."""
         peaks, limits = self.subject.wanted.peaks, self.subject.limits
+
+        def holds(limit: Expression, now: Values) -> Array:
+            return jnp.min(limit.by_group(self.names.exact_for(limit, now)).array)
+
         return self._pick(
-            lambda now: ([one(now) for one in peaks], [jnp.min(one.by_group(now).array) for one in limits]),
-            t,
-            x,
+            lambda now: ([one(now) for one in peaks], [holds(one, now) for one in limits]), t, x
         )
 
     def finals(self, t: Array, x: Rows) -> tuple[Array, ...]:

@@ -31,8 +31,8 @@ class Policy(NamedTuple):
         chosen = {name: jnp.asarray(rows)[place] for name, rows in self.levels.items()}
         chosen = {name: jnp.where(jnp.isnan(x), baselines[name], x) for name, x in chosen.items()}
         if self.rule:
-            now = dynamics.quantities(model, t, state)
-            chosen |= {name: formula.shaped_like(name, now) for name, formula in self.rule}
+            now, names = dynamics.quantities(model, t, state), dynamics.formulation(model)
+            chosen |= {name: one.shaped_like(name, names.exact_for(one, now)) for name, one in self.rule}
         applies = (place >= 0) & (place < self.edges.size - 1)
         return model.replace({name: jnp.where(applies, x, baselines[name]) for name, x in chosen.items()})
 
