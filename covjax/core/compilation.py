@@ -202,9 +202,11 @@ class Kernel(Generic[P, R]):
         compiler_options: dict[str, Any] | None = None,
         options_for: Callable[..., dict[str, Any]] = lambda *_: {},
         is_packed: Callable[..., bool] = lambda *_: False,
+        is_wide: bool = False,
     ) -> None:
         functools.update_wrapper(self, function)
         self._function, self._options_for, self._is_packed = function, options_for, is_packed
+        self._is_wide = is_wide
         self._calls: dict[Any, _Prepared | None] = {}
         self._executables: dict[Path, Any] = {}
         self._locks: dict[Path, threading.Lock] = {}
@@ -265,7 +267,10 @@ class Kernel(Generic[P, R]):
         return prepared
 
     def _prepare(self, arrays: list[Any], skeleton: _Skeleton, device: Any) -> _Prepared | None:
-        if not (lifted := literals.lift(skeleton.fill(arrays))):
+        arguments = skeleton.fill(arrays)
+        # As data, each exponent is a branch. Ninety would make a sweep six times as slow.
+        exponents = not (self._is_wide and literals.are_many(arguments))
+        if not (lifted := literals.lift(arguments, exponents)):
             return None
         template, numbers = lifted
         try:
@@ -359,13 +364,16 @@ def wide_kernel(
     only at the top level, so it cannot be called under `jit`.
     """
     return lambda function: Kernel(
-        function, _WHOLE_LOOPS | _WIDE, lambda *given: _NO_LIBRARY if has_small_matrices(*given) else {}
+        function,
+        _WHOLE_LOOPS | _WIDE,
+        lambda *given: _NO_LIBRARY if has_small_matrices(*given) else {},
+        is_wide=True,
     )
 
 
 def fusing_kernel(function: Callable[P, R]) -> Kernel[P, R]:
     """A `wide_kernel` that may hold a ready-made fusion, on which XLA's newer code generator aborts."""
-    return Kernel(function, FASTER_COMPILER | _WIDE | _NO_LIBRARY)
+    return Kernel(function, FASTER_COMPILER | _WIDE | _NO_LIBRARY, is_wide=True)
 
 
 def quick_kernel(function: Callable[P, R]) -> Kernel[P, R]:

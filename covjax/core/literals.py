@@ -43,7 +43,7 @@ class Constant:
     def of(cls, value: Any) -> "Constant":
         return value if isinstance(value, cls) else cls(value)
 
-    def with_slots(self, slot: Callable[[Any], tuple[str, Any]]) -> "Constant":
+    def with_slots(self, slot: Callable[[Any], tuple[str, Any]], exponents: bool = True) -> "Constant":
         name, value = slot(self.value)
         return Constant(value() if callable(value) else value, name)
 
@@ -76,20 +76,24 @@ def are_many(value: Any) -> bool:
     return next(slots) > MANY
 
 
-def lift(arguments: Any) -> tuple[Rewritten, np.ndarray] | None:
-    """The template and the literals. None if an outer kernel is tracing them."""
+def lift(arguments: Any, exponents: bool = True) -> tuple[Rewritten, np.ndarray] | None:
+    """The template and the literals. None if an outer kernel is tracing them.
+
+    Leave out the `exponents` only where the literals `are_many`. The rest then still count as many.
+    """
     numbers: list[float] = []
 
     def slot(number: float) -> tuple[str, int]:
         numbers.append(number)
         return f"#{len(numbers) - 1}", len(numbers) - 1
 
-    template = _rewritten(arguments, slot)
+    template = _rewritten(arguments, slot, exponents)
     if any(isinstance(number, jax.core.Tracer | Entry) for number in numbers):
         return None
     if not numbers:
         return Rewritten(arguments, {}), np.zeros(0)
-    return template, np.array(numbers, dtype=float)
+    padding = [] if exponents else [0.0] * (MANY + 1 - len(numbers))
+    return template, np.array(numbers + padding, dtype=float)
 
 
 def bind(template: Any, numbers: jax.Array) -> Rewritten:
@@ -98,14 +102,14 @@ def bind(template: Any, numbers: jax.Array) -> Rewritten:
         return Rewritten(template, {})
     trace, count = next(_TRACES), numbers.size
     values = [Entry(numbers, index) for index in range(count)] if count > MANY else jax.numpy.unstack(numbers)
-    return _rewritten(template, lambda index: (f"#{index}.{trace}", values[index]))
+    return _rewritten(template, lambda index: (f"#{index}.{trace}", values[index]), exponents=False)
 
 
-def _rewritten(value: Any, slot: Callable[[Any], tuple[str, Any]]) -> Rewritten:
+def _rewritten(value: Any, slot: Callable[[Any], tuple[str, Any]], exponents: bool = True) -> Rewritten:
     done: dict[Any, Any] = {}
 
     def change(part: Any) -> Any:
-        return part.with_slots(slot) if hasattr(type(part), "with_slots") else part
+        return part.with_slots(slot, exponents) if hasattr(type(part), "with_slots") else part
 
     return Rewritten(_substituted(value, change, done), {new: old for old, new in done.values()})
 

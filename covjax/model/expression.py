@@ -59,9 +59,9 @@ class Expression:
         has_strata = any(isinstance(node, Across) for node in syntax.walk(self.tree))
         return Expression(syntax.pooled(self.tree)) if has_strata else self
 
-    def with_slots(self, slot: Callable[[Any], tuple[str, Any]]) -> "Expression":
+    def with_slots(self, slot: Callable[[Any], tuple[str, Any]], exponents: bool = True) -> "Expression":
         """See `covjax.core.literals`."""
-        tree = syntax.with_slots(self.tree, slot)
+        tree = syntax.with_slots(self.tree, slot, exponents)
         return self if tree == self.tree else Expression(tree)
 
     def check_names(self, known: Collection[str]) -> "Expression":

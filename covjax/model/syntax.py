@@ -171,16 +171,18 @@ def with_children(node: Node, parts: Sequence[Node]) -> Node:
     return node
 
 
-def with_slots(node: Node, slot: Callable[[Any], tuple[str, Any]]) -> Node:
-    """With a slot for each number and its sign."""
+def with_slots(node: Node, slot: Callable[[Any], tuple[str, Any]], exponents: bool = True) -> Node:
+    """With a slot for each number and its sign, and anew for each slot. The `exponents` may stay numbers."""
     match node:
+        case Power(base, Number() as exponent) if not exponents:
+            return Power(with_slots(base, slot, exponents), exponent)
         case Number(value) | Slot(_, value):
             return Slot(*slot(value))
         case Sum(((-1, Number(value)),)):
             return Slot(*slot(-value))
         case Product(factors, omits_one=True):
-            return with_slots(Product(((1, Number(1.0)), *factors)), slot)
-    return with_children(node, [with_slots(part, slot) for part in children(node)])
+            return with_slots(Product(((1, Number(1.0)), *factors)), slot, exponents)
+    return with_children(node, [with_slots(part, slot, exponents) for part in children(node)])
 
 
 def pooled(node: Node) -> Node:

@@ -170,6 +170,18 @@ def test_hundreds_of_literals_are_data_in_sweeps_and_stochastic_runs(load_text, 
         compiled.clear()
 
 
+def test_a_sweep_with_hundreds_of_literals_sees_an_edited_exponent(load_text, compiled):
+    for share, power, is_new in ((0.01, 2, True), (0.02, 2, False), (0.02, 3, True)):
+        rate = " + ".join([f"{share}*X^{power}"] * 130)
+        flows = f'[flows]\nloss = {{ from = "X", rate = "speed*({rate})" }}\n'
+        model = load_text(f"[parameters]\nspeed = 1\n[compartments]\nX = 1\n{flows}").model
+        swept = covjax.sweep(model, vary={"speed": (0.5, 2)}, runs=8, horizon=1, measures=["final:X"])
+        expected = (1 + (power - 1) * 130 * share * swept["speed"]) ** (1 / (1 - power))
+        np.testing.assert_allclose(swept["final:X"], expected, rtol=1e-5)
+        assert bool(compiled) == is_new
+        compiled.clear()
+
+
 def test_the_horizon_of_a_wide_model_is_data(load_text, compiled):
     study = f"""
     [strata]

@@ -38,9 +38,9 @@ def test_simulations_and_sweeps_jump_on_the_quotient(load_text, padding):
     assert {name: swept[f"final:{name}"][0] for name in expected} == pytest.approx(expected)
 
 
-def test_a_stochastic_rule_limit_and_event_see_a_full_ward(load_text):
-    """With few literals, XLA happens to keep the divisions of this kernel."""
-    model = load_text(f"""
+def test_a_stochastic_rule_limit_and_event_see_a_full_ward(load_text, monkeypatch):
+    monkeypatch.setattr("covjax.core.literals.MANY", 1)  # with few, XLA happens to keep these divisions
+    model = load_text("""
         [parameters]
         u = 0
         [compartments]
@@ -51,10 +51,10 @@ def test_a_stochastic_rule_limit_and_event_see_a_full_ward(load_text):
         [definitions]
         occupancy = "H / 49"
         [flows]
-        admission = {{ from = "W", to = "H", rate = "10 * W" }}
-        alarm = {{ to = "X", rate = "100 * u{" + 0*W" * 260}" }}
+        admission = { from = "W", to = "H", rate = "10 * W" }
+        alarm = { to = "X", rate = "100 * u" }
         [events]
-        delivery = {{ at = 4, to = "Y", amount = "floor(H/49)" }}
+        delivery = { at = 4, to = "Y", amount = "floor(H/49)" }
     """).model
     options = {"limits": ["occupancy < 1"], "policy": {"u": "occupancy >= 1"}}
     runs = covjax.simulate_stochastic(model, runs=8, horizon=5, measures=["final:X", "final:Y"], **options)
